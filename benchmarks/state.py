@@ -39,7 +39,7 @@ class Bench:
         self._estimator, self._times_ns = StateEstimator(network, self.channels), count(0, _PERIOD_NS)
         self.factor = self._estimator.estimate(next(self._times_ns), self._measurements)._factor
         self.readings = np.append(self.phasor_pu, np.zeros(len(self.factor.weights) - len(points)))
-        self.unknowns = self.factor.solve(self.readings, np.zeros_like(self.truth_pu))
+        self.last = self.factor.fit(self.readings, np.zeros_like(self.truth_pu))
 
     def error_pu(self, voltage_pu: Complexes) -> str:
         return f"{np.sqrt(np.mean(np.abs(voltage_pu - self.truth_pu) ** 2)):.1e}"
@@ -87,7 +87,7 @@ def main() -> None:
         scipy_solve, scipy_factorise = bench.with_scipy()
         sigma_pu = np.sqrt(0.5 / factor.weights[: len(points)])
         peer = make_estimator(bench.network, points, bench.phasor_pu, sigma_pu)
-        plain = partial(factor.solve, bench.readings, bench.unknowns)
+        plain = partial(factor.solve, bench.readings, bench.last.unknowns)
         entrants = (
             ("phasord, plain solve", plain, basis @ plain()),
             ("phasord, with the bad-data tests", partial(_tested, bench), basis @ _tested(bench)),
@@ -112,7 +112,7 @@ def main() -> None:
 
 
 def _tested(bench: Bench) -> Complexes:
-    fit = bench.factor.fit(bench.readings, bench.unknowns)
+    fit = bench.factor.fit(bench.readings, bench.last)
     assert find_worst(fit) is None
     return fit.unknowns
 

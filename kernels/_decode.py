@@ -1,4 +1,7 @@
-"""Decoding a whole aligned set of C37.118 data frames, and turning it into per-unit measurements."""
+"""Decoding a whole aligned set of C37.118 data frames, and turning it into per-unit measurements.
+
+`data` is the frames of all sources, end to end, with their sizes checked. Places in it count 16-bit words.
+"""
 
 import math
 
@@ -6,8 +9,7 @@ import numpy as np
 
 from phasord.kernels._jit import Bools, Bytes, Complexes, Floats, Indices, Ints, kernel, vector_kernel
 
-_HEAD_BYTES = 14
-_TIME_QUALITY_AT = 10
+_ONE = np.uint64(1)
 _ABSENT = 0x8000
 _NO_PHASOR = complex(math.nan, math.nan)
 _MOST_RAD = 1e4
@@ -18,46 +20,26 @@ _COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in range(8, -1, -1))
 
 
 @kernel
-def fold_for_crc(data: Bytes) -> Bytes:
-    """A little over 128 bytes whose CRC-CCITT from 0 is that of `data`, which is longer, from 0xFFFF.
-
-    The polynomial's 64th power, x^1024 + x^768 + x^320 + 1, is a multiple of it with whole words
-    between its terms. So dividing by that first takes three exclusive ors per word.
-    """
-    folded = data.copy()
-    folded[0], folded[1] = ~data[0], ~data[1]
-    words = folded[: len(data) // 8 * 8].view(np.uint64)
-    near, middle, far = words[4:], words[11:], words[16:]
-    for at in range(len(far)):
-        word = words[at]
-        near[at] ^= word
-        middle[at] ^= word
-        far[at] ^= word
-    return folded[8 * len(far) :]
+def _word(data: Bytes, word: int) -> int:
+    at = np.uint64(2 * np.int64(word))
+    return np.int64(data[at]) << 8 | data[at + _ONE]  # type: ignore[no-any-return]
 
 
 @kernel
-def _word(data: Bytes, at: int) -> int:
-    return np.int64(data[np.uint64(at)]) << 8 | data[np.uint64(at + 1)]  # type: ignore[no-any-return]
-
-
-@kernel
-def _number(data: Bytes, at: int, is_float: bool) -> float:
+def _number(data: Bytes, word: int, is_float: bool) -> float:
     """A big-endian float or signed 16-bit integer; NaN if it is marked absent or is not finite."""
-    word = _word(data, at)
+    high = _word(data, word)
     if is_float:
-        value = np.float64(np.uint32(word << 16 | _word(data, at + 2)).view(np.float32))
+        value = np.float64(np.uint32(high << 16 | _word(data, word + 1)).view(np.float32))
         return value + (value - value)  # an infinity becomes NaN
-    return math.nan if word == _ABSENT else float((word ^ 0x8000) - 0x8000)
+    return math.nan if high == _ABSENT else float((high ^ 0x8000) - 0x8000)
 
 
 @vector_kernel
-def _from_polar(
-    magnitudes: Floats, angles_rad: Floats, is_polar: Bools, factors: Complexes, phasors: Complexes
-) -> None:
+def _from_polar(is_polar: Bools, phasors: Complexes) -> None:
     """A polynomial, because it vectorises; the C library's sine and cosine took most of a decode."""
     for index in range(len(phasors)):
-        first, second = magnitudes[index], angles_rad[index]
+        first, second = phasors[index].real, phasors[index].imag
         half = 0.5 * second - math.pi * np.rint(second / (2 * math.pi))
         sine = cosine = 0.0
         for term in _SINE:
@@ -65,83 +47,77 @@ def _from_polar(
         for term in _COSINE:
             cosine = cosine * half * half + term
         sine *= half
-        real = first * (cosine * cosine - sine * sine) if is_polar[index] else first
-        imaginary = first * 2 * sine * cosine if is_polar[index] else second
-        phasors[index] = complex(real, imaginary) * factors[index]
+        # A NaN in either rectangular part spoils both.
+        real = first * (cosine * cosine - sine * sine) if is_polar[index] else first + 0 * second
+        imaginary = first * 2 * sine * cosine if is_polar[index] else second + 0 * first
+        phasors[index] = complex(real, imaginary)
 
 
 @kernel
-def decode_set(
+def decode_phasors(
     data: Bytes,
-    arrived: Bools,
-    pmu_starts: Ints,
-    formats: Ints,
-    frequency_origin_hz: Floats,
-    phasor_starts: Ints,
-    analog_starts: Ints,
-    digital_starts: Ints,
+    words: Indices,
+    is_float: Bools,
     is_polar: Bools,
-    phasor_factors: Complexes,
-    analog_factors: Floats,
-    scratch: Floats,
-    present: Bools,
-    stat: Ints,
+    scaled: Indices,
+    factors: Complexes,
+    phasors: Complexes,
+) -> None:
+    """Only the `scaled` phasors have a factor other than 1."""
+    for index in range(len(phasors)):
+        word = words[index]
+        if is_float[index]:
+            first, second = _number(data, word, True), _number(data, word + 2, True)
+            if abs(second) > _MOST_RAD and is_polar[index]:  # an angle that its device never wraps
+                second = math.atan2(math.sin(second), math.cos(second))
+        elif is_polar[index]:  # an integer magnitude is unsigned
+            first, second = float(_word(data, word)), _number(data, word + 1, False) * 1e-4
+        else:
+            first, second = _number(data, word, False), _number(data, word + 1, False)
+        phasors[index] = complex(first, second)
+    _from_polar(is_polar, phasors)
+    for index in scaled:
+        phasors[index] *= factors[index]
+
+
+@kernel
+def decode_pmus(
+    data: Bytes,
+    quality_words: Indices,
+    stat_words: Indices,
+    frequency_words: Indices,
+    is_float: Bools,
+    frequency_origin_hz: Floats,
     time_quality: Ints,
+    stat: Ints,
     frequency_hz: Floats,
     rocof_hz_s: Floats,
-    phasors: Complexes,
+) -> None:
+    for pmu in range(len(stat)):
+        time_quality[pmu], stat[pmu] = _word(data, quality_words[pmu]) >> 8, _word(data, stat_words[pmu])
+        word = frequency_words[pmu]
+        if is_float[pmu]:
+            deviation, rocof = _number(data, word, True), _number(data, word + 2, True)
+        else:
+            deviation, rocof = _number(data, word, False) / 1000, _number(data, word + 1, False) / 100
+        frequency_hz[pmu], rocof_hz_s[pmu] = frequency_origin_hz[pmu] + deviation, rocof
+
+
+@kernel
+def decode_signals(
+    data: Bytes,
+    analog_words: Indices,
+    is_float: Bools,
+    analog_factors: Floats,
+    digital_words: Indices,
     analogs: Floats,
     digitals: Ints,
 ) -> None:
-    """`data` holds, end to end, the frames of the sources that `arrived`; their sizes are already checked."""
-    first, second = scratch[0], scratch[1]
-    at = 0
-    for source in range(len(arrived)):
-        begin, end = pmu_starts[source], pmu_starts[source + 1]
-        if not arrived[source]:
-            for pmu in range(begin, end):
-                present[pmu], stat[pmu], time_quality[pmu] = False, _ABSENT, 0
-                frequency_hz[pmu] = rocof_hz_s[pmu] = math.nan
-            for index in range(phasor_starts[begin], phasor_starts[end]):
-                first[index] = second[index] = math.nan
-            for index in range(analog_starts[begin], analog_starts[end]):
-                analogs[index] = math.nan
-            for index in range(digital_starts[begin], digital_starts[end]):
-                digitals[index] = 0
-            continue
-        quality = data[at + _TIME_QUALITY_AT]
-        at += _HEAD_BYTES
-        for pmu in range(begin, end):
-            form = formats[pmu]
-            present[pmu], stat[pmu], time_quality[pmu] = True, _word(data, at), quality
-            at += 2
-            is_float = form & 2 != 0
-            width = 4 if is_float else 2
-            for index in range(phasor_starts[pmu], phasor_starts[pmu + 1]):
-                first[index], second[index] = _number(data, at, is_float), _number(data, at + width, is_float)
-                if form & 3 == 1:  # an integer magnitude is unsigned
-                    first[index], second[index] = _word(data, at), second[index] * 1e-4
-                elif form & 1 and abs(second[index]) > _MOST_RAD:  # an angle that its device never wraps
-                    second[index] = math.atan2(math.sin(second[index]), math.cos(second[index]))
-                at += 2 * width
-            is_float = form & 8 != 0
-            width = 4 if is_float else 2
-            frequency_hz[pmu] = frequency_origin_hz[pmu] + _number(data, at, is_float) / (
-                1 if is_float else 1000
-            )
-            rocof_hz_s[pmu] = _number(data, at + width, is_float) / (1 if is_float else 100)
-            at += 2 * width
-            is_float = form & 4 != 0
-            for index in range(analog_starts[pmu], analog_starts[pmu + 1]):
-                analogs[index] = (
-                    _number(data, at, is_float) * analog_factors[index, 0] + analog_factors[index, 1]
-                )
-                at += 4 if is_float else 2
-            for index in range(digital_starts[pmu], digital_starts[pmu + 1]):
-                digitals[index] = _word(data, at)
-                at += 2
-        at += 2
-    _from_polar(first, second, is_polar, phasor_factors, phasors)
+    for index in range(len(analogs)):
+        scale, offset = analog_factors[index, 0], analog_factors[index, 1]
+        analogs[index] = _number(data, analog_words[index], is_float[index]) * scale + offset
+    for index in range(len(digitals)):
+        digitals[index] = _word(data, digital_words[index])
 
 
 @kernel

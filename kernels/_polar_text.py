@@ -7,13 +7,14 @@ import numpy as np
 from phasord.kernels._jit import Bytes, Complexes, Floats, kernel, vector_kernel
 
 MOST_BYTES_PER_NUMBER = 18
-_LARGEST, _DECIMAL_PAIRS = 1e8, 3  # which, with a sign, a point and a comma, fit into that
+_LARGEST = 1e8  # which, with six decimals, a sign, a point and a comma, fits into that
 _NULL = tuple(b"null")
-_ZERO, _MINUS, _POINT, _COMMA, _OPEN, _CLOSE = b"0-.,[]"
-_PAIRS = np.frombuffer("".join(f"{number:02}" for number in range(100)).encode(), np.uint8)
+_MINUS, _COMMA, _OPEN, _CLOSE = b"-,[]"
+_GROUPS = np.frombuffer("".join(f".{number:03}" for number in range(1000)).encode(), np.uint8)
+_DIGIT_COUNTS = np.array([len(str(number)) for number in range(1000)], np.uint8)
 # Taylor's coefficients, highest first; up to an eighth of a half turn the error is under 1e-10.
 _ARCTANGENT = tuple((-1) ** k / (2 * k + 1) for k in range(10, -1, -1))
-_ONE, _TWO, _TEN, _HUNDRED = np.uint64(1), np.uint64(2), np.uint64(10), np.uint64(100)
+_ONE, _TWO, _THREE, _FOUR, _THOUSAND = map(np.uint64, (1, 2, 3, 4, 1000))
 
 
 @vector_kernel
@@ -34,24 +35,30 @@ def to_polar(phasors: Complexes, magnitudes: Floats, angles_deg: Floats, highest
 
 
 @kernel
+def _write_three(text: Bytes, end: np.uint64, number: np.uint64) -> None:
+    """Four bytes, as that is one instruction: the digits before `end`, and a point before them."""
+    start, source = end - _FOUR, _FOUR * number
+    group = _GROUPS[source], _GROUPS[source + _ONE], _GROUPS[source + _TWO], _GROUPS[source + _THREE]
+    text[start], text[start + _ONE], text[start + _TWO], text[start + _THREE] = group
+
+
+@kernel
 def write_decimals(values: Floats, text: Bytes) -> int:
-    """Write the array at the end of `text`, last digit first, and return where it starts."""
-    at, scale = np.uint64(len(text) - 1), 100.0**_DECIMAL_PAIRS
+    """Write the array to six decimals at the end of `text`, last digit first, and return where it starts."""
+    at = np.uint64(len(text) - 1)
     text[at] = _CLOSE
     for index in range(len(values) - 1, -1, -1):
         value = values[index]
         if abs(value) < _LARGEST:
-            rest = np.uint64(np.int64(abs(value) * scale + 0.5))
-            for _ in range(_DECIMAL_PAIRS):
-                at, pair, rest = at - _TWO, rest % _HUNDRED * _TWO, rest // _HUNDRED
-                text[at], text[at + _ONE] = _PAIRS[pair], _PAIRS[pair + _ONE]
-            at -= _ONE
-            text[at] = _POINT
-            while True:
-                at -= _ONE
-                text[at], rest = _ZERO + rest % _TEN, rest // _TEN
-                if not rest:
-                    break
+            rest = np.uint64(np.int64(abs(value) * 1e6 + 0.5))
+            _write_three(text, at, rest % _THOUSAND)
+            _write_three(text, at - _THREE, rest // _THOUSAND % _THOUSAND)
+            at, rest = at - _THREE - _FOUR, rest // (_THOUSAND * _THOUSAND)
+            while rest >= _THOUSAND:
+                _write_three(text, at, rest % _THOUSAND)
+                at, rest = at - _THREE, rest // _THOUSAND
+            _write_three(text, at, rest)
+            at -= _DIGIT_COUNTS[rest]
             text[at - _ONE] = _MINUS
             at -= np.uint64(value < 0)
         else:

@@ -4,15 +4,15 @@ H is stored by rows: row i holds `values[starts[i]:starts[i + 1]]` at the ascend
 gain matrix G = H^H W H lies on the pattern of `kernels._ldl`. `slots` lists, row after row, where in
 that pattern each pair of a row's columns falls, so that no kernel has to search.
 
-Most rows are a voltage or a branch current, with one or two entries. The kernels that run on every
-set treat those alike, as a jump that the processor cannot foresee costs more than the arithmetic.
+Most rows have one or two entries. So the kernels that run on every set take the `rows` of the entries
+and make one flat loop, as a jump that the processor cannot foresee costs more than the arithmetic.
 """
 
 import numpy as np
 
 from phasord.kernels._jit import Bools, Complexes, Floats, Indices, Ints, kernel, vector_kernel
 
-_ONE, _TWO = np.uint32(1), np.uint32(2)
+_ONE = np.uint32(1)
 
 
 @kernel
@@ -30,7 +30,7 @@ def pair_slots(
                 pair += 1
 
 
-@kernel
+@vector_kernel
 def survey(
     phasors: Complexes,
     usable: Bools,
@@ -57,16 +57,31 @@ def survey(
 
 
 @kernel
+def find_larger(readings: Complexes, rows: Indices, limit: float) -> Ints:
+    found, count = np.empty(len(rows), np.int64), 0
+    for row in rows:
+        if readings[row].real ** 2 + readings[row].imag ** 2 > limit * limit:
+            found[count] = row
+            count += 1
+    return found[:count]
+
+
+@kernel
+def _is_stale(ratio: float, is_active: bool, tolerance: float) -> bool:
+    return (is_active & (ratio < 1.0 / tolerance)) | (ratio > (tolerance if is_active else 0.0))
+
+
+@kernel
 def find_stale(weights: Floats, variance: Floats, active: Bools, tolerance: float, stale: Ints) -> int:
     """List the rows whose weight is off by more than a factor of `tolerance`, until `stale` is full."""
-    count, least = 0, 1.0 / tolerance
+    total = count = 0
+    for row in range(len(active)):  # usually there is none, and counting vectorises
+        total += _is_stale(weights[row] * variance[row], active[row], tolerance)
     for row in range(len(active)):
-        ratio = weights[row] * variance[row]
-        if (ratio < least or ratio > tolerance) if active[row] else ratio > 0:
-            stale[count] = row
-            count += 1
-            if count == len(stale):
-                break
+        if count == min(total, len(stale)):
+            break
+        stale[count] = row
+        count += _is_stale(weights[row] * variance[row], active[row], tolerance)
     return count
 
 
@@ -134,40 +149,32 @@ def shift_variances(
         after[row] = max(before[row] + scale * (total.real * total.real + total.imag * total.imag), 0.0)
 
 
-@kernel
-def _second(values: Complexes, begin: np.uint64, end: np.uint64) -> complex:
-    """A short row's second value, or 0 if it has one only."""
-    value, share = values[end - _ONE], float(np.int64(end - begin) - 1)
-    return complex(value.real * share, value.imag * share)
+@vector_kernel
+def predict(
+    rows: Indices, columns: Indices, values: Complexes, unknowns: Complexes, result: Complexes
+) -> None:
+    """Add H x to `result`."""
+    for entry in range(len(rows)):
+        result[rows[entry]] += values[entry] * unknowns[columns[entry]]
 
 
-@kernel
+@vector_kernel
 def gradient(
-    starts: Indices,
+    rows: Indices,
     columns: Indices,
     values: Complexes,
     weights: Floats,
     readings: Complexes,
-    unknowns: Complexes,
+    predicted: Complexes,
     result: Complexes,
 ) -> None:
-    """Add H^H W (z - H x) to `result`."""
-    for row in range(len(weights)):
-        begin, end, weight = np.uint64(starts[row]), np.uint64(starts[row + 1]), weights[row]
-        residual = readings[row]
-        if end - begin - _ONE < _TWO:
-            near, far = columns[begin], columns[end - _ONE]
-            near_value, far_value = values[begin], _second(values, begin, end)
-            residual -= near_value * unknowns[near] + far_value * unknowns[far]
-            residual = complex(residual.real * weight, residual.imag * weight)
-            result[near] += np.conj(near_value) * residual
-            result[far] += np.conj(far_value) * residual
-        else:
-            for entry in range(begin, end):
-                residual -= values[entry] * unknowns[columns[entry]]
-            residual = complex(residual.real * weight, residual.imag * weight)
-            for entry in range(begin, end):
-                result[columns[entry]] += np.conj(values[entry]) * residual
+    """Add H^H W (z - H x) to `result`, where H x is `predicted`."""
+    for entry in range(len(rows)):
+        row = rows[entry]
+        residual, weight = readings[row] - predicted[row], weights[row]
+        result[columns[entry]] += np.conj(values[entry]) * complex(
+            residual.real * weight, residual.imag * weight
+        )
 
 
 @vector_kernel
@@ -181,30 +188,14 @@ def take_step(start: Complexes, step: Complexes, short_pu: float) -> bool:
     return long_parts == 0
 
 
-@kernel
+@vector_kernel
 def judge(
-    starts: Indices,
-    columns: Indices,
-    values: Complexes,
-    weights: Floats,
-    estimate_variance: Floats,
-    readings: Complexes,
-    unknowns: Complexes,
-    residuals: Complexes,
-    scores: Floats,
+    weights: Floats, estimate_variance: Floats, readings: Complexes, predicted: Complexes, scores: Floats
 ) -> float:
-    """Each row's residual and squared normalised residual, which is 0 at weight 0. Returns r^H W r."""
+    """Each row's squared normalised residual, which is 0 at weight 0. Returns r^H W r."""
     objective = 0.0
     for row in range(len(weights)):
-        begin, end = np.uint64(starts[row]), np.uint64(starts[row + 1])
-        residual = readings[row]
-        if end - begin - _ONE < _TWO:
-            residual -= values[begin] * unknowns[columns[begin]]
-            residual -= _second(values, begin, end) * unknowns[columns[end - _ONE]]
-        else:
-            for entry in range(begin, end):
-                residual -= values[entry] * unknowns[columns[entry]]
-        residuals[row] = residual
+        residual = readings[row] - predicted[row]
         weighted = weights[row] * (residual.real * residual.real + residual.imag * residual.imag)
         objective += weighted
         # The share of a critical row's error that shows in its residual is 0, give or take rounding.

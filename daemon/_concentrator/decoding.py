@@ -1,4 +1,4 @@
-"""From an aligned set's bytes to arrays, in one kernel call."""
+"""From an aligned set's bytes to arrays."""
 
 from binascii import crc_hqx
 
@@ -9,8 +9,8 @@ from phasord.daemon._concentrator.binding import Binding
 from phasord.daemon._concentrator.layout import FrameSet, Layout, SourceLayout
 from phasord.daemon._site import Site
 from phasord.grid import Measurements
-from phasord.kernels import _decode
-from phasord.kernels._jit import Bools, Floats
+from phasord.kernels import _crc, _decode
+from phasord.kernels._jit import Bools, Bytes
 
 _KERNEL_PAYS_FROM_BYTES = 600
 
@@ -19,7 +19,7 @@ def fast_checksum(frame: bytes) -> int:
     """The protocol's CRC, several times faster on the long frames of a concentrator."""
     if len(frame) < _KERNEL_PAYS_FROM_BYTES:
         return crc_hqx(frame, 0xFFFF)
-    return crc_hqx(_decode.fold_for_crc(np.frombuffer(frame, np.uint8)).data, 0)
+    return _crc.checksum(frame)
 
 
 class SetDecoder:
@@ -27,8 +27,6 @@ class SetDecoder:
 
     _frames: FrameSet
     _due: Bools | None
-    _everyone: Bools
-    _scratch: Floats
 
     def __init__(self, site: Site) -> None:
         self._settings = site.settings
@@ -47,33 +45,14 @@ class SetDecoder:
             self._due = aligned.due
             frames.due[:] = np.repeat(aligned.due, np.diff(layout.pmu_starts))
         received = list(filter(None, aligned.frames))
-        arrived = (
-            self._everyone
-            if len(received) == len(self._sources)
-            else np.array([bool(frame) for frame in aligned.frames])
-        )
-        _decode.decode_set(
-            np.frombuffer(b"".join(received), np.uint8),
-            arrived,
-            layout.pmu_starts,
-            layout.formats,
-            layout.frequency_origin_hz,
-            layout.phasor_starts,
-            layout.analog_starts,
-            layout.digital_starts,
-            layout.is_polar,
-            layout.phasor_factors,
-            layout.analog_factors,
-            self._scratch,
-            frames.present,
-            frames.stat,
-            frames.time_quality,
-            frames.frequency_hz,
-            frames.rocof_hz_s,
-            frames.phasors,
-            frames.analogs,
-            frames.digitals,
-        )
+        frames.present[:] = True
+        if len(received) < len(self._sources):
+            received = [
+                frame or source.absent_frame
+                for frame, source in zip(aligned.frames, self._sources, strict=True)
+            ]
+            frames.present[:] = np.repeat(list(map(bool, aligned.frames)), np.diff(layout.pmu_starts))
+        _decode_frames(np.frombuffer(b"".join(received), np.uint8), frames)
         limit_s = self._settings.align.max_time_error_us * 1e-6
         _decode.judge_quality(
             frames.stat,
@@ -101,8 +80,6 @@ class SetDecoder:
             nominal_volts[binding.row_phasors[rows]] = binding.row_nominal_volts[rows]
         self._sources = sources
         self._due = None
-        self._everyone = np.ones(len(sources), np.bool_)
-        self._scratch = np.zeros((2, phasors))
         self._frames = FrameSet(
             layout=layout,
             present=np.zeros(pmus, np.bool_),
@@ -120,3 +97,37 @@ class SetDecoder:
             nominal_volts=nominal_volts,
             phasor_row=phasor_row,
         )
+
+
+def _decode_frames(data: Bytes, frames: FrameSet) -> None:
+    layout, places = frames.layout, frames.layout.places
+    _decode.decode_pmus(
+        data,
+        layout.quality_words,
+        places.stat,
+        places.frequency,
+        places.is_float_frequency,
+        layout.frequency_origin_hz,
+        frames.time_quality,
+        frames.stat,
+        frames.frequency_hz,
+        frames.rocof_hz_s,
+    )
+    _decode.decode_signals(
+        data,
+        places.analogs,
+        places.is_float_analog,
+        layout.analog_factors,
+        places.digitals,
+        frames.analogs,
+        frames.digitals,
+    )
+    _decode.decode_phasors(
+        data,
+        places.phasors,
+        places.is_float_phasor,
+        layout.is_polar,
+        layout.scaled_phasors,
+        layout.phasor_factors,
+        frames.phasors,
+    )

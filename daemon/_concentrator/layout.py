@@ -7,12 +7,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from phasord.kernels._jit import Bools, Complexes, Floats, Ints
+from phasord.daemon._concentrator.places import Places, block_words
+from phasord.kernels._jit import Bools, Complexes, Floats, Indices, Ints
 from phasord.protocol import Configuration, Format, PmuConfiguration
+from phasord.protocol._envelope import HEAD
+
+_HEAD_WORDS = HEAD.size // 2
+_TIME_QUALITY_WORD = 5
 
 
 class SourceLayout:
-    """Where each value lies in one source's data frames, as the arrays that the decoding kernel takes.
+    """What one source's data frames hold, as arrays.
 
     It is made once per configuration, so that one source's change costs nothing for the others.
     """
@@ -36,6 +41,18 @@ class SourceLayout:
         self.phasor_factors: Complexes = scales[:, 0] * np.exp(-1j * scales[:, 1])
         analogs = [(channel.scale or np.nan, channel.offset) for pmu in pmus for channel in pmu.analogs]
         self.analog_factors = np.array(analogs, np.float64).reshape(-1, 2)
+        sizes = block_words(self.formats, self.counts)
+        self.first_words: Ints = _HEAD_WORDS + np.cumsum(sizes) - sizes
+        """Per PMU: where its block starts."""
+
+    @cached_property
+    def absent_frame(self) -> bytes:
+        """What is decoded in place of a frame that has not come: invalid PMUs, with every number absent."""
+        places = Places(self.formats, self.counts, self.first_words)
+        words = np.zeros(self.configuration.data_frame_bytes // 2, ">u2")
+        numbers, is_float = places.numbers()
+        words[numbers], words[places.stat] = np.where(is_float, 0x7FC0, 0x8000), 0x8000
+        return words.tobytes()
 
 
 class Pmu(NamedTuple):
@@ -54,6 +71,7 @@ class Layout:
         self.pmu_starts: Ints = np.cumsum([0, *(len(source.formats) for source in sources)])
         """Source `s` owns the PMUs from `pmu_starts[s]` up to `pmu_starts[s + 1]`."""
         counts = np.concatenate([np.zeros((1, 3), np.int64), *(source.counts for source in sources)])
+        self.counts: Ints = counts[1:]
         self.phasor_starts, self.analog_starts, self.digital_starts = np.cumsum(counts, axis=0).T.copy()
         self.phasor_pmu: Ints = np.repeat(np.arange(len(counts) - 1), counts[1:, 0])
         self.formats = np.concatenate([np.zeros(0, np.int64), *(source.formats for source in sources)])
@@ -67,6 +85,13 @@ class Layout:
         self.analog_factors = np.concatenate(
             [np.zeros((0, 2)), *(source.analog_factors for source in sources)]
         )
+        self.scaled_phasors: Indices = np.flatnonzero(self.phasor_factors != 1).astype(np.uint32)
+        frame_words = np.cumsum([0, *(source.configuration.data_frame_bytes // 2 for source in sources)])
+        origins = np.repeat(frame_words[:-1], np.diff(self.pmu_starts))
+        first_words = np.concatenate([np.zeros(0, np.int64), *(source.first_words for source in sources)])
+        self.places = Places(self.formats, self.counts, origins + first_words)
+        """In the sources' frames, put end to end."""
+        self.quality_words: Indices = (origins + _TIME_QUALITY_WORD).astype(np.uint32)
 
     @cached_property
     def pmus(self) -> list[Pmu]:

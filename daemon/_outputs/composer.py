@@ -9,9 +9,10 @@ from phasord.daemon._analytic import Sample
 from phasord.daemon._concentrator.aligner import AlignedSet
 from phasord.daemon._concentrator.decoding import fast_checksum
 from phasord.daemon._concentrator.layout import SourceLayout
+from phasord.daemon._concentrator.places import spans
 from phasord.daemon._outputs.blocks import Block, data_rate, estimated_blocks, measured_blocks
 from phasord.daemon._outputs.decimation import Decimator
-from phasord.daemon._outputs.packing import Packer, Values, spans
+from phasord.daemon._outputs.packing import Packer, Values
 from phasord.daemon._outputs.settings import OutputSettings
 from phasord.daemon._site import Site
 from phasord.daemon._timeline import Timeline

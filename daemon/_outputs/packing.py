@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from phasord.daemon._concentrator.layout import Layout, SourceLayout
+from phasord.daemon._concentrator.places import Places
 from phasord.kernels._jit import Bools, Complexes, Floats, Ints
-from phasord.protocol import Configuration, Format, PmuConfiguration
+from phasord.protocol import Configuration, PmuConfiguration
 
 _ABSENT = -0x8000
 _COUNTS_PER_RADIAN = 10_000
@@ -25,37 +26,18 @@ class Values(NamedTuple):
     digitals: Ints
 
 
-def spans(starts: Ints, counts: Ints, steps: Ints | int = 1) -> Ints:
-    """`range(start, start + count * step, step)` for each start, end to end."""
-    within = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
-    return np.asarray(np.repeat(starts, counts) + within * np.repeat(steps * np.ones_like(counts), counts))
-
-
 class Packer:
     """`first_words` is where each block starts in the frame's body, which is counted in 16-bit words."""
 
     def __init__(self, pmus: Sequence[PmuConfiguration], first_words: Ints) -> None:
-        source = SourceLayout("", Configuration(tuple(pmus), 1))
-        self.layout = layout = Layout([source])
-        phasors, analogs, digitals = source.counts.T
-        flags = Format.FLOAT_PHASORS, Format.FLOAT_FREQUENCY, Format.FLOAT_ANALOGS
-        phasor_width, frequency_width, analog_width = (1 + (source.formats & int(flag) > 0) for flag in flags)
-        frequency_words = first_words + 1 + 2 * phasor_width * phasors
-        analog_words = frequency_words + 2 * frequency_width
-        first_parts = spans(first_words + 1, phasors, 2 * phasor_width)
-        part_width = phasor_width[layout.phasor_pmu]
-        self._stat_words = first_words
-        self._digital_words = spans(analog_words + analog_width * analogs, digitals)
-        # The numbers are taken in this order: first parts of phasors, second parts, FREQ, DFREQ, analogs.
-        words = [first_parts, first_parts + part_width, frequency_words, frequency_words + frequency_width]
-        self._words = np.concatenate([*words, spans(analog_words, analogs, analog_width)])
-        widths = [part_width, part_width, frequency_width, frequency_width, np.repeat(analog_width, analogs)]
-        self._is_float: Bools = np.concatenate(widths) == 2
+        self.layout = layout = Layout([SourceLayout("", Configuration(tuple(pmus), 1))])
+        self._places = places = Places(layout.formats, layout.counts, first_words)
+        self._words, self._is_float = places.numbers()
         self._float_words = (self._words[self._is_float, None] + [0, 1]).ravel()
-        self._is_integer_phasor: Bools = part_width == 1
+        self._is_integer_phasor: Bools = ~places.is_float_phasor
         self._counts_per_radian = np.where(self._is_integer_phasor, _COUNTS_PER_RADIAN, 1)
         self._counts_per_hz, self._counts_per_hz_s = (
-            np.where(frequency_width == 1, n, 1) for n in (1000, 100)
+            np.where(places.is_float_frequency, 1, n) for n in (1000, 100)
         )
 
     def pack(self, values: Values, body: NDArray[np.uint16]) -> None:
@@ -72,8 +54,8 @@ class Packer:
             )
             body[self._words] = counts
             body[self._float_words] = numbers[self._is_float].astype(">f4").view(">u2")
-        body[self._stat_words] = values.stat
-        body[self._digital_words] = values.digitals
+        body[self._places.stat] = values.stat
+        body[self._places.digitals] = values.digitals
 
     def _parts(self, sent: Complexes) -> tuple[Floats, Floats]:
         is_polar = self.layout.is_polar

@@ -43,7 +43,7 @@ def find_worst(fit: Fit) -> int | None:
     One bad channel among thousands hardly moves the chi-square sum, so passing that test does not end
     the search. Failing it lowers the limit on the normalised residuals.
     """
-    row = int(fit.scores.argmax())
+    row = fit.worst_row
     limit = score_limit(fit.factor)
     if fit.scores[row] < limit - log(10):
         return None
@@ -91,7 +91,7 @@ def remove_bad_rows(
         if len(rows := _rows_of_idle_branches(fit, readings)):
             weights = fit.factor.weights.copy()
             weights[rows] = 0
-            fit = Factor.build(fit.factor.model, weights).fit(readings.value, fit.unknowns)
+            fit = Factor.build(fit.factor.model, weights).fit(readings.value, fit)
             removals += map(Removal, rows.tolist())
             continue
         after, removal = _without(fit, row, readings), Removal(row)
@@ -105,7 +105,7 @@ def remove_bad_rows(
 def agree(fit: Fit, readings: Readings, rows: Ints) -> Bools:
     """Whether each of `rows`, which are not in use, reads what the others expect."""
     variance = readings.variance[rows] + fit.factor.estimate_variance[rows]
-    return np.abs(fit.residuals[rows]) ** 2 < READMIT_SCORE * variance
+    return np.abs(fit.residuals(rows)) ** 2 < READMIT_SCORE * variance
 
 
 def _rows_of_idle_branches(fit: Fit, readings: Readings) -> Ints:
@@ -132,12 +132,12 @@ def _acquit(fit: Fit, readings: Readings, removals: list[Removal], most: int) ->
         if not (innocent := agree(fit, readings, rows)).any():
             break
         row = removals.pop(int(innocent.argmax())).row
-        fit = fit.factor.reweighed(row, 1 / readings.variance[row]).fit(readings.value, fit.unknowns)
+        fit = fit.factor.reweighed(row, 1 / readings.variance[row]).fit(readings.value, fit)
     return fit, removals
 
 
 def _without(fit: Fit, row: int, readings: Readings) -> Fit:
-    return fit.factor.reweighed(row, 0.0).fit(readings.value, fit.unknowns)
+    return fit.factor.reweighed(row, 0.0).fit(readings.value, fit)
 
 
 def _rivals(before: Fit, after: Fit, row: int) -> Ints:
@@ -177,7 +177,7 @@ def _settle_tie(fit: Fit, group: Ints, jumped: Callable[[Ints], Bools] | None) -
 
 def _voltages_without(fit: Fit, row: int) -> Complexes:
     factor, weight = fit.factor, fit.factor.weights[row]
-    pull = weight * fit.residuals[row] / max(1 - weight * factor.estimate_variance[row], 1e-8)
+    pull = weight * fit.residuals(row) / max(1 - weight * factor.estimate_variance[row], 1e-8)
     return np.asarray(factor.model.structure.basis @ (fit.unknowns - pull * factor.influence(row)))
 
 

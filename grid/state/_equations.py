@@ -97,7 +97,7 @@ class Structure:
         touched = _ones(row, terms.col, (height, size))
         self.pattern = analyse_pattern(touched.T @ touched)
         keys, entry = np.unique(row * size + self.pattern.rank[terms.col], return_inverse=True)
-        self.entry_row: Ints = keys // size
+        self.entry_row: Indices = (keys // size).astype(np.uint32)
         self.columns = (keys % size).astype(np.uint32)
         self.starts = np.searchsorted(self.entry_row, np.arange(height + 1)).astype(np.uint32)
         self.mixing = sparse.csr_array(
@@ -143,6 +143,13 @@ class Model:
         values = structure.mixing @ np.concatenate([*self.admittances, network.buses.shunt_pu, [1.0]])
         self.matrix: tuple[Indices, Indices, Complexes] = structure.starts, structure.columns, values
         height, read = structure.ends.shape[0], len(structure.bus)
+        end = structure.starts[read]
+        self.entries: tuple[Indices, Indices, Complexes] = (
+            structure.entry_row[:end],
+            structure.columns[:end],
+            values[:end],
+        )
+        """The row, column and value of each entry in the rows that are read."""
         self.row_size: Floats = np.sqrt(np.bincount(structure.entry_row, np.abs(values) ** 2, height))[:read]
         branches = network.branches
         charging = np.abs(1j * branches.charging_pu + branches.from_shunt_pu + branches.to_shunt_pu)
@@ -175,6 +182,12 @@ class Model:
         feeds[generators.bus_position[generators.in_service]] = True
         unfed: Bools = np.bincount(self.islands, feeds)[self.islands] == 0
         return unfed
+
+    def predict(self, unknowns: Complexes) -> Complexes:
+        """What each row should read."""
+        predicted = np.zeros(len(self.variance), np.complex128)
+        _wls.predict(*self.entries, unknowns, predicted)
+        return predicted
 
     def row(self, row: int) -> tuple[Indices, Complexes]:
         """One row's columns and values."""

@@ -67,7 +67,7 @@ class StateEstimator:
         self._rejections = Rejections(len(self._model.variance))
         self._reviewer = Reviewer(self._switchgear, self._rejections)
         self._most_removals = int(np.clip(_REMOVAL_ROWS // max(len(self._model.variance), 1), 4, 100))
-        self._unknowns = np.zeros(len(network.buses), np.complex128)
+        self._start: Fit | Complexes = np.zeros(len(network.buses), np.complex128)
         self._last: Readings | None = None
         variances = self._instruments.relative_variance[points.kind == PointKind.VOLTAGE]
         typical_sigma_pu = float(np.sqrt(np.median(variances))) if len(variances) else 0.0
@@ -87,7 +87,7 @@ class StateEstimator:
             self._adopt(Model(self._model.structure, *self._switchgear.arrange()))
         readings = self._instruments.read(self._model, measurements)
         fit = self._screen(time_ns, readings, measurements.phases_pu)
-        self._unknowns, self._last = fit.unknowns, readings
+        self._start, self._last = fit, readings
         estimate = self._conclude(fit, readings)
         match self._reviewer.advance(time_ns, fit, readings, measurements.due):
             case Switched() as switched:
@@ -113,7 +113,8 @@ class StateEstimator:
             factor = factors.get(self._model, readings, readings.valid)
         for row in np.flatnonzero(readings.valid)[:1].tolist():
             factor = factor.reweighed(row, factor.weights[row])
-        factor.fit(readings.value, self._unknowns)
+        factor.fit(readings.value, self._start)
+        self._instruments.find_impossible(readings, np.zeros((len(readings.value), 3), np.complex128))
         look(factor, self._max_sigma_pu)
 
     def use_parameters(self, network: Network) -> None:
@@ -130,7 +131,7 @@ class StateEstimator:
         rejections = self._rejections
         rejections.reopen_ties(readings)
         rejections.bar(time_ns, self._instruments.find_impossible(readings, phases_pu), readings)
-        fit = self._readmit(self._fit(readings, self._unknowns), readings)
+        fit = self._readmit(self._fit(readings, self._start), readings)
         jumped = partial(have_jumped, readings, self._last) if self._last else None
         fit, removals = remove_bad_rows(fit, readings, self._most_removals, jumped)
         if removals:
@@ -145,9 +146,9 @@ class StateEstimator:
         if not (len(out) and len(back := self._rejections.recovered(out, fit, readings))):
             return fit
         self._rejections.release(back.tolist())
-        return self._fit(readings, fit.unknowns)
+        return self._fit(readings, fit)
 
-    def _fit(self, readings: Readings, start: Complexes) -> Fit:
+    def _fit(self, readings: Readings, start: Fit | Complexes) -> Fit:
         factor = self._factors.get(self._model, readings, readings.valid & ~self._rejections.is_out)
         return factor.fit(readings.value, start)
 
@@ -182,7 +183,7 @@ class StateEstimator:
 
     def _adopt(self, model: Model) -> None:
         if model.structure is not self._model.structure:
-            self._unknowns = np.zeros_like(self._unknowns)
+            self._start = np.zeros(len(model.network.buses), np.complex128)
         self._model = model
         self._reviewer.restart()
 

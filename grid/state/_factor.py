@@ -9,14 +9,13 @@ the pull of that tie and the rounding of the normal equations.
 from collections import OrderedDict
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from phasord.grid.state._equations import Model
 from phasord.grid.state._weights import Readings
 from phasord.kernels import _ldl, _wls
-from phasord.kernels._jit import Bools, Complexes, Floats
+from phasord.kernels._jit import Bools, Complexes, Floats, Ints
 
 _SHORT_STEP_PU = 0.02
 _MOST_PASSES = 4
@@ -30,14 +29,24 @@ _SAFE_DETERMINANT_RATIOS = 1e-4, 1e2
 _CACHED_FACTORS = 8
 
 
-class Fit(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Fit:
     factor: "Factor"
+    readings: Complexes
     unknowns: Complexes
-    residuals: Complexes
+    predicted: Complexes
+    """Per row. A fit that starts from this one needs it too, and so saves a pass over the matrix."""
     scores: Floats
     """Squared normalised residuals: exponential with mean 1 on healthy data, and 0 for rows not in use."""
     misfit: float
     """r^H W r. Twice this is chi-square."""
+
+    def residuals(self, rows: Ints | int | slice = slice(None)) -> Complexes:
+        return self.readings[rows] - self.predicted[rows]
+
+    @cached_property
+    def worst_row(self) -> int:
+        return int(self.scores.argmax())
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,23 +113,23 @@ class Factor:
         vector[columns] = values.conj()
         return self.divide(vector)
 
-    def solve(self, readings: Complexes, start: Complexes) -> Complexes:
-        unknowns = start
-        for _ in range(_MOST_PASSES):
-            step = np.zeros(len(start), np.complex128)
-            _wls.gradient(*self.model.matrix, self.weights, readings, unknowns, step)
+    def solve(self, readings: Complexes, start: Fit | Complexes) -> Complexes:
+        unknowns = start.unknowns if isinstance(start, Fit) else start
+        known = start.predicted if isinstance(start, Fit) and start.factor.model is self.model else None
+        for count in range(_MOST_PASSES):
+            predicted = self.model.predict(unknowns) if count or known is None else known
+            step = np.zeros(len(unknowns), np.complex128)
+            _wls.gradient(*self.model.entries, self.weights, readings, predicted, step)
             is_short, unknowns = _wls.take_step(unknowns, self.divide(step), _SHORT_STEP_PU), step
             if is_short:
                 break
         return unknowns
 
-    def fit(self, readings: Complexes, start: Complexes) -> Fit:
+    def fit(self, readings: Complexes, start: Fit | Complexes) -> Fit:
         unknowns = self.solve(readings, start)
-        residuals, scores = np.empty_like(readings), np.empty_like(self.weights)
-        misfit = _wls.judge(
-            *self.model.matrix, self.weights, self.estimate_variance, readings, unknowns, residuals, scores
-        )
-        return Fit(self, unknowns, residuals, scores, misfit)
+        predicted, scores = self.model.predict(unknowns), np.empty_like(self.weights)
+        misfit = _wls.judge(self.weights, self.estimate_variance, readings, predicted, scores)
+        return Fit(self, readings, unknowns, predicted, scores, misfit)
 
     @cached_property
     def rows_in_use(self) -> int:

@@ -87,7 +87,7 @@ class Rejections:
         shown = rows[~agree(fit, readings, rows) | (self.sets[rows] == 1)]
         self.reading[shown] = readings.value[shown]
         self.reading_variance[shown] = readings.variance[shown]
-        self.expected[shown] = readings.value[shown] - fit.residuals[shown]
+        self.expected[shown] = fit.predicted[shown]
         self.expected_variance[shown] = fit.factor.estimate_variance[shown]
         points = shown[shown < len(phases_pu)]
         self.phases[points] = phases_pu[points]

@@ -146,7 +146,7 @@ class Review:
         """Per branch: a reading close by disagrees strongly."""
         rows, network = self._evidence.lasting, self._model.network
         variance = self._readings.variance[rows] + base.factor.estimate_variance[rows]
-        rows = rows[np.abs(base.residuals[rows]) ** 2 > _UNMETERED_SCORE * variance]
+        rows = rows[np.abs(base.residuals(rows)) ** 2 > _UNMETERED_SCORE * variance]
         is_near = around(network, self._structure.bus[rows], 2)
         return (
             is_near[network.branches.from_position[branches]]
@@ -259,8 +259,8 @@ class Review:
     def _turn(self, factor: Factor, own: Bools) -> tuple[complex, float]:
         """The factor on the rows `own` that best fits them to the rest, and the inverse of its variance."""
         value, start = self._readings.value, self._evidence.unknowns
-        together = factor.fit(value, start).residuals
-        alone = factor.fit(value * own, np.zeros_like(start)).residuals
+        together = factor.fit(value, start).residuals()
+        alone = factor.fit(value * own, np.zeros_like(start)).residuals()
         strength = float(np.sum(factor.weights * np.abs(alone) ** 2))
         return 1 - np.sum(factor.weights * alone.conj() * together) / max(strength, 1e-12), strength
 

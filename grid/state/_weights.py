@@ -52,7 +52,7 @@ class Instruments:
     def __init__(self, network: Network, structure: Structure) -> None:
         points = structure.points
         self._pmu = points.pmu_position
-        self._voltages = np.flatnonzero(points.kind == PointKind.VOLTAGE)
+        self._voltages = np.flatnonzero(points.kind == PointKind.VOLTAGE).astype(np.uint32)
         self._three_phase = np.flatnonzero(points.channel_rows[:, 1] >= 0)
         self.nominal_hz = network.nominal_hz or 60.0
         self._knows_nominal = network.nominal_hz is not None
@@ -77,7 +77,7 @@ class Instruments:
 
     def find_impossible(self, readings: Readings, phases_pu: Complexes) -> Ints:
         """The points that are wrong on their face, even if no other channel checks them."""
-        too_high: Ints = self._voltages[np.abs(readings.value[self._voltages]) > IMPOSSIBLE_PU]
+        too_high = _wls.find_larger(readings.value, self._voltages, IMPOSSIBLE_PU)
         if not len(rows := self._three_phase):
             return too_high
         least = np.maximum(3 * np.abs(readings.value[rows]), self.least_size[rows] / 2)
