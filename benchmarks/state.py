@@ -83,16 +83,16 @@ def main() -> None:
     for name in ("case1354pegase", "case9241pegase"):
         bench = Bench(name)
         factor, size = bench.factor, f"{len(bench.network.buses):,}"
-        basis, points = factor.model.structure.basis, bench.channels.points
+        voltages, points = factor.model.structure.voltages, bench.channels.points
         scipy_solve, scipy_factorise = bench.with_scipy()
         sigma_pu = np.sqrt(0.5 / factor.weights[: len(points)])
         peer = make_estimator(bench.network, points, bench.phasor_pu, sigma_pu)
         plain = partial(factor.solve, bench.readings, bench.last.unknowns)
         entrants = (
-            ("phasord, plain solve", plain, basis @ plain()),
-            ("phasord, with the bad-data tests", partial(_tested, bench), basis @ _tested(bench)),
+            ("phasord, plain solve", plain, voltages(plain())),
+            ("phasord, with the bad-data tests", partial(_tested, bench), voltages(_tested(bench))),
             ("phasord, whole set with weights and sigmas", bench.whole_set, bench.whole_set()),
-            ("scipy, prefactored", scipy_solve, basis @ scipy_solve()),
+            ("scipy, prefactored", scipy_solve, voltages(scipy_solve())),
             ("power-grid-model, iterative linear", peer, peer()),
         )
         times_s = medians_s([work for _, work, _ in entrants])

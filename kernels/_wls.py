@@ -150,10 +150,10 @@ def shift_variances(
 
 
 @vector_kernel
-def predict(
+def multiply(
     rows: Indices, columns: Indices, values: Complexes, unknowns: Complexes, result: Complexes
 ) -> None:
-    """Add H x to `result`."""
+    """Add the matrix times `unknowns` to `result`."""
     for entry in range(len(rows)):
         result[rows[entry]] += values[entry] * unknowns[columns[entry]]
 
@@ -201,6 +201,14 @@ def judge(
         # The share of a critical row's error that shows in its residual is 0, give or take rounding.
         scores[row] = weighted / max(1.0 - weights[row] * estimate_variance[row], 1e-8)
     return objective
+
+
+@vector_kernel
+def find_magnitudes(sigma_pu: Floats, voltage_pu: Complexes, magnitude_pu: Floats) -> None:
+    """A voltage without a sigma becomes NaN too."""
+    for bus in range(len(sigma_pu)):
+        voltage = voltage_pu[bus] = voltage_pu[bus] if sigma_pu[bus] == sigma_pu[bus] else np.nan
+        magnitude_pu[bus] = np.sqrt(voltage.real * voltage.real + voltage.imag * voltage.imag)
 
 
 @kernel

@@ -18,7 +18,7 @@ _log = logging.getLogger(__name__)
 _MAX_QUEUED_BYTES = 64 * 2**20
 _MAX_QUEUED_S = 5.0
 _BATCH_BYTES = 2**22
-_HEARD_FIRST_FROM_BYTES = 2**16
+_LARGE_BYTES = 2**16
 _IDLE_PING_S = 1.0
 
 UP = Metric("phasord_redis_up", "gauge", "1 while Redis answers.")
@@ -99,14 +99,16 @@ class RedisSink:
             topic, message, _ = self._queue.popleft()
             key, size = self._keys.topic(topic), size + len(message)
             topics.append(topic)
-            publish.append(("PUBLISH", key, message))
+            # redis-py writes a view as it is, but copies bytes twice to pack them.
+            body = memoryview(message) if len(message) >= _LARGE_BYTES else message
+            publish.append(("PUBLISH", key, body))
             # Redis chooses the ids: it refuses one older than the last, and data time can step back.
             trimming = "MAXLEN", "~", self._stream_length(message)
-            append.append(("XADD", key, *trimming, "*", "json", message, "version", STREAM_VERSION))
+            append.append(("XADD", key, *trimming, "*", "json", body, "version", STREAM_VERSION))
         self._queued_bytes -= size
         self._sending = True
         try:
-            if size < _HEARD_FIRST_FROM_BYTES * len(topics):
+            if size < _LARGE_BYTES * len(topics):
                 replies = await client.call_all(publish + append)
             else:  # subscribers need not wait while Redis reads the stream's copy
                 replies = await client.call_all(publish) + await client.call_all(append)

@@ -178,7 +178,7 @@ def _settle_tie(fit: Fit, group: Ints, jumped: Callable[[Ints], Bools] | None) -
 def _voltages_without(fit: Fit, row: int) -> Complexes:
     factor, weight = fit.factor, fit.factor.weights[row]
     pull = weight * fit.residuals(row) / max(1 - weight * factor.estimate_variance[row], 1e-8)
-    return np.asarray(factor.model.structure.basis @ (fit.unknowns - pull * factor.influence(row)))
+    return factor.model.structure.voltages(fit.unknowns - pull * factor.influence(row))
 
 
 def have_jumped(now: Readings, before: Readings, rows: Ints) -> Bools:

@@ -65,6 +65,11 @@ class Structure:
     def suits(self, network: Network) -> bool:
         return all(map(np.array_equal, self.jumpers, _jumpers(network)))
 
+    def voltages(self, unknowns: Complexes) -> Complexes:
+        voltage_pu = np.zeros(len(unknowns), np.complex128)
+        _wls.multiply(*self._basis_entries, unknowns, voltage_pu)
+        return voltage_pu
+
     def rows_involving(self, branches: Ints) -> Bools:
         """Per row that is read: it includes a current of one of `branches`."""
         is_chosen = np.zeros((2, len(self.flow_row)))
@@ -103,11 +108,11 @@ class Structure:
         self.mixing = sparse.csr_array(
             (terms.data, (entry, admittance)), shape=(len(keys), 4 * len(network.branches) + size + 1)
         )
-        self.basis = basis[:, self.pattern.order]
-        """Turns the unknowns into bus voltages."""
+        entries = basis[:, self.pattern.order].tocoo()
+        self._basis_entries = entries.row.astype(np.uint32), entries.col.astype(np.uint32), entries.data
         self.is_bus_voltage: Bools = (basis.diagonal() == 1)[self.pattern.order]
         """Per unknown; the others are the currents of jumpers."""
-        self.basis_sizes = abs(self.basis)
+        self.basis_sizes = abs(entries.tocsr())
         lengths = np.bincount(self.entry_row)
         self.slots = np.empty((lengths * (lengths - 1) // 2).sum(), np.uint32)
         _wls.pair_slots(self.starts, self.columns, self.pattern.starts, self.pattern.rows, self.slots)
@@ -186,7 +191,7 @@ class Model:
     def predict(self, unknowns: Complexes) -> Complexes:
         """What each row should read."""
         predicted = np.zeros(len(self.variance), np.complex128)
-        _wls.predict(*self.entries, unknowns, predicted)
+        _wls.multiply(*self.entries, unknowns, predicted)
         return predicted
 
     def row(self, row: int) -> tuple[Indices, Complexes]:

@@ -29,6 +29,7 @@ from phasord.grid.state._reviewer import Reviewer
 from phasord.grid.state._switchgear import Switchgear
 from phasord.grid.state._weights import Instruments, Readings
 from phasord.grid.transformers import TapFollower
+from phasord.kernels import _wls
 from phasord.kernels._jit import Bools, Complexes
 
 _MAX_SIGMA_PU = 0.009
@@ -113,9 +114,9 @@ class StateEstimator:
             factor = factors.get(self._model, readings, readings.valid)
         for row in np.flatnonzero(readings.valid)[:1].tolist():
             factor = factor.reweighed(row, factor.weights[row])
-        factor.fit(readings.value, self._start)
-        self._instruments.find_impossible(readings, np.zeros((len(readings.value), 3), np.complex128))
-        look(factor, self._max_sigma_pu)
+        fit = factor.fit(readings.value, self._start)
+        self._instruments.find_impossible(readings, self._rejections.phases)
+        self._conclude(fit, readings)
 
     def use_parameters(self, network: Network) -> None:
         """From now on take the impedances and taps from `network`, which has the same buses and branches."""
@@ -157,9 +158,8 @@ class StateEstimator:
         if factor not in self._sights:
             self._sights[factor] = look(factor, self._max_sigma_pu)
         observability, sigma_pu = self._sights[factor]
-        voltage_pu = structure.basis @ fit.unknowns
-        voltage_pu[np.isnan(sigma_pu)] = np.nan
-        magnitude_pu = np.abs(voltage_pu)
+        voltage_pu, magnitude_pu = structure.voltages(fit.unknowns), np.empty_like(sigma_pu)
+        _wls.find_magnitudes(sigma_pu, voltage_pu, magnitude_pu)
         is_doubtful = find_implausible(observability, magnitude_pu)
         if (doubt_pu := self._rejections.doubt_pu(len(sigma_pu))) is not None:
             sigma_pu = np.sqrt(sigma_pu**2 + doubt_pu**2 / 2)

@@ -98,7 +98,7 @@ def _in_null_space(factor: Factor) -> Bools:
     probe = _random_phases(len(factor.diagonal)) * factor.model.structure.is_bus_voltage
     for _ in range(_PROBE_STEPS):
         factor.divide(probe)
-    blind: Bools = np.abs(factor.model.structure.basis @ probe) > _BLIND_SHARE
+    blind: Bools = np.abs(factor.model.structure.voltages(probe)) > _BLIND_SHARE
     return blind
 
 

@@ -239,7 +239,7 @@ class Review:
         would_carry = (
             islands[near] == islands[far] or network.branches.charging_pu[branch] > _SEEN_CHARGING_PU
         )
-        is_live = abs((self._structure.basis @ base.unknowns)[near]) > _LIVE_PU
+        is_live = abs(self._structure.voltages(base.unknowns)[near]) > _LIVE_PU
         weights = base.factor.weights * ~self._structure.rows_involving(self._structure.branch[collapsed])
         variance = Factor.build(self._model, weights).unknown_variance[self._structure.pattern.rank[far]]
         return bool(would_carry and is_live and variance > _BLIND_PU**2)

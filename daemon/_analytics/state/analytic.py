@@ -175,7 +175,6 @@ class StateAnalytic(Analytic):
             "degrees_of_freedom": estimate.degrees_of_freedom,
             "consistent": estimate.consistent,
             "rejected_zero_injections": numbers[estimate.rejected_zero_injections],
-            "dead": numbers[estimate.observability == Observability.DEAD],
             **self._fields,
         }
         return message | self._flow_fields(estimate) if self._settings.flows else message
@@ -185,6 +184,9 @@ class StateAnalytic(Analytic):
         last = self._latest if self._fields else None
         if last is None or estimate.sigma_pu is not last.sigma_pu:
             self._fields["sigma_pu"] = constant(_three_digits(estimate.sigma_pu))
+        if last is None or estimate.observability is not last.observability:
+            is_dead = estimate.observability == Observability.DEAD
+            self._fields["dead"] = constant(self._grid.network.buses.number[is_dead])
         if last is None or not np.array_equal(estimate.rejected, last.rejected):
             rows = self._grid.channels.points.channel_rows[np.flatnonzero(estimate.rejected)]
             self._fields["rejected"] = constant([self._names.entry(row) for row in rows[rows >= 0].tolist()])

@@ -123,7 +123,7 @@ def test_after_any_history_the_updated_factors_give_the_state_of_fresh_ones(seed
         factor, known = estimate._factor, ~np.isnan(estimate.sigma_pu)
         fresh = Factor.build(factor.model, factor.weights)
         readings = np.append(np.nan_to_num(measurements.phasor_pu), np.zeros(network.zero_injection().sum()))
-        voltage_pu = factor.model.structure.basis @ fresh.solve(readings, np.zeros(118, complex))
+        voltage_pu = factor.model.structure.voltages(fresh.solve(readings, np.zeros(118, complex)))
         np.testing.assert_allclose(estimate.voltage_pu[known], voltage_pu[known], atol=1e-5)
         np.testing.assert_allclose(factor.unknown_variance, fresh.unknown_variance, rtol=1e-3)
         updated += factor.updates > 0
