@@ -37,7 +37,7 @@ def checksum(frame: bytes) -> int:
 
 
 @kernel
-def _advance(crc: int, byte: int) -> int:
-    mixed = crc >> 8 ^ byte
+def _advance(crc: int, byte: np.uint8) -> int:
+    mixed = crc >> 8 ^ int(byte)
     mixed ^= mixed >> 4
     return (crc << 8 ^ mixed << 12 ^ mixed << 5 ^ mixed) & 0xFFFF

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from phasord.daemon._concentrator.layout import Layout, SourceLayout
-from phasord.daemon._concentrator.places import Places
+from phasord.daemon._concentrator.places import Places, spans
 from phasord.kernels._jit import Bools, Complexes, Floats, Ints
 from phasord.protocol import Configuration, PmuConfiguration
 
@@ -33,7 +33,9 @@ class Packer:
         self.layout = layout = Layout([SourceLayout("", Configuration(tuple(pmus), 1))])
         self._places = places = Places(layout.formats, layout.counts, first_words)
         self._words, self._is_float = places.numbers()
-        self._float_words = (self._words[self._is_float, None] + [0, 1]).ravel()
+        self._float_words = spans(
+            self._words[self._is_float].astype(np.int64), np.full(self._is_float.sum(), 2)
+        )
         self._is_integer_phasor: Bools = ~places.is_float_phasor
         self._counts_per_radian = np.where(self._is_integer_phasor, _COUNTS_PER_RADIAN, 1)
         self._counts_per_hz, self._counts_per_hz_s = (

@@ -17,6 +17,9 @@ from phasord.daemon._cluster.jobs import SharedRunner
 from phasord.daemon._jobs import Jobs
 from phasord.daemon._redis.client import Server
 from phasord.daemon._redis.keys import Keys
+from phasord.daemon._redis.settings import RedisSettings
+from phasord.daemon._redis.sink import RedisSink
+from phasord.daemon._tasks import cancel
 from phasord.daemon._workers import LocalRunner
 from phasord.grid import Channel, PointKind, read_network
 from phasord.simulator._scenario import DEMO_NETWORK
@@ -66,6 +69,25 @@ def three_node_cluster(folder):
         eventually(lambda: all(node.client.cluster("info")["cluster_state"] == "ok" for node in nodes))
         hosts = ",".join(f"127.0.0.1:{node.port}" for node in nodes)
         yield f"redis+cluster://{hosts}", redis.RedisCluster("127.0.0.1", nodes[0].port, protocol=2)
+
+
+@pytest.mark.parametrize("servers", [one_server, pytest.param(three_node_cluster, marks=pytest.mark.long)])
+async def test_large_and_small_messages_reach_the_channel_and_the_stream_whole_and_in_order(
+    tmp_path, servers
+):
+    messages = [np.random.default_rng(size).bytes(size) for size in (300_000, 10, 2**16, 5_000_000, 20)]
+    with servers(tmp_path) as (url, client), client.pubsub() as subscriber:
+        subscriber.subscribe("phasord:state")
+        assert subscriber.get_message(timeout=5)["type"] == "subscribe"
+        sink = RedisSink(RedisSettings(), Keys("phasord"), lambda: 60)
+        for message in messages:
+            sink.put("state", message)
+        async with Server(url).open() as connection:
+            session = asyncio.create_task(sink.session(connection))
+            await asyncio.to_thread(eventually, lambda: sink.is_drained)
+            await cancel([session])
+        assert [subscriber.get_message(timeout=5)["data"] for _ in messages] == messages
+        assert [entry[b"json"] for _, entry in client.xrange("phasord:state")] == messages
 
 
 def newest_state_s(client):

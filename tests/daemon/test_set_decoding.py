@@ -55,7 +55,7 @@ def test_the_kernel_reads_any_set_as_the_plain_decoder_does(data, configurations
     )
 
 
-@pytest.mark.parametrize("size", [599, 600, 601, 607, 608, 65535])
+@pytest.mark.parametrize("size", [*range(599, 609), 12_345, 65535])
 def test_the_checksum_kernel_agrees_with_the_standard_librarys(size):
     data = np.random.default_rng(size).bytes(size)
     assert fast_checksum(data) == checksum(data)
