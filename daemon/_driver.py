@@ -11,6 +11,7 @@ from phasord.daemon._pipeline import REVIEW_EVERY_S, Pipeline
 
 _STUCK_AFTER_S = 10.0
 _TIMER_RESOLUTION_S = 0.001
+_SLOW_TURN_S = 0.005
 
 PROCESSING = Metric(
     "phasord_set_processing_seconds",
@@ -52,7 +53,7 @@ class Driver:
         return time.monotonic() - self._reviewed_s < _STUCK_AFTER_S
 
     async def run(self) -> None:
-        loop, left_s = asyncio.get_running_loop(), time.monotonic()
+        loop, left_s, worked_s = asyncio.get_running_loop(), time.monotonic(), time.thread_time()
         while True:
             now_s = time.monotonic()
             review_s = self._reviewed_s + (
@@ -67,11 +68,12 @@ class Driver:
                 self._aligner.poll(now_s)
                 # Sets get as much time as the sockets just took, or a thousand of those would starve them.
                 until_s = 2 * time.monotonic() - left_s
+                are_turns_quick = time.thread_time() - worked_s < _SLOW_TURN_S
                 while aligned := self._concentrator.take(time.monotonic()):
-                    await self._process(aligned)
+                    await self._process(aligned, are_turns_quick and not self._aligner.ready)
                     if time.monotonic() > until_s:
                         break
-            left_s = time.monotonic()
+            left_s, worked_s = time.monotonic(), time.thread_time()
             if self._aligner.ready or self._aligner.has_news:
                 await asyncio.sleep(0)
             elif (idle_s := min(review_s, self._aligner.next_deadline_s()) - time.monotonic()) > 0:
@@ -84,18 +86,18 @@ class Driver:
         """After the sources have closed: process what still waits."""
         self._concentrator.flush(time.monotonic())
         while aligned := self._concentrator.take(time.monotonic()):
-            await self._process(aligned)
+            await self._process(aligned, state_leaves_first=False)
 
     def collect(self) -> Iterable[Series]:
         return self._processing.collect()
 
-    async def _process(self, aligned: AlignedSet) -> None:
+    async def _process(self, aligned: AlignedSet, state_leaves_first: bool) -> None:
         if self.is_standing_by:
             return
         steps = self._pipeline.process(aligned)
         sample = next(steps)
         self._on_set(aligned, sample)
-        if not self._aligner.ready:
+        if state_leaves_first:
             # The state leaves now, rather than after the other analytics. One turn writes, and one flushes.
             await _yield_turns(2)
         for _ in steps:
