@@ -49,6 +49,14 @@ DATA = Received.DATA
 
 
 class Inlet:
+    # With this many attributes, CPython would give each inlet a dictionary of its own, which slows every frame.
+    __slots__ = (
+        "_change_bit", "_decoder", "_deliver", "_heads", "_held", "_idcode", "_jumped", "_reconfigured",
+        "_size", "_timeline", "_times", "awaited", "can_ask", "connected", "connections", "dropped",
+        "heard_s", "layout", "missing", "name", "offset_s", "out_of_step_s", "period_s", "quarantined",
+        "received", "settings", "skipped_bytes", "status", "tap", "used",
+    )  # fmt: skip
+
     def __init__(
         self,
         settings: SourceSettings,
