@@ -2,15 +2,18 @@ PYTHON ?= python3
 BIN := .venv/bin
 SOURCE := cli config daemon grid kernels protocol simulator
 
-.PHONY: demo test test-long fuzz lint docs benchmarks clean
+.PHONY: demo test test-slow test-long bytecode fuzz lint docs benchmarks clean
 
 demo: .venv/.installed
 	$(BIN)/phasord demo $(ARGS)
 
-test: .venv/.installed-for-development
+test: bytecode
 	$(BIN)/pytest -n 3 --dist worksteal $(ARGS)
 
-test-long: .venv/.installed-for-development
+test-slow: bytecode
+	$(BIN)/pytest -n 3 --dist worksteal -m 'slow and not long' $(ARGS)
+
+test-long: bytecode
 	$(BIN)/pytest -n 2 -m long --timeout 3600 $(ARGS)
 
 lint: .venv/.installed-for-development build/view/phasord
@@ -31,6 +34,10 @@ benchmarks: .venv/.installed-for-development
 
 clean:
 	rm -rf .venv build dist *.egg-info
+
+# The tests start many processes. Where Python may not write bytecode, each would compile the source again.
+bytecode: .venv/.installed-for-development
+	$(BIN)/python -m compileall -q $(SOURCE)
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -45,6 +45,7 @@ def test_every_configuration_in_the_manual_is_valid():
         Settings.model_validate(tables)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page", [page for page in PAGES[1:] if blocks(page, "sh", "python")], ids=lambda page: page.stem
 )

@@ -96,6 +96,7 @@ def newest_state_s(client):
 
 
 @pytest.mark.parametrize("servers", [one_server, pytest.param(three_node_cluster, marks=pytest.mark.long)])
+@pytest.mark.slow
 def test_three_edges_a_centre_and_two_workers_give_the_states_of_one_daemon(tmp_path, servers):
     simulation = steady_simulation(stream_count=3, rate=25)
     with servers(tmp_path) as (url, client), served(simulation) as devices, ExitStack() as stack:
@@ -147,6 +148,7 @@ def test_three_edges_a_centre_and_two_workers_give_the_states_of_one_daemon(tmp_
         assert [process.stop() for process in (*daemons, *workers)] == [0] * 7
 
 
+@pytest.mark.slow
 def test_a_job_outlives_its_worker_and_a_redis_that_forgets_it(tmp_path):
     with RedisServer(tmp_path) as server, background_loop() as run, ExitStack() as stack:
         runner, results = SharedRunner(Keys("phasord")), []
@@ -232,6 +234,7 @@ def assert_states_return_with_alarms_intact(client, upset):
 
 
 @pytest.mark.parametrize("servers", [one_server, pytest.param(three_node_cluster, marks=pytest.mark.long)])
+@pytest.mark.slow
 def test_the_standby_takes_over_from_a_paused_and_from_a_killed_daemon(tmp_path, servers):
     with servers(tmp_path) as (url, client), standby_pair(tmp_path, url, client) as (first, second):
         assert_states_return_with_alarms_intact(client, lambda: first.signal(signal.SIGSTOP))
@@ -242,6 +245,7 @@ def test_the_standby_takes_over_from_a_paused_and_from_a_killed_daemon(tmp_path,
         assert len(set(times)) == len(times)
 
 
+@pytest.mark.slow
 def test_states_return_when_sentinel_replaces_a_killed_primary(tmp_path):
     with ExitStack() as stack:
         primary = stack.enter_context(RedisServer(tmp_path, "--repl-diskless-sync-delay", "0"))
