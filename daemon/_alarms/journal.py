@@ -40,8 +40,14 @@ class Journal:
         self._standing: dict[str, tuple[int, Alarm]] = {}
         self._sequence = self._delivered = self._lines = 0
         self._descriptor: int | None = None
-        folder.mkdir(parents=True, exist_ok=True)
-        self._lock = (folder / "lock").open("w")
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            self._lock = (folder / "lock").open("w")
+        except OSError as error:
+            raise OSError(
+                f"the state folder {folder} cannot be written ({error.strerror}); "
+                "change `state_dir`, or under systemd leave it out"
+            ) from None
         try:
             fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
             if self.path.exists():

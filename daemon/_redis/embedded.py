@@ -79,7 +79,10 @@ def find_embedded(state_folder: Path | None) -> Server:
     if state_folder is None:
         return Server(f"redis://127.0.0.1:{_USUAL_PORT}/0")
     if not (state_folder / _URL_FILE).is_file():
-        raise OSError(f"no daemon with an embedded Redis is running on the state folder {state_folder}")
+        raise OSError(
+            f"no daemon with an embedded Redis is running on the state folder {state_folder}; "
+            "for one that systemd runs, leave out --config or give the --url from its log"
+        )
     return Server((state_folder / _URL_FILE).read_text())
 
 

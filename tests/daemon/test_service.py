@@ -3,6 +3,7 @@
 import os
 import random
 import re
+import resource
 import signal
 import socket
 import subprocess
@@ -94,6 +95,22 @@ def test_systemd_hears_ready_pings_and_a_reload_and_the_pings_stop_when_the_pipe
                     until("WATCHDOG=1")
             assert daemon.stop() == 0
             assert until("STOPPING=1") == []
+
+
+def test_the_watchdogs_signal_leaves_a_traceback_in_the_log(tmp_path):
+    with Daemon(write_config(tmp_path, only(), sources=[dead_source()])) as daemon:
+        resource.prlimit(daemon.process.pid, resource.RLIMIT_CORE, (0, 0))
+        daemon.signal(signal.SIGABRT)
+        assert daemon.process.wait(20) == -signal.SIGABRT
+        assert "in run_until_stopped" in daemon.log()
+
+
+def test_a_state_folder_that_cannot_be_written_is_named_with_its_key(tmp_path):
+    config = write_config(tmp_path, only(), sources=[dead_source()])
+    (tmp_path / "state").write_text("a file in its place")
+    result = phasord("run", config)
+    assert result.status == 1
+    assert re.search(r"(?s)state folder.*cannot be\s+written.*`state_dir`", result.stderr)
 
 
 def test_a_reload_keeps_unchanged_sources_connected_and_a_wrong_one_changes_nothing(tmp_path):
