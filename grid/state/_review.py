@@ -102,12 +102,9 @@ class Review:
         penalty = score_limit(base.factor)
         present = base.misfit + penalty * np.count_nonzero(self._is_out)
         yield None
-        for branch in metered.tolist():
-            cost, fit, switched = self._try_branch(branch, penalty)
-            if self._beats(cost, switched, present, penalty, self._allowance(branch, base, fit, penalty)):
-                yield switched
-                return
-            yield None
+        if switched := (yield from self._choose_metered(metered, base, present, penalty)):
+            yield switched
+            return
         trials: list[tuple[float, Verdict]] = []
         for cost, verdict in self._try_others(unmetered[self._are_shaken(unmetered, base)], pmus, penalty):
             trials.append((cost, verdict))
@@ -120,6 +117,29 @@ class Review:
         elif isinstance(best, Turned) and not close:
             allowance = TIE_SCORE if self._smells_of_clock(best) else -penalty / 2
             yield best if self._beats(least, best, present, penalty, allowance) else None
+
+    def _choose_metered(
+        self, suspects: Ints, base: Fit, present: float, penalty: float
+    ) -> Generator[None, None, Switched | None]:
+        """The first suspect that explains enough, unless one close to it explains clearly more.
+
+        Branches in series all fall idle when one opens, and opening the wrong one explains most of that.
+        """
+        branches = self._model.network.branches
+        ends = np.column_stack([branches.from_position[suspects], branches.to_position[suspects]])
+        chosen, least, waiting = None, np.inf, list(range(len(suspects)))
+        while waiting:
+            index = waiting.pop(0)
+            cost, fit, switched = self._try_branch(int(suspects[index]), penalty)
+            if cost < least - TIE_SCORE and self._beats(
+                cost, switched, present, penalty, self._allowance(switched.branch, base, fit, penalty)
+            ):
+                chosen, least = switched, cost
+                is_close = around(self._model.network, ends[index], 2)[ends].any(axis=1)
+                waiting = [other for other in waiting if is_close[other]]
+            if waiting or not chosen:
+                yield None
+        return chosen
 
     def _allowance(self, branch: int, base: Fit, flipped: Fit, penalty: float) -> float:
         """How much more a metered branch's flip may cost. Going back to what is reported needs no gain."""

@@ -53,6 +53,15 @@ def test_a_metered_branch_that_opens_and_recloses_unreported_is_found_alone(ever
         assert not estimate.rejected.any(), name
 
 
+@pytest.mark.parametrize("name", ["63-59-1", "63-64-1"])
+def test_of_a_line_and_a_transformer_in_series_the_one_that_opened_is_named(name):
+    network = case("case118")
+    bench = trip_and_reclose(network, meter_buses(network), name)
+    estimate = bench.run(1)
+    assert found(bench) == {name: False}
+    assert np.nanmax(bench.error_pu(estimate)) < 0.01
+
+
 def test_an_unmetered_branch_is_found_through_zero_injections():
     network = case("case118")
     rows = [row for row in meter_buses(network) if {row.bus, row.to_bus} != {30, 38}]
