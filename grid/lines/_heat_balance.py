@@ -21,6 +21,7 @@ _ATTACK_DEG = np.array([[0.0], [20.0], [-20.0]])
 _SUN = np.array([[1.0], [0.2], [1.0]])
 _HOTTEST_C = 600.0
 _MOST_AMPERES = 20_000.0
+_TOLERANCE_A = 0.05
 
 
 @dataclass(frozen=True)
@@ -67,8 +68,9 @@ def ampacity(span: Span, weather: Weather, time_s: float, max_temperature_c: flo
     """The steady current of a phase, in amperes, that would hold the conductor at a temperature."""
     model = _model(span, weather, np.array([time_s]))
     limit_c = np.maximum(max_temperature_c, model.weather.air_temperature)
-    found = model.compute_steady_state_ampacity(limit_c, max_ampacity=_MOST_AMPERES, tolerance=0.05)
-    value, kind, harsh = found.tolist()
+    found = model.compute_steady_state_ampacity(limit_c, max_ampacity=_MOST_AMPERES, tolerance=_TOLERANCE_A)
+    # With no sun the root lies at zero itself, and bisection stops just short of it.
+    value, kind, harsh = np.where(found < _TOLERANCE_A, 0.0, found).tolist()
     return Interval(value, harsh, kind)
 
 

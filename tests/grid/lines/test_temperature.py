@@ -57,7 +57,8 @@ def test_extremes_stay_finite():
     calm = Weather.steady(45.0, 0.0, 0.0)
     assert conductor_temperature(EXAMPLE, calm, np.zeros(1), np.zeros(1))[0, 0] == pytest.approx(45, abs=0.01)
     assert np.isfinite(steady_c(EXAMPLE, 30_000.0, calm)).all()
-    assert ampacity(EXAMPLE, calm, EXAMPLE_S, 40.0).value == 0
+    for time_s in (EXAMPLE_S, EXAMPLE_S + 12 * 3600):  # by day and by night
+        assert ampacity(EXAMPLE, calm, time_s, 40.0).value == 0
 
 
 def test_a_step_in_current_follows_the_integrated_heat_equation():
