@@ -15,7 +15,8 @@ from phasord.simulator._simulation import START_S, Setup
 _LIGHTEST, _PERIOD_S = 0.55, 90.0
 _AIR_C, _WIND_M_S = 35.0, 0.6
 _AMPERES_PER_SUBCONDUCTOR = 1100.0
-# Dull in the sun, so that the story is the same at any hour.
+_MIDNIGHT_S = START_S - START_S % 86_400
+# Dull in the sun, which then adds under 2 K.
 _SURFACE = {"emissivity": 0.5, "absorptivity": 0.1}
 
 
@@ -45,9 +46,9 @@ def _build(stage: Stage) -> Setup:
     bundle = min(math.ceil(full_a[index] / _AMPERES_PER_SUBCONDUCTOR), 12) or 1
     span = Span(read_conductors()["drake"], 40.0, 0.0, bundle, 90.0, 0.0, *_SURFACE.values())
     weather = Weather.steady(_AIR_C, _WIND_M_S, 0.0)
-    cool_c, hot_c = (
-        float(conductor_temperature(span, weather, np.array([START_S]), currents_a[[index]])[0, 0])
-        for currents_a in (light_a, full_a)
+    dark_c, cool_c, hot_c = (
+        float(conductor_temperature(span, weather, np.array([time_s]), currents_a[[index]])[0, 0])
+        for time_s, currents_a in ((_MIDNIGHT_S, light_a), (START_S, light_a), (START_S, full_a))
     )
     cool_c = round(cool_c, 1)
     rise_k = (hot_c - cool_c) / max(1 - (light_a[index] / full_a[index]) ** 2, 0.01)
@@ -61,7 +62,8 @@ def _build(stage: Stage) -> Setup:
         "latitude_deg": span.latitude_deg,
         "longitude_deg": span.longitude_deg,
         **_SURFACE,
-        "max_temperature_c": round(cool_c + 0.025 * (hot_c - cool_c), 1),  # reached in the first minute
+        # Reached in the first minute, also by a demo that runs at night.
+        "max_temperature_c": round(dark_c + 0.025 * (hot_c - cool_c), 1),
         **({"reference_r_ohm": line.r_ohm, "reference_temperature_c": cool_c} if line.r_ohm > 0 else {}),
     }
     settings = (

@@ -1,5 +1,6 @@
 import os
 import time
+from functools import partialmethod
 
 import numpy as np
 import orjson
@@ -156,6 +157,14 @@ def test_the_heating_scenario_raises_the_temperature_alarm(tmp_path, monkeypatch
         in page
     )
     assert 'phasord_lines{status="ok"} 11' in page
+
+
+def test_the_heating_scenario_alarms_within_a_minute_at_night_too(tmp_path, monkeypatch):
+    midnight_s = 1_767_657_600
+    monkeypatch.setattr(Simulation, "ticks", partialmethod(Simulation.ticks, start_s=midnight_s))
+    files, config = recorded(tmp_path, heating.SCENARIO.build(Stage(DEMO_NETWORK, NETWORK)), 65, 2)
+    (alarm,) = raised(replay(files, config, ["alarms"]), "conductor_temperature")
+    assert alarm["time"].startswith("2026-01-06T00:00")
 
 
 def test_an_untransposed_line_gives_its_phase_parameters_live(tmp_path):
