@@ -135,8 +135,8 @@ class Review:
                 cost, switched, present, penalty, self._allowance(switched.branch, base, fit, penalty)
             ):
                 chosen, least = switched, cost
-                is_close = around(self._model.network, ends[index], 2)[ends].any(axis=1)
-                waiting = [other for other in waiting if is_close[other]]
+                is_close = around(self._model.network, ends[index], 2)
+                waiting = [other for other in waiting if is_close[ends[other]].any()]
             if waiting or not chosen:
                 yield None
         return chosen
