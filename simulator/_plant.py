@@ -90,13 +90,15 @@ class SteadyPlant:
         self._solve_every_s = solve_every_s
         self._reactive_limits = reactive_limits
         self._now = network
-        self._guess_pu = network.buses.voltage_pu
+        self._guesses_pu = [network.buses.voltage_pu]
         self._solved: dict[int, tuple[Complexes, Complexes]] = {}
 
     def advance(self, time_s: float) -> Truth:
         while self._changes and self._changes[0].time_s <= time_s:
             self._now = self._changes.pop(0).apply(self._now)
             self._solved.clear()
+            # From an outage's state, Newton's method may reach a solution that no grid would hold.
+            self._guesses_pu = [self.network.buses.voltage_pu, self._guesses_pu[-1]]
         whole, fraction = divmod(time_s / self._solve_every_s, 1.0)
         knot = int(whole)
         self._solved.pop(knot - 1, None)
@@ -132,12 +134,15 @@ class SteadyPlant:
             loaded = network.with_buses(load_pu=load).with_generators(
                 power_pu=power.real * growth + 1j * power.imag
             )
-            flow = solve_power_flow(loaded, self._guess_pu, reactive_limits=self._reactive_limits)
-            if not flow.converged:
+            for guess_pu in self._guesses_pu:
+                flow = solve_power_flow(loaded, guess_pu, reactive_limits=self._reactive_limits)
+                if flow.converged:
+                    break
+            else:
                 raise InputError(
                     f"the power flow has no solution at {time_s:g} s, with the load at {growth:.0%}"
                 )
-            self._guess_pu = flow.voltage_pu
+            self._guesses_pu = [flow.voltage_pu]
             terminal = flow.voltage_pu[network.generators.bus_position]
             self._solved[knot] = (
                 flow.voltage_pu,

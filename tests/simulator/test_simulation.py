@@ -31,6 +31,15 @@ def test_the_truth_obeys_kirchhoff_and_turns_at_its_own_frequency():
     assert 60 + turning_hz == pytest.approx(first.frequency_hz[0], abs=1e-4)
 
 
+def test_a_grid_returns_to_its_own_state_when_a_branch_recloses():
+    # From the state of this outage, Newton's method finds a second solution with bus 1201 at 1.86 pu.
+    changes = [switch_branch(0.2, "117-118-1"), switch_branch(1.2, "117-118-1", closed=True)]
+    switched = SteadyPlant(case("case300"), changes=changes)
+    for time_s in (0.0, 0.5, 1.1, 1.5):
+        truth = switched.advance(time_s)
+    assert truth.voltage_pu == pytest.approx(SteadyPlant(case("case300")).advance(1.5).voltage_pu, abs=1e-6)
+
+
 def test_readings_carry_the_stated_noise_and_a_steady_error_within_class(tmp_path):
     simulation = Simulation(
         Setup(DEMO_NETWORK, SteadyPlant(NETWORK), meter_buses(NETWORK, [7], sigma=0.002, breakers=True)),
