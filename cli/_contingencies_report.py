@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 
 from phasord.cli._output import figure, print_json, print_table, print_text
+from phasord.grid._wording import listed
 from phasord.grid.security import Curve, Outage, Stability
 from phasord.grid.security._reports import contingency_fields, stability_fields, violation_fields
 from phasord.grid.security._scenario import ScenarioStudy
@@ -78,9 +79,9 @@ def _print_ranking(study: ScenarioStudy, top: int) -> None:
         f"{study.name}: {ranking.operating_state.replace('_', ' ')} state, {limits} reactive limits", "bold"
     )
     if total := ranking.violations.total:
-        shown = "; ".join(map(str, ranking.violations.worst))
-        more = total - len(ranking.violations.worst)
-        print_text(f"Beyond a limit in the intact grid: {shown}{f'; and {more} more' if more else ''}.")
+        print_text(
+            f"Beyond a limit in the intact grid: {listed(ranking.violations.worst, total, '; ', total)}."
+        )
     counts = Counter(result.status for result in ranking.contingencies)
     insecure = sum(result.is_insecure for result in ranking.contingencies)
     print_text(

@@ -76,12 +76,12 @@ def _from_file(options: Options, plan: Plan) -> Subject:
 
 
 def _from_site(options: Options, plan: Plan) -> Subject:
-    from phasord.daemon._analytics.lines.recording import record_line
     from phasord.daemon._analytics.lines.settings import LinesSettings
     from phasord.daemon._analytics.lines.site import SiteLines
     from phasord.daemon._loading import load_site
     from phasord.daemon._recordings.frames import TableOptions
     from phasord.daemon._recordings.merge import merge_recordings
+    from phasord.daemon._tools.line_recording import record_line
 
     if given := [name for name in ("kv", *_DESIGN, "accuracy_class", "sigma") if options[name] is not None]:
         raise InputError(f"with --config, {_flag(given[0])} comes from the network file and the channel map")

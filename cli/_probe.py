@@ -13,7 +13,7 @@ from phasord.cli._loop import run_until_stopped
 from phasord.cli._output import JsonOption, print_json, print_table, print_text
 
 if TYPE_CHECKING:
-    from phasord.daemon._sources.settings import SourceSettings
+    from phasord.daemon._settings.sources import SourceSettings
 
 _MOST_ROWS = 60
 _BLAMED = {
@@ -53,7 +53,7 @@ def probe(
 ) -> None:
     """Show one device's configuration, values and timing, and draft the settings that read it."""
     from phasord.daemon._outputs.files import configuration_frame
-    from phasord.daemon._sources.probe import Probe, draft_channels
+    from phasord.daemon._tools.probe import Probe, draft_channels
     from phasord.grid import InputError
     from phasord.grid._channels import write_channels
 
@@ -101,8 +101,8 @@ def probe(
 def _settings(keys: dict[str, Any]) -> "SourceSettings":
     from pydantic import ValidationError
 
+    from phasord.daemon._settings.sources import SourceSettings
     from phasord.daemon._sources.checks import check_sources
-    from phasord.daemon._sources.settings import SourceSettings
     from phasord.grid._input.errors import InputError, explain
 
     plain = {key: value for key, value in keys.items() if "." not in key}

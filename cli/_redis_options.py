@@ -26,7 +26,7 @@ def find_redis(config: Path | None, url: str | None, prefix: str | None) -> tupl
     from phasord.daemon._redis.client import configured_server
     from phasord.daemon._redis.embedded import find_embedded
     from phasord.daemon._redis.keys import Keys
-    from phasord.daemon._settings import Settings
+    from phasord.daemon._settings.root import Settings
 
     settings = load_settings(config) if config else Settings()
     server = configured_server(settings.redis, url) or find_embedded(

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 from pydantic import BaseModel, ValidationError
 
 from phasord.daemon._analytics import ANALYTICS
-from phasord.daemon._settings import GridSettings, Settings
+from phasord.daemon._settings.root import GridSettings, Settings
 from phasord.daemon._site import Grid, Site
 from phasord.daemon._table import table_in
 from phasord.grid import Channel, InputError, read_channels, read_network

@@ -11,8 +11,8 @@ from phasord.daemon._concentrator.inlet import Inlet
 from phasord.daemon._messages import Sink, to_json
 from phasord.daemon._pipeline import REVIEW_EVERY_S, Pipeline
 from phasord.daemon._recordings.merge import Arrival, Stream
+from phasord.daemon._settings.sources import SourceSettings
 from phasord.daemon._site import Site
-from phasord.daemon._sources.settings import SourceSettings
 from phasord.daemon._table import AnalyticSettings
 from phasord.grid import InputError
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
-from phasord.daemon._settings import Settings
+from phasord.daemon._settings.root import Settings
 from phasord.daemon._table import AnalyticSettings
 from phasord.grid import ChannelMap, Network
 from phasord.kernels._jit import Bools

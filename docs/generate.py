@@ -21,7 +21,7 @@ from phasord.daemon._alarms.engine import MESSAGE_FIELDS
 from phasord.daemon._alarms.rules import AlarmKind, KindSettings
 from phasord.daemon._analytics import ANALYTICS
 from phasord.daemon._metrics import MAX_SERIES, Metric
-from phasord.daemon._settings import Settings
+from phasord.daemon._settings.root import Settings
 from phasord.daemon._table import table_in
 from phasord.grid import Channel
 from phasord.grid._input.tables import Row

@@ -9,7 +9,7 @@ import pytest
 
 from docs.generate import pages
 from phasord.daemon._analytics import ANALYTICS
-from phasord.daemon._settings import Settings
+from phasord.daemon._settings.root import Settings
 from tests.support.data import ROOT
 from tests.support.manual import blocks, run_examples
 

@@ -14,6 +14,7 @@ from phasord.daemon._messages import constant
 from phasord.daemon._metrics import Extremes, Labels, Metric, Series
 from phasord.daemon._table import AnalyticSettings
 from phasord.grid import Measurements, Network
+from phasord.grid._wording import listed
 from phasord.grid.dae import GridFilter
 from phasord.grid.generators import (
     STATUSES,
@@ -158,8 +159,7 @@ class GeneratorsAnalytic(Analytic):
             needs = dict.fromkeys(unseen, "a `generator` channel, or phasors that imply its current")
         for need in sorted(set(needs.values())):
             lacking = [names[position] for position in needs if needs[position] == need]
-            more = f" and {len(lacking) - _MOST_NAMED} more" if len(lacking) > _MOST_NAMED else ""
-            notes.append(f"no filter for {', '.join(lacking[:_MOST_NAMED])}{more}: each needs {need}")
+            notes.append(f"no filter for {listed(lacking, _MOST_NAMED)}: each needs {need}")
         if len(self._names) == 1:
             notes.append("loss_of_synchronism compares rotors, so it needs a second generator")
         counts = ", ".join(f"{count} {model}" for model, count in Counter(self._models).items())

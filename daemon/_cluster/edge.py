@@ -20,7 +20,7 @@ from phasord.daemon._metrics import Metric, Series
 from phasord.daemon._outputs.files import configuration_frame
 from phasord.daemon._redis.client import BLOCK_MS, Client, Server, configured_server, stay_connected
 from phasord.daemon._redis.keys import STREAM_VERSION
-from phasord.daemon._redis.settings import RedisSettings
+from phasord.daemon._settings.redis import RedisSettings
 from phasord.daemon._tasks import cancel, keep_running
 from phasord.protocol import Framer
 from phasord.protocol._envelope import is_data

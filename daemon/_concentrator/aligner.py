@@ -17,7 +17,7 @@ import numpy as np
 from phasord.daemon._concentrator.clock import SETTLE_S, Clock
 from phasord.daemon._concentrator.inlet import Inlet
 from phasord.daemon._concentrator.layout import SourceLayout
-from phasord.daemon._settings import AlignSettings
+from phasord.daemon._settings.root import AlignSettings
 from phasord.kernels._jit import Bools
 
 _log = logging.getLogger(__name__)

@@ -14,8 +14,8 @@ from phasord.daemon._concentrator.clock import silence_limit_s
 from phasord.daemon._concentrator.inlet import Cause, Inlet
 from phasord.daemon._concentrator.layout import FrameSet, SourceLayout
 from phasord.daemon._metrics import Labels, Metric, Series
-from phasord.daemon._settings import AlignSettings
-from phasord.daemon._sources.settings import SourceSettings
+from phasord.daemon._settings.root import AlignSettings
+from phasord.daemon._settings.sources import SourceSettings
 from phasord.daemon._timeline import Timeline
 
 SOURCE_DOWN = AlarmKind(

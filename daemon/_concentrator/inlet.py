@@ -7,7 +7,7 @@ from enum import Enum, auto
 from typing import Literal, TypeAlias
 
 from phasord.daemon._concentrator.layout import SourceLayout
-from phasord.daemon._sources.settings import SourceSettings
+from phasord.daemon._settings.sources import SourceSettings
 from phasord.daemon._timeline import Timeline
 from phasord.protocol import ConfigurationFrame, Decoder, Framer, FrameType, ProtocolError
 from phasord.protocol._envelope import SYNC, frame_idcode, is_data

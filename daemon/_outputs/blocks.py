@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from phasord.daemon._concentrator.layout import FrameSet, SourceLayout
-from phasord.daemon._outputs.settings import OutputSettings
+from phasord.daemon._settings.outputs import OutputSettings
 from phasord.daemon._site import Grid
 from phasord.protocol import AnalogChannel, Format, PhasorChannel, PmuConfiguration
 

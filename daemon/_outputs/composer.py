@@ -13,7 +13,7 @@ from phasord.daemon._concentrator.places import spans
 from phasord.daemon._outputs.blocks import Block, data_rate, estimated_blocks, measured_blocks
 from phasord.daemon._outputs.decimation import Decimator
 from phasord.daemon._outputs.packing import Packer, Values
-from phasord.daemon._outputs.settings import OutputSettings
+from phasord.daemon._settings.outputs import OutputSettings
 from phasord.daemon._site import Site
 from phasord.daemon._timeline import Timeline
 from phasord.kernels._jit import Ints

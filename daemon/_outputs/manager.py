@@ -14,8 +14,8 @@ from phasord.daemon._metrics import Metric, Series
 from phasord.daemon._outputs import decimation
 from phasord.daemon._outputs.recorder import Recorder
 from phasord.daemon._outputs.server import Dismissal, Server
-from phasord.daemon._outputs.settings import OutputSettings, RecordingSettings
 from phasord.daemon._outputs.stream import OutputStream, check_outputs
+from phasord.daemon._settings.outputs import OutputSettings, RecordingSettings
 from phasord.daemon._site import Site
 from phasord.daemon._sources.sockets import explain
 from phasord.daemon._timeline import Timeline

@@ -15,7 +15,7 @@ from typing import NamedTuple
 from phasord.daemon._alarms.engine import Alarm
 from phasord.daemon._concentrator.aligner import AlignedSet
 from phasord.daemon._outputs.files import RecordedSet, Shelf, Take
-from phasord.daemon._outputs.settings import RecordingSettings
+from phasord.daemon._settings.outputs import RecordingSettings
 
 _log = logging.getLogger(__name__)
 _WRITE_EVERY_S = 0.1

@@ -10,8 +10,8 @@ from contextlib import suppress
 from functools import partial
 from typing import Any, Literal, TypeAlias
 
-from phasord.daemon._outputs.settings import OutputSettings
-from phasord.daemon._sources.endpoints import is_allowed, show_address
+from phasord.daemon._settings.endpoints import is_allowed, show_address
+from phasord.daemon._settings.outputs import OutputSettings
 from phasord.daemon._sources.sockets import (
     Backoff,
     TcpListener,

@@ -9,7 +9,7 @@ from phasord.daemon._concentrator.layout import Layout
 from phasord.daemon._outputs.blocks import estimated_blocks
 from phasord.daemon._outputs.composer import Composer, Unservable, check_rate, check_size
 from phasord.daemon._outputs.server import Server
-from phasord.daemon._outputs.settings import OutputSettings
+from phasord.daemon._settings.outputs import OutputSettings
 from phasord.daemon._site import Site
 from phasord.daemon._sources.sockets import tls_context
 from phasord.daemon._timeline import Timeline

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from phasord.daemon._analytics.frames import pmu_fields, polar
+from phasord.daemon._concentrator.fields import pmu_fields, polar
 from phasord.daemon._recordings.frames import Recorded, read_recording
 from phasord.daemon._timeline import Timeline
 from phasord.protocol import (

@@ -13,6 +13,7 @@ from phasord.daemon._recordings.table_values import Track, read_tracks
 from phasord.daemon._recordings.table_writer import write_table_recording
 from phasord.grid._input.errors import InputError, Problem
 from phasord.grid._input.tables import read_table
+from phasord.grid._wording import listed
 from phasord.grid.events._angles import deviation_from_angles
 from phasord.kernels._jit import Bytes, Floats, Ints
 from phasord.protocol import (
@@ -237,5 +238,4 @@ def _shown(column: Column) -> str:
 
 
 def _listed(parts: list[str], separator: str = ", ") -> str:
-    more = f" and {len(parts) - 20} more" if len(parts) > 20 else ""
-    return separator.join(parts[:20]) + more
+    return listed(parts, 20, separator)

@@ -18,7 +18,7 @@ from redis.asyncio.retry import Retry
 from redis.backoff import NoBackoff
 from redis.exceptions import OutOfMemoryError, RedisClusterException
 
-from phasord.daemon._redis.settings import RedisSettings, check_url
+from phasord.daemon._settings.redis import RedisSettings, check_url
 from phasord.grid._input.errors import InputError
 from phasord.grid._input.text import read_text
 

@@ -11,7 +11,7 @@ from phasord.daemon._redis.alarms import AlarmDelivery
 from phasord.daemon._redis.client import Client, Server, stay_connected
 from phasord.daemon._redis.keys import Keys
 from phasord.daemon._redis.sink import RedisSink
-from phasord.daemon._settings import Settings
+from phasord.daemon._settings.root import Settings
 from phasord.daemon._tasks import cancel, keep_running
 
 _DRAIN_TIMEOUT_S = 3.0

@@ -12,7 +12,7 @@ from redis.exceptions import OutOfMemoryError
 from phasord.daemon._metrics import Histogram, Metric, Series
 from phasord.daemon._redis.client import Client
 from phasord.daemon._redis.keys import STREAM_VERSION, Keys
-from phasord.daemon._redis.settings import RedisSettings
+from phasord.daemon._settings.redis import RedisSettings
 
 _log = logging.getLogger(__name__)
 _MAX_QUEUED_BYTES = 64 * 2**20

@@ -6,8 +6,8 @@ from itertools import combinations, product
 from pathlib import Path
 
 from phasord.daemon._recordings.frames import read_recording
-from phasord.daemon._sources.endpoints import Endpoint
-from phasord.daemon._sources.settings import SourceSettings
+from phasord.daemon._settings.endpoints import Endpoint
+from phasord.daemon._settings.sources import SourceSettings
 from phasord.daemon._sources.sockets import tls_context
 from phasord.grid._input.errors import InputError, Problem, Problems
 from phasord.protocol import Decoder, FrameType, ProtocolError

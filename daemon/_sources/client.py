@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 from phasord.daemon._concentrator.inlet import Inlet
-from phasord.daemon._sources.endpoints import Endpoint
+from phasord.daemon._settings.endpoints import Endpoint
 from phasord.daemon._sources.link import Link
 from phasord.daemon._sources.sockets import Backoff, connect, explain
 

@@ -4,7 +4,7 @@ import time
 
 from phasord.daemon._concentrator.decoding import fast_checksum
 from phasord.daemon._concentrator.inlet import DATA, Inlet, Received
-from phasord.daemon._sources.settings import SourceSettings
+from phasord.daemon._settings.sources import SourceSettings
 from phasord.protocol import Command, CommandFrame, Framer, Stamp, encode
 from phasord.protocol._handshake import Handshake, HandshakeState
 

@@ -8,9 +8,9 @@ from collections.abc import Awaitable, Callable, Collection, Iterable
 
 from phasord.daemon._concentrator.inlet import Inlet
 from phasord.daemon._metrics import Metric, Series
+from phasord.daemon._settings.endpoints import Endpoint
 from phasord.daemon._sources.checks import stored_configuration
 from phasord.daemon._sources.client import Client
-from phasord.daemon._sources.endpoints import Endpoint
 from phasord.daemon._sources.port import Port, Refusal, Take
 from phasord.daemon._sources.tcp_port import TcpPort
 from phasord.daemon._sources.udp_port import UdpPort

@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, Literal, TypeAlias
 
 from phasord.daemon._concentrator.inlet import Inlet
-from phasord.daemon._sources.endpoints import Endpoint, is_allowed, show_address
+from phasord.daemon._settings.endpoints import Endpoint, is_allowed, show_address
 from phasord.daemon._sources.sockets import Backoff, explain, listening_socket
 
 _log = logging.getLogger(__name__)

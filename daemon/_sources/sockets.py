@@ -13,7 +13,7 @@ from functools import lru_cache
 from ipaddress import IPv4Address, ip_address
 from typing import Any, TypeVar
 
-from phasord.daemon._sources.endpoints import Endpoint, TlsSettings, show_address
+from phasord.daemon._settings.endpoints import Endpoint, TlsSettings, show_address
 
 _log = logging.getLogger(__name__)
 _Protocol = TypeVar("_Protocol", bound=asyncio.BaseProtocol)

@@ -8,8 +8,8 @@ from typing import Any
 
 from phasord.daemon._concentrator.decoding import fast_checksum
 from phasord.daemon._concentrator.inlet import Inlet
+from phasord.daemon._settings.endpoints import Endpoint
 from phasord.daemon._sources.client import Connection
-from phasord.daemon._sources.endpoints import Endpoint
 from phasord.daemon._sources.link import Link, count_damage, opening_commands
 from phasord.daemon._sources.port import Peer, Port, Take, is_quiet
 from phasord.daemon._sources.sockets import TcpListener, explain

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 
 from phasord.daemon._concentrator.decoding import fast_checksum
 from phasord.daemon._concentrator.inlet import Inlet
-from phasord.daemon._sources.endpoints import Endpoint
+from phasord.daemon._settings.endpoints import Endpoint
 from phasord.daemon._sources.link import count_damage
 from phasord.daemon._sources.port import Peer, Port, Take, is_quiet
 from phasord.protocol import Framer

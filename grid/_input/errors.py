@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from phasord.grid._wording import listed
+
 _MOST_SHOWN = 50
 
 
@@ -33,10 +35,7 @@ class InputError(ValueError):
         self.problems = tuple(Problem(item) if isinstance(item, str) else item for item in problems)
 
     def __str__(self) -> str:
-        lines = [str(problem) for problem in self.problems[:_MOST_SHOWN]]
-        if len(self.problems) > _MOST_SHOWN:
-            lines.append(f"... and {len(self.problems) - _MOST_SHOWN} more")
-        return "\n".join(lines)
+        return listed(self.problems, _MOST_SHOWN, "\n")
 
 
 class Problems:

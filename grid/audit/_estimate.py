@@ -9,6 +9,7 @@ from scipy.special import chdtrc
 
 from phasord.grid._input.errors import InputError, Problems
 from phasord.grid._network import Network
+from phasord.grid._wording import listed
 from phasord.grid.audit._fit import refine, start_at
 from phasord.grid.audit._projection import Projection
 from phasord.grid.audit._scores import CRITICAL_SHARE
@@ -126,10 +127,9 @@ def _require_observable(model: SnapshotModel, projection: Projection) -> None:
         raise InputError("the network has no generator, and no meter shows a voltage; add a `vm_pu` row")
     if blind.any():
         numbers = model.network.buses.number[blind].tolist()
-        more = f" and {len(numbers) - _BUSES_NAMED} more" if len(numbers) > _BUSES_NAMED else ""
         raise InputError(
             f"snapshot {model.snapshots.names[0]} does not determine the voltage at "
-            f"{'bus' if len(numbers) == 1 else 'buses'} {', '.join(map(str, numbers[:_BUSES_NAMED]))}{more}; "
+            f"{'bus' if len(numbers) == 1 else 'buses'} {listed(numbers, _BUSES_NAMED)}; "
             "measure P and Q of an injection or a flow there, or a voltage phasor"
         )
 

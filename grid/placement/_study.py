@@ -8,6 +8,7 @@ import numpy as np
 from phasord.grid._input.errors import InputError, Problems
 from phasord.grid._network import Network
 from phasord.grid._topology import radial_branches
+from phasord.grid._wording import listed
 from phasord.grid.placement._coverage import INTACT, Loss, Readings, Wiring
 from phasord.grid.placement._programme import Problem, Programme, Solution
 from phasord.grid.placement._reduction import Reduced, leave_out, merge_substations, radial_areas
@@ -177,10 +178,8 @@ def _refuse_if_impossible(network: Network, problem: Problem) -> None:
     always = coverage.blind()
     for loss in problem.losses(sites):
         if blind := _numbers(network, always if loss == INTACT else coverage.blind(loss) - always):
-            names = ", ".join(map(str, blind[:_MOST_NAMED]))
-            more = f" and {len(blind) - _MOST_NAMED} more" if len(blind) > _MOST_NAMED else ""
             problems.add(
-                f"bus{'es' * (len(blind) > 1)} {names}{more} cannot be covered{_when(network, loss)}, "
+                f"bus{'es' * (len(blind) > 1)} {listed(blind, _MOST_NAMED)} cannot be covered{_when(network, loss)}, "
                 "even with a PMU at every allowed site; allow more sites, or ask for less"
             )
     problems.raise_any()

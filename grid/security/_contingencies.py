@@ -11,6 +11,7 @@ from phasord.grid._network import Generators, Network
 from phasord.grid._outages import Outage
 from phasord.grid._power_flow import FlowEquations, FlowPoint
 from phasord.grid._topology import radial_branches
+from phasord.grid._wording import listed
 from phasord.grid.security._continuation import Tracing, pv_curve
 from phasord.grid.security._violations import LimitCheck, Violations
 from phasord.kernels._jit import Bools, Floats, Ints
@@ -62,7 +63,7 @@ class Contingency:
         if self.exhausts_reactive_reserve:
             return "no solution within the reactive limits"
         total, worst, _ = self.violations
-        return "" if not total else f"{worst[0]}" + (f", and {total - 1} more" if total > 1 else "")
+        return listed(worst, 1, total=total)
 
 
 class OutageSolver:

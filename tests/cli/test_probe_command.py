@@ -5,8 +5,8 @@ from dataclasses import replace
 import orjson
 import pytest
 
-from phasord.daemon._sources.probe import draft_channels
-from phasord.daemon._sources.settings import SourceSettings
+from phasord.daemon._settings.sources import SourceSettings
+from phasord.daemon._tools.probe import draft_channels
 from phasord.protocol import Command, PhasorChannel
 from tests.support.command import phasord
 from tests.support.devices import RATE, Pmu, free_udp_port

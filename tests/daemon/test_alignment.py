@@ -7,8 +7,8 @@ import pytest
 from phasord.daemon._alarms.engine import AlarmEngine
 from phasord.daemon._concentrator.concentrator import Concentrator
 from phasord.daemon._concentrator.inlet import Received
-from phasord.daemon._settings import AlignSettings
-from phasord.daemon._sources.settings import SourceSettings
+from phasord.daemon._settings.root import AlignSettings
+from phasord.daemon._settings.sources import SourceSettings
 from phasord.daemon._timeline import Timeline
 from phasord.protocol._envelope import Leap
 from tests.support.frames import SOC, Device

@@ -17,8 +17,8 @@ from phasord.daemon._cluster.jobs import SharedRunner
 from phasord.daemon._jobs import Jobs
 from phasord.daemon._redis.client import Server
 from phasord.daemon._redis.keys import Keys
-from phasord.daemon._redis.settings import RedisSettings
 from phasord.daemon._redis.sink import RedisSink
+from phasord.daemon._settings.redis import RedisSettings
 from phasord.daemon._tasks import cancel
 from phasord.daemon._workers import LocalRunner
 from phasord.grid import Channel, PointKind, read_network

@@ -12,8 +12,8 @@ import pytest
 import uvloop
 from pydantic import ValidationError
 
+from phasord.daemon._settings.sources import SourceSettings
 from phasord.daemon._sources.checks import check_sources
-from phasord.daemon._sources.settings import SourceSettings
 from phasord.grid import InputError
 from phasord.protocol import Command
 from tests.support.devices import RATE, Authority, Pmu, free_udp_port, reading, until

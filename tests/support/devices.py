@@ -11,8 +11,8 @@ import pytest
 import trustme
 
 from phasord.daemon._concentrator.inlet import Inlet
+from phasord.daemon._settings.sources import SourceSettings
 from phasord.daemon._sources.manager import Sources
-from phasord.daemon._sources.settings import SourceSettings
 from phasord.daemon._timeline import Timeline
 from phasord.protocol import (
     Configuration,

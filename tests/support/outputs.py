@@ -14,7 +14,7 @@ from phasord.daemon._concentrator.decoding import SetDecoder
 from phasord.daemon._concentrator.layout import SourceLayout
 from phasord.daemon._loading import load_site
 from phasord.daemon._outputs.manager import Outputs
-from phasord.daemon._settings import Settings
+from phasord.daemon._settings.root import Settings
 from phasord.daemon._timeline import Timeline
 from tests.support.frames import SOC
 

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 from phasord.daemon._alarms.engine import AlarmEngine, Finding
 from phasord.daemon._alarms.rules import AlarmKind
+from phasord.grid._wording import listed
 from phasord.grid.security import Contingency, Stability
 from phasord.grid.security._sweep import LEAST_CONCERN, Sweep
 
@@ -101,7 +102,7 @@ class SecurityAlarms:
         standing_first = sorted(findings, key=lambda subject: not watch.stands(subject))
         findings = {subject: findings[subject] for subject in standing_first[:_MOST_OUTAGE_ALARMS]}
         if known := [result.outage.name for result, excess in concerns if not excess]:
-            names = ", ".join(known[:5]) + (f" and {len(known) - 5} more" if len(known) > 5 else "")
+            names = listed(known, 5)
             message = f"As in the network file's own case, there is no power flow solution without {names}"
             findings["system"] = Finding(message, len(known), severity="info")
         watch.report(time_ns, findings, unknown=watch.subjects() if sweep.pending else ())

@@ -1,10 +1,11 @@
 """What the security studies say: their message, their metrics and their lines in `phasord check`."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple, get_args
 
 from phasord.daemon._metrics import Metric, Series
 from phasord.grid import ChannelMap
+from phasord.grid._wording import counted, listed
 from phasord.grid.placement import Advice
 from phasord.grid.security import Stability
 from phasord.grid.security._live import Weaknesses
@@ -13,7 +14,6 @@ from phasord.grid.security._reports import contingency_fields, stability_fields,
 from phasord.grid.security._sweep import Sweep
 
 _MOST_CRITICAL = 200
-_MOST_NAMED = 8
 
 MESSAGE_FIELDS = {
     "time": "That of the estimate from which the indices and margins come",
@@ -125,11 +125,11 @@ def describe_metering(
     channels: ChannelMap, critical: Mapping[int, tuple[int, ...]], advice: Advice
 ) -> tuple[tuple[str, ...], dict[str, Any]]:
     """The notes and details of `phasord check`."""
-    listed, notes = _critical_fields(channels, critical), []
+    critical_pmus, notes = _critical_fields(channels, critical), []
     if advice.next_pmus:
         bus, regained, relieved = advice.next_pmus[0]
-        gains = [f"makes {_counted(regained, 'more bus', 'es')} observable"] * bool(regained)
-        gains += [f"backs up {_counted(relieved, 'critical PMU')}"] * bool(relieved)
+        gains = [f"makes {counted(regained, 'more bus', 'es')} observable"] * bool(regained)
+        gains += [f"backs up {counted(relieved, 'critical PMU')}"] * bool(relieved)
         notes.append(
             f"add the next PMU at bus {bus}: it {' and '.join(gains) or 'lessens what a lost PMU blinds'}"
         )
@@ -140,17 +140,17 @@ def describe_metering(
         proof = "the fewest possible" if count == least else f"no fewer than {least:,} can"
         notes.append(
             "margins and outages cannot be studied with "
-            f"{_counted(len(advice.unobservable), 'unobservable bus', 'es')}; "
-            f"{_counted(count, 'more PMU')} would cover the grid ({proof}), at {_some(advice.completion)}"
+            f"{counted(len(advice.unobservable), 'unobservable bus', 'es')}; "
+            f"{counted(count, 'more PMU')} would cover the grid ({proof}), at {listed(advice.completion)}"
         )
-    if listed:
-        named = [f"{one['pmu']} (blinds {_some(one['blinds'])})" for one in listed]
-        notes.append(f"{_counted(len(listed), 'critical PMU')}: {_some(named)}")
+    if critical_pmus:
+        named = [f"{one['pmu']} (blinds {listed(one['blinds'])})" for one in critical_pmus]
+        notes.append(f"{counted(len(critical_pmus), 'critical PMU')}: {listed(named)}")
     return tuple(notes), {
         "next_pmus": [addition._asdict() for addition in advice.next_pmus],
         "completion": advice.completion,
         "completion_lower_bound": advice.completion_lower_bound,
-        "critical_pmus": listed,
+        "critical_pmus": critical_pmus,
     }
 
 
@@ -162,12 +162,3 @@ def _critical_fields(channels: ChannelMap, critical: Mapping[int, tuple[int, ...
             {"pmu": int(pmu) if pmu.isdecimal() else pmu, "source": source, "blinds": critical[position]}
         )
     return fields
-
-
-def _counted(count: int, noun: str, plural: str = "s") -> str:
-    return f"{count:,} {noun}{plural * (count != 1)}"
-
-
-def _some(items: Sequence[object]) -> str:
-    more = len(items) - _MOST_NAMED
-    return ", ".join(map(str, items[:_MOST_NAMED])) + (f" and {more:,} more" if more > 0 else "")

@@ -12,12 +12,13 @@ from phasord.daemon._analytics.state.blindness import BlindnessAlarms
 from phasord.daemon._analytics.state.faults import FaultAlarms
 from phasord.daemon._analytics.state.limits import LimitAlarms
 from phasord.daemon._analytics.state.metrics import StateMetrics
-from phasord.daemon._analytics.state.names import ChannelNames, listed
+from phasord.daemon._analytics.state.names import ChannelNames
 from phasord.daemon._analytics.transformer_units import make_tap_follower
 from phasord.daemon._messages import constant, polar_arrays
 from phasord.daemon._metrics import Series
 from phasord.daemon._table import AnalyticSettings
 from phasord.grid import Measurements, Network, solve_power_flow
+from phasord.grid._wording import listed
 from phasord.grid.state import Estimate, Observability, StateEstimator
 from phasord.kernels._jit import Floats
 

@@ -5,9 +5,10 @@ import numpy as np
 from phasord.daemon._alarms.engine import Finding
 from phasord.daemon._alarms.rules import AlarmKind
 from phasord.daemon._analytic import Context
-from phasord.daemon._analytics.state.names import ChannelNames, listed
+from phasord.daemon._analytics.state.names import ChannelNames
 from phasord.daemon._site import Grid
 from phasord.grid import Measurements
+from phasord.grid._wording import listed
 from phasord.grid.state import Estimate, Observability
 from phasord.grid.state._equations import around
 from phasord.grid.state._observability import Coverage

@@ -5,8 +5,9 @@ import numpy as np
 from phasord.daemon._alarms.engine import Finding
 from phasord.daemon._alarms.rules import AlarmKind
 from phasord.daemon._analytic import Context
-from phasord.daemon._analytics.state.names import ChannelNames, listed
+from phasord.daemon._analytics.state.names import ChannelNames
 from phasord.daemon._site import Grid
+from phasord.grid._wording import listed
 from phasord.grid.state import Diagnosis
 from phasord.grid.state._faults import Faults, StrayInjection, WrongStatus
 

@@ -47,8 +47,3 @@ class ChannelNames:
 
     def entry(self, row: int) -> dict[str, Any]:
         return {"pmu": self.pmu(row), "channel": self._channels.channels[row].channel}
-
-
-def listed(names: list[Any], most: int = 8) -> str:
-    shown = ", ".join(map(str, names[:most]))
-    return shown if len(names) <= most else f"{shown} and {len(names) - most} more"

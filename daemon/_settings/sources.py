@@ -5,8 +5,8 @@ from urllib.parse import parse_qs, urlsplit
 
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
-from phasord.daemon._redis.settings import REDIS_SCHEMES
-from phasord.daemon._sources.endpoints import AllowList, Endpoint, TlsSettings, parse_url
+from phasord.daemon._settings.endpoints import AllowList, Endpoint, TlsSettings, parse_url
+from phasord.daemon._settings.redis import REDIS_SCHEMES
 from phasord.daemon._table import RelativePath, SettingsTable
 
 _SCHEMES_OF = {"backup_url": ("tcp", "udp"), "data_url": ("udp-listen",)}

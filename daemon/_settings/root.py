@@ -6,10 +6,10 @@ from typing import Literal
 from pydantic import Field, field_validator
 
 from phasord.daemon._alarms.rules import KindName, KindSettings
-from phasord.daemon._cluster.settings import ClusterSettings
-from phasord.daemon._outputs.settings import OutputSettings, RecordingSettings
-from phasord.daemon._redis.settings import RedisSettings
-from phasord.daemon._sources.settings import SourceSettings
+from phasord.daemon._settings.cluster import ClusterSettings
+from phasord.daemon._settings.outputs import OutputSettings, RecordingSettings
+from phasord.daemon._settings.redis import RedisSettings
+from phasord.daemon._settings.sources import SourceSettings
 from phasord.daemon._table import RelativePath, SettingsTable
 
 MAX_SOURCES = 10_000

@@ -4,7 +4,7 @@ from typing import Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from phasord.daemon._sources.endpoints import AllowList, Endpoint, TlsSettings, parse_url
+from phasord.daemon._settings.endpoints import AllowList, Endpoint, TlsSettings, parse_url
 from phasord.daemon._table import RelativePath, SettingsTable
 
 

@@ -10,15 +10,15 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from phasord.daemon._analytics.frames import pmu_fields, polar
 from phasord.daemon._concentrator.aligner import AlignedSet
 from phasord.daemon._concentrator.decoding import SetDecoder
+from phasord.daemon._concentrator.fields import pmu_fields, polar
 from phasord.daemon._concentrator.inlet import Inlet
 from phasord.daemon._concentrator.layout import SourceLayout
 from phasord.daemon._loading import load_site
 from phasord.daemon._recordings.listing import describe_configuration
+from phasord.daemon._settings.sources import SourceSettings
 from phasord.daemon._sources.manager import Sources
-from phasord.daemon._sources.settings import SourceSettings
 from phasord.daemon._timeline import Timeline
 from phasord.grid import Channel
 from phasord.protocol import Configuration, PhasorChannel, Stat

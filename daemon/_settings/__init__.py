@@ -1,0 +1,1 @@
+"""The tables of the configuration file, below every part that reads one."""

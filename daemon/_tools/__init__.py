@@ -1,0 +1,1 @@
+"""What the commands do with the daemon's parts, outside the service."""
