@@ -28,6 +28,7 @@ from phasord.grid._input.tables import Row
 
 FOLDER = Path(__file__).parent / "reference"
 _NOTICE = "<!-- Generated from the code by `make docs`. Edit the declarations, not this file. -->"
+_PUBLIC_PACKAGES = ("phasord.protocol", "phasord.grid", "phasord.simulator")
 _BOUNDS = {"gt": ">", "ge": "≥", "lt": "<", "le": "≤"}
 
 
@@ -41,6 +42,11 @@ def table(columns: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
 def modules(package: str) -> Iterator[ModuleType]:
     yield (root := import_module(package))
     yield from (import_module(found.name) for found in pkgutil.walk_packages(root.__path__, f"{package}."))
+
+
+def public_modules() -> Iterator[ModuleType]:
+    for package in _PUBLIC_PACKAGES:
+        yield from (module for module in modules(package) if "._" not in module.__name__)
 
 
 def declared(kind: type) -> list[Any]:
@@ -210,11 +216,10 @@ def python() -> Iterator[str]:
         "Everything else, `phasord.daemon` and `phasord.kernels` included, is private. The page of each\n"
         "method has an example."
     )
-    for package in ("phasord.protocol", "phasord.grid", "phasord.simulator"):
-        for module in (module for module in modules(package) if "._" not in module.__name__):
-            yield f"## `{module.__name__}`"
-            yield inspect.cleandoc(module.__doc__ or "")
-            yield table(["Name", "Meaning"], (_entry(name, getattr(module, name)) for name in module.__all__))
+    for module in public_modules():
+        yield f"## `{module.__name__}`"
+        yield inspect.cleandoc(module.__doc__ or "")
+        yield table(["Name", "Meaning"], (_entry(name, getattr(module, name)) for name in module.__all__))
 
 
 def _entry(name: str, value: Any) -> list[str]:

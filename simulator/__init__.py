@@ -3,16 +3,20 @@
 from phasord.simulator._dynamic_events import fault, step_load, trip_generator
 from phasord.simulator._dynamic_machines import Controls
 from phasord.simulator._dynamic_plant import DynamicPlant
-from phasord.simulator._plant import Change, SteadyPlant, Truth, switch_branch
-from phasord.simulator._simulation import Setup, Simulation
+from phasord.simulator._instruments import Readings
+from phasord.simulator._plant import Change, Plant, SteadyPlant, Truth, switch_branch
+from phasord.simulator._simulation import Setup, Simulation, Tick
 
 __all__ = [
     "Change",
     "Controls",
     "DynamicPlant",
+    "Plant",
+    "Readings",
     "Setup",
     "Simulation",
     "SteadyPlant",
+    "Tick",
     "Truth",
     "fault",
     "step_load",

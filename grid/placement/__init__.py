@@ -5,7 +5,16 @@ placement.buses, placement.optimal
 """
 
 from phasord.grid.placement._files import read_edges, read_sites
-from phasord.grid.placement._installed import Advice, InstalledPmus
+from phasord.grid.placement._installed import Addition, Advice, InstalledPmus
 from phasord.grid.placement._study import Placement, Requirements, place_pmus
 
-__all__ = ["Advice", "InstalledPmus", "Placement", "Requirements", "place_pmus", "read_edges", "read_sites"]
+__all__ = [
+    "Addition",
+    "Advice",
+    "InstalledPmus",
+    "Placement",
+    "Requirements",
+    "place_pmus",
+    "read_edges",
+    "read_sites",
+]
