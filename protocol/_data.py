@@ -1,7 +1,7 @@
 """A data frame's blocks, one Python object each (C37.118.2-2011, tables 5 and 6).
 
-This is the readable form, for tools and tests. The daemon decodes whole sets with a kernel, which
-is tested against this.
+This is the readable form, for tools and tests. The daemon decodes whole sets with a kernel, and
+writes them with `_packing`; both are tested against this.
 """
 
 import cmath
@@ -13,8 +13,8 @@ from typing import Any
 
 from phasord.protocol._configuration import Configuration, Format, PhasorChannel, PmuConfiguration
 
-_ABSENT = -0x8000
-_COUNTS_PER_RADIAN = 10_000
+ABSENT = -0x8000
+COUNTS_PER_RADIAN, COUNTS_PER_HZ, COUNTS_PER_HZ_S = 10_000, 1000, 100
 _NO_PHASOR = complex(math.nan, math.nan)
 
 
@@ -70,7 +70,7 @@ def _decode_block(numbers: tuple[Any, ...], pmu: PmuConfiguration) -> PmuData:
     phasors = tuple(_decode_phasor(next(fields), next(fields), channel, polar) for channel in pmu.phasors)
     frequency_hz, rocof_hz_s = _number(next(fields)), _number(next(fields))
     if Format.FLOAT_FREQUENCY not in pmu.format:
-        frequency_hz, rocof_hz_s = pmu.nominal_hz + frequency_hz / 1000, rocof_hz_s / 100
+        frequency_hz, rocof_hz_s = pmu.nominal_hz + frequency_hz / COUNTS_PER_HZ, rocof_hz_s / COUNTS_PER_HZ_S
     analogs = tuple(
         _number(next(fields)) * (channel.scale or math.nan) + channel.offset for channel in pmu.analogs
     )
@@ -78,7 +78,7 @@ def _decode_block(numbers: tuple[Any, ...], pmu: PmuConfiguration) -> PmuData:
 
 
 def _number(sent: float) -> float:
-    is_absent = sent == _ABSENT if isinstance(sent, int) else not math.isfinite(sent)
+    is_absent = sent == ABSENT if isinstance(sent, int) else not math.isfinite(sent)
     return math.nan if is_absent else sent
 
 
@@ -86,7 +86,7 @@ def _decode_phasor(first: float, second: float, channel: PhasorChannel, polar: b
     if math.isnan(_number(first) + _number(second)) or channel.scale == 0:
         return _NO_PHASOR
     if polar and isinstance(second, int):
-        second /= _COUNTS_PER_RADIAN
+        second /= COUNTS_PER_RADIAN
     sent = cmath.rect(first, second) if polar else complex(first, second)
     return sent * cmath.rect(channel.scale, -channel.offset_rad)
 
@@ -104,7 +104,8 @@ def _encode_block(block: PmuData, pmu: PmuConfiguration) -> bytes:
     if Format.FLOAT_FREQUENCY in pmu.format:
         numbers += block.frequency_hz, block.rocof_hz_s
     else:
-        numbers += _count((block.frequency_hz - pmu.nominal_hz) * 1000), _count(block.rocof_hz_s * 100)
+        deviation_hz = block.frequency_hz - pmu.nominal_hz
+        numbers += _count(deviation_hz * COUNTS_PER_HZ), _count(block.rocof_hz_s * COUNTS_PER_HZ_S)
     for value, analog in zip(block.analogs, pmu.analogs, strict=True):
         sent = (value - analog.offset) / (analog.scale or math.nan)
         numbers.append(sent if Format.FLOAT_ANALOGS in pmu.format else _count(sent))
@@ -119,11 +120,11 @@ def _encode_phasor(sent: complex, form: Format) -> tuple[float, float]:
     if Format.FLOAT_PHASORS in form:
         return first, second
     if Format.POLAR in form:
-        return (round(first), _count(second * _COUNTS_PER_RADIAN)) if first < 65535.5 else (0, _ABSENT)
+        return (round(first), _count(second * COUNTS_PER_RADIAN)) if first < 65535.5 else (0, ABSENT)
     counts = _count(first), _count(second)
-    return (_ABSENT, _ABSENT) if _ABSENT in counts else counts
+    return (ABSENT, ABSENT) if ABSENT in counts else counts
 
 
 def _count(value: float) -> int:
     """What 16 bits cannot hold is sent as absent: a clipped value would pass for a true one."""
-    return round(value) if abs(value) < 32767.5 else _ABSENT
+    return round(value) if abs(value) < 32767.5 else ABSENT

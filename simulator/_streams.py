@@ -18,10 +18,11 @@ from phasord.protocol import (
 )
 from phasord.protocol._configuration_codec import encode_configuration
 from phasord.protocol._envelope import ENVELOPE_BYTES, MAX_FRAME_BYTES, wrap
+from phasord.protocol._packing import Packer, Values
+from phasord.protocol._places import spans
 from phasord.simulator._instruments import Readings
 
 _FIRST_STREAM_IDCODE = 60000
-_ABSENT = 0x8000
 _ANALOG_KINDS = ("tap", "field_voltage", "mechanical_power")
 
 
@@ -33,45 +34,37 @@ class Stream:
         self.idcode = _FIRST_STREAM_IDCODE + number
         self.configuration = Configuration(tuple(pmu.configuration for pmu in pmus), rate)
         self._pmus = np.array([pmu.position for pmu in pmus], np.int64)
-        # Where each value starts in the body, counted in 16-bit words.
-        self._stat_words = np.cumsum([0, *(pmu.configuration.block_bytes // 2 for pmu in pmus)])[:-1]
-        phasors, frequencies, analogs, bits = [], [], [], []
-        for pmu, word in zip(pmus, (self._stat_words + 1).tolist(), strict=True):
-            phasors += [(row, word + 4 * index, pmu.position) for index, row in enumerate(pmu.phasor_rows)]
-            frequencies.append(word := word + 4 * len(pmu.phasor_rows))
-            analogs += [
-                (row, word + 2 + 2 * index, pmu.position) for index, row in enumerate(pmu.analog_rows)
-            ]
-            word += 2 + 2 * len(pmu.analog_rows)
-            bits += [(row, word + index // 16, 1 << index % 16) for index, row in enumerate(pmu.bit_rows)]
-        self._phasors, self._analogs, self._bits = (
-            np.array(x, np.int64).reshape(-1, 3).T for x in (phasors, analogs, bits)
-        )
-        self._frequency_words = np.add.outer([0, 1], frequencies)
-        starts = np.concatenate([self._phasors[1], self._phasors[1] + 2, self._analogs[1]])
-        self._float_words = np.column_stack([starts, starts + 1]).ravel()
-        self._float_pmus = np.concatenate([self._phasors[2], self._phasors[2], self._analogs[2]])
+        self._packer = Packer(self.configuration.pmus)
+        self._phasor_rows = np.array([row for pmu in pmus for row in pmu.phasor_rows], np.int64)
+        self._phasor_pmus = np.repeat(self._pmus, [len(pmu.phasor_rows) for pmu in pmus])
+        self._analog_rows = np.array([row for pmu in pmus for row in pmu.analog_rows], np.int64)
+        self._analog_pmus = np.repeat(self._pmus, [len(pmu.analog_rows) for pmu in pmus])
+        self._bit_rows = np.array([row for pmu in pmus for row in pmu.bit_rows], np.int64)
+        words = np.array([len(pmu.configuration.digitals) for pmu in pmus])
+        self._word_count = words.sum()
+        # Each PMU's bits begin a word of their own.
+        bits = spans(16 * (np.cumsum(words) - words), np.array([len(pmu.bit_rows) for pmu in pmus]))
+        self._bit_words, self._bit_masks = bits // 16, 1 << bits % 16
 
     def encode(self, time_ns: int, readings: Readings) -> bytes | None:
         present = readings.present[self._pmus]
         if not present.any():
             return None
-        phasors = readings.values[self._phasors[0]]
-        floats = np.concatenate([np.abs(phasors), np.angle(phasors), readings.values[self._analogs[0]].real])
-        floats[~readings.present[self._float_pmus]] = np.nan
-        words = np.zeros((self.configuration.data_frame_bytes - ENVELOPE_BYTES) // 2, ">u2")
-        words[self._stat_words] = np.where(present, readings.stat[self._pmus], Stat.INVALID.value)
-        words[self._float_words] = floats.astype(">f4").view(">u2")
-        deviation_hz = readings.frequency_hz[self._pmus] - self.configuration.pmus[0].nominal_hz
-        counts = np.rint([deviation_hz * 1000, readings.rocof_hz_s[self._pmus] * 100])
-        words[self._frequency_words] = (
-            np.where(present & (np.abs(counts) < _ABSENT), counts, _ABSENT).astype(np.int64) & 0xFFFF
+        digitals = np.zeros(self._word_count, np.int64)
+        is_set = readings.values[self._bit_rows].real > 0.5
+        np.bitwise_or.at(digitals, self._bit_words, self._bit_masks * is_set)
+        values = Values(
+            np.where(present, readings.stat[self._pmus], Stat.INVALID.value),
+            np.where(present, readings.frequency_hz[self._pmus], np.nan),
+            np.where(present, readings.rocof_hz_s[self._pmus], np.nan),
+            np.where(readings.present[self._phasor_pmus], readings.values[self._phasor_rows], np.nan),
+            np.where(readings.present[self._analog_pmus], readings.values[self._analog_rows].real, np.nan),
+            digitals,
         )
-        rows, bit_words, masks = self._bits
-        np.bitwise_or.at(words, bit_words, (masks * (readings.values[rows].real > 0.5)).astype(">u2"))
-        return wrap(
-            FrameType.DATA, self.idcode, Stamp.at(time_ns, self.configuration.time_base), words.tobytes()
-        )
+        body = self._packer.new_body()
+        self._packer.pack(values, body)
+        stamp = Stamp.at(time_ns, self.configuration.time_base)
+        return wrap(FrameType.DATA, self.idcode, stamp, body.tobytes())
 
 
 class _Block:

@@ -7,42 +7,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-from phasord.daemon._concentrator.places import Places, block_words
 from phasord.kernels._jit import Bools, Complexes, Floats, Indices, Ints
 from phasord.protocol import Configuration, Format, PmuConfiguration
 from phasord.protocol._envelope import HEAD
+from phasord.protocol._places import BlockLayout, Places
 
 _HEAD_WORDS = HEAD.size // 2
 _TIME_QUALITY_WORD = 5
 
 
-class SourceLayout:
+class SourceLayout(BlockLayout):
     """What one source's data frames hold, as arrays.
 
     It is made once per configuration, so that one source's change costs nothing for the others.
     """
 
     def __init__(self, name: str, configuration: Configuration, frequency_is_deviation: bool = False) -> None:
+        super().__init__(configuration.pmus, frequency_is_deviation)
         self.name = name
         self.configuration = configuration
-        pmus = configuration.pmus
-        self.counts = np.array(
-            [(len(pmu.phasors), len(pmu.analogs), len(pmu.digitals)) for pmu in pmus], np.int64
-        )
-        self.formats = np.array([int(pmu.format) for pmu in pmus], np.int64)
-        self.nominal_hz = np.array([pmu.nominal_hz for pmu in pmus], np.float64)
-        is_absolute = (self.formats & Format.FLOAT_FREQUENCY > 0) & (not frequency_is_deviation)
-        self.frequency_origin_hz = np.where(is_absolute, 0.0, self.nominal_hz)
-        phasors = [channel for pmu in pmus for channel in pmu.phasors]
-        self.is_current = np.array([channel.is_current for channel in phasors], np.bool_)
-        scales = np.array([(channel.scale or np.nan, channel.offset_rad) for channel in phasors]).reshape(
-            -1, 2
-        )
-        self.phasor_factors: Complexes = scales[:, 0] * np.exp(-1j * scales[:, 1])
-        analogs = [(channel.scale or np.nan, channel.offset) for pmu in pmus for channel in pmu.analogs]
-        self.analog_factors = np.array(analogs, np.float64).reshape(-1, 2)
-        sizes = block_words(self.formats, self.counts)
-        self.first_words: Ints = _HEAD_WORDS + np.cumsum(sizes) - sizes
+        self.first_words: Ints = _HEAD_WORDS + np.cumsum(self.words) - self.words
         """Per PMU: where its block starts."""
 
     @cached_property

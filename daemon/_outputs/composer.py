@@ -8,17 +8,17 @@ import numpy as np
 from phasord.daemon._analytic import Sample
 from phasord.daemon._concentrator.aligner import AlignedSet
 from phasord.daemon._concentrator.decoding import fast_checksum
-from phasord.daemon._concentrator.layout import SourceLayout
-from phasord.daemon._concentrator.places import spans
+from phasord.daemon._concentrator.layout import Layout, SourceLayout
 from phasord.daemon._outputs.blocks import Block, data_rate, estimated_blocks, measured_blocks
 from phasord.daemon._outputs.decimation import Decimator
-from phasord.daemon._outputs.packing import Packer, Values
 from phasord.daemon._settings.outputs import OutputSettings
 from phasord.daemon._site import Site
 from phasord.daemon._timeline import Timeline
 from phasord.kernels._jit import Ints
 from phasord.protocol import Configuration, DataFrame, PmuConfiguration, PmuData, Stamp, Stat, encode
 from phasord.protocol._envelope import ENVELOPE_BYTES, HEAD, MAX_FRAME_BYTES, SYNC
+from phasord.protocol._packing import Packer, Values
+from phasord.protocol._places import spans
 
 _DATA_VERSION_1 = 0x01
 _MAX_DATAGRAM_BYTES = 65507
@@ -85,10 +85,12 @@ class Composer:
         self._plan_copying(layout.sources, np.flatnonzero(is_copied))
         self._packer = self._decimator = None
         if converted := [blocks[index] for index in np.flatnonzero(~is_copied)]:
-            self._packer = Packer([block.configuration for block in converted], self._first_words[~is_copied])
+            written = tuple(block.configuration for block in converted)
+            self._packer = Packer(written, self._first_words[~is_copied])
             self._plan_converting(converted, site, sample)
             self._converted = np.flatnonzero(~is_copied[: len(measured)])
-            self._decimator = Decimator(self._packer.layout, factor) if factor > 1 else None
+            if factor > 1:
+                self._decimator = Decimator(Layout([SourceLayout("", Configuration(written, 1))]), factor)
 
     def continue_from(self, previous: "Composer") -> None:
         """A reload, or a change in a source that we do not serve, must not empty the filter."""

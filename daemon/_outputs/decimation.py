@@ -8,9 +8,9 @@ works on magnitudes and unwrapped angles, so a phasor that turns off nominal fre
 import numpy as np
 
 from phasord.daemon._concentrator.layout import Layout
-from phasord.daemon._outputs.packing import Values
 from phasord.kernels._decimation import filter_symmetric
 from phasord.protocol import Stat
+from phasord.protocol._packing import Values
 
 _REACH_PERIODS = 5
 _UNTRUSTED = int(Stat.INVALID | Stat.PMU_ERROR)

@@ -15,7 +15,7 @@ from phasord.grid._input.errors import InputError, Problem
 from phasord.grid._input.tables import read_table
 from phasord.grid._wording import listed
 from phasord.grid.events._angles import deviation_from_angles
-from phasord.kernels._jit import Bytes, Floats, Ints
+from phasord.kernels._jit import Floats, Ints
 from phasord.protocol import (
     AnalogChannel,
     Configuration,
@@ -29,6 +29,7 @@ from phasord.protocol import (
     encode,
 )
 from phasord.protocol._envelope import MAX_FRAME_BYTES, wrap
+from phasord.protocol._packing import Packer, Words
 
 __all__ = ["read_table_recording", "write_table_recording"]
 
@@ -88,7 +89,7 @@ class _Stream:
             level = logging.INFO if len(pmus) <= _MOST_DESCRIBED else logging.DEBUG
             _log.log(level, "%s: stream %d, %s", path, self._idcode, block.describe())
         self._configuration = Configuration(tuple(pmus), rate)
-        self._bodies = np.hstack(blocks)
+        self._bodies = np.hstack(blocks, dtype=">u2")
         if self._configuration.data_frame_bytes > MAX_FRAME_BYTES:
             raise InputError(Problem("more channels than one C37.118 frame holds; split the file", path))
 
@@ -133,24 +134,28 @@ class _Block:
             nominal_hz=nominal_hz,
         )
 
-    def encoded(self, rows: Ints, row_count: int) -> Bytes:
+    def encoded(self, rows: Ints, row_count: int) -> Words:
         """One block per frame, all floats and polar. Where this PMU has no row, it is marked invalid."""
         track = self._track
-        measured = [track.values[column] for pair in self._pairs for column in pair]
-        measured[1::2] = [(angle_rad + np.pi) % (2 * np.pi) - np.pi for angle_rad in measured[1::2]]
-        rocof_hz_s, stat = track.first("rocof"), track.first("stat")
-        measured += [self._frequency_hz, np.full(len(rows), np.nan) if rocof_hz_s is None else rocof_hz_s]
-        measured += [track.values[column] for column in track.columns.having("analog")]
-        floats = np.full((row_count, len(measured)), np.nan, ">f4")
-        with np.errstate(over="ignore"):  # too large for the frame: infinite, and so absent
-            floats[rows] = np.transpose(measured)
-        words = np.zeros((row_count, 1 + len(self._digitals)), ">u2")
-        words[:, 0] = Stat.INVALID.value
-        words[rows] = np.nan_to_num(
-            [np.zeros(len(rows)) if stat is None else stat, *(word for _, word in self._digitals)]
-        ).T
-        word_bytes = words.view(np.uint8)
-        return np.hstack([word_bytes[:, :2], floats.view(np.uint8), word_bytes[:, 2:]])
+        rocof_hz_s, given_stat = track.first("rocof"), track.first("stat")
+        measured = [
+            *(track.values[magnitude] for magnitude, _ in self._pairs),
+            *((track.values[angle] + np.pi) % (2 * np.pi) - np.pi for _, angle in self._pairs),
+            self._frequency_hz,
+            np.full(len(rows), np.nan) if rocof_hz_s is None else rocof_hz_s,
+            *(track.values[column] for column in track.columns.having("analog")),
+        ]
+        numbers = np.full((row_count, len(measured)), np.nan)
+        numbers[rows] = np.transpose(measured)
+        stat = np.full((row_count, 1), Stat.INVALID.value)
+        stat[rows, 0] = 0 if given_stat is None else np.nan_to_num(given_stat)
+        digitals = np.zeros((row_count, len(self._digitals)), np.int64)
+        for position, (_, word) in enumerate(self._digitals):
+            digitals[rows, position] = np.nan_to_num(word)
+        packer = Packer([self.configuration])
+        bodies = packer.new_body(row_count)
+        packer.pack_numbers(stat, numbers, digitals, bodies)
+        return bodies
 
     def describe(self) -> str:
         pmu, columns = self.configuration, self._track.columns

@@ -1,9 +1,16 @@
 """Where the values of PMU blocks lie in a data frame (C37.118.2-2011, tables 5 and 6), in 16-bit words."""
 
-import numpy as np
+from collections.abc import Sequence
+from typing import TypeAlias
 
-from phasord.kernels._jit import Bools, Indices, Ints
-from phasord.protocol import Format
+import numpy as np
+from numpy.typing import NDArray
+
+from phasord.protocol._configuration import Format, PmuConfiguration
+
+Bools: TypeAlias = NDArray[np.bool_]
+Indices: TypeAlias = NDArray[np.uint32]
+Ints: TypeAlias = NDArray[np.int64]
 
 
 def spans(starts: Ints, counts: Ints, steps: Ints | int = 1) -> Ints:
@@ -12,13 +19,25 @@ def spans(starts: Ints, counts: Ints, steps: Ints | int = 1) -> Ints:
     return np.asarray(np.repeat(starts, counts) + within * np.repeat(steps * np.ones_like(counts), counts))
 
 
-def block_words(formats: Ints, counts: Ints) -> Ints:
-    """`counts` has a row per PMU: its phasors, analogs and digital words."""
-    phasors, analogs, digitals = counts.T
-    phasor_width, frequency_width, analog_width = _widths(formats)
-    return np.asarray(
-        1 + 2 * phasor_width * phasors + 2 * frequency_width + analog_width * analogs + digitals
-    )
+class BlockLayout:
+    """The configurations of some PMUs, as arrays."""
+
+    def __init__(self, pmus: Sequence[PmuConfiguration], frequency_is_deviation: bool = False) -> None:
+        counts = [(len(pmu.phasors), len(pmu.analogs), len(pmu.digitals)) for pmu in pmus]
+        self.counts: Ints = np.array(counts, np.int64).reshape(-1, 3)
+        """A row per PMU: its phasors, analogs and digital words."""
+        self.words: Ints = np.array([pmu.block_bytes // 2 for pmu in pmus], np.int64)
+        self.formats = np.array([int(pmu.format) for pmu in pmus], np.int64)
+        self.nominal_hz = np.array([pmu.nominal_hz for pmu in pmus], np.float64)
+        is_absolute = (self.formats & Format.FLOAT_FREQUENCY > 0) & (not frequency_is_deviation)
+        self.frequency_origin_hz = np.where(is_absolute, 0.0, self.nominal_hz)
+        phasors = [channel for pmu in pmus for channel in pmu.phasors]
+        self.is_current = np.array([channel.is_current for channel in phasors], np.bool_)
+        scales = np.array([channel.scale or np.nan for channel in phasors])
+        offsets_rad = np.array([channel.offset_rad for channel in phasors])
+        self.phasor_factors: NDArray[np.complex128] = scales * np.exp(-1j * offsets_rad)
+        analogs = [(channel.scale or np.nan, channel.offset) for pmu in pmus for channel in pmu.analogs]
+        self.analog_factors = np.array(analogs, np.float64).reshape(-1, 2)
 
 
 class Places:
