@@ -5,6 +5,8 @@ both ends, and injections are positive into the network. A *bus number* is the f
 is an index into the arrays. A network never changes: `with_branches` and its kin make a new one.
 """
 
+import re
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -13,8 +15,13 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from phasord.grid._bus_names import AmbiguousNameError, BusNames
 from phasord.grid._input.errors import InputError
+from phasord.grid._wording import listed
 from phasord.kernels._jit import Bools, Complexes, Floats, Ints
+
+_BETWEEN_ENDS = re.compile(r"[-\u2013]|\sto\s", re.IGNORECASE)
+_WITH_ID = re.compile(r"(.+)(?:-|,\s*(?:circuit|unit)\s)\s*([^-]+)", re.IGNORECASE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +43,8 @@ class Buses:
     maximum_voltage_pu: Floats
     has_other_injection: Bools
     """A converter, a compensator or an idle load is connected, so the injection need not be zero."""
+    identifier: tuple[str, ...] = ()
+    """The file's own key for each bus, such as a CIM mRID, in formats that have no bus numbers."""
 
     def __len__(self) -> int:
         return len(self.number)
@@ -79,6 +88,13 @@ class Generators:
     in_service: Bools
     source_impedance_pu: Complexes | None = None
     """PSS/E's ZSORCE, on the machine's base; NaN where the file gives none."""
+    step_up_impedance_pu: Complexes | None = None
+    """Of a transformer that lies between the machine and its bus, and is not among the branches.
+
+    PSS/E's RT + jXT, on the machine's base; 0 where there is none.
+    """
+    step_up_ratio: Floats | None = None
+    """That transformer's off-nominal ratio (GTAP), which stands on the bus's side; 1 where there is none."""
 
     def __len__(self) -> int:
         return len(self.unit)
@@ -126,13 +142,11 @@ class Network:
         numbers = self.buses.number[self.generators.bus_position].tolist()
         return tuple(f"{bus}-{unit}" for bus, unit in zip(numbers, self.generators.unit, strict=True))
 
-    def find_bus(self, number: int) -> int:
-        """The position of a bus."""
-        if number not in self._bus_positions:
-            raise InputError(f"the network has no bus {number}")
-        return self._bus_positions[number]
+    def find_bus(self, number: int | str) -> int:
+        """The position of a bus, given by its number or its name."""
+        return self._bus_names.find(number)
 
-    def find_branch(self, bus: int, to_bus: int, circuit: str = "1") -> int:
+    def find_branch(self, bus: int | str, to_bus: int | str, circuit: str = "1") -> int:
         """The position of a branch, whichever way round its ends are given."""
         circuits = self._circuits.get(frozenset((self.find_bus(bus), self.find_bus(to_bus))))
         if circuits is None:
@@ -144,19 +158,56 @@ class Network:
         return circuits[circuit.upper()]
 
     def find_named_branch(self, name: str) -> int:
-        """The position of the branch "7-8-2", or of "7-8", which means circuit 1."""
-        parts = [part.strip() for part in name.split("-", 2)]
-        if len(parts) < 2 or not (parts[0].isdecimal() and parts[1].isdecimal()):
-            raise InputError(f"{name!r} is not a branch; write it as FROM-TO-CIRCUIT, such as 7-8-2")
-        return self.find_branch(int(parts[0]), int(parts[1]), *parts[2:])
+        """The position of the branch "7-8-2", "West-East-2" or "West to East, circuit 2".
 
-    def find_generator(self, bus: int, unit: str = "1") -> int:
+        Without a circuit it is circuit 1.
+        """
+        # A bus's name may hold a hyphen itself, so every way to cut the text is tried.
+        readings = [
+            (ends[: cut.start()].strip(), ends[cut.end() :].strip(), circuit)
+            for ends, circuit in _with_and_without_id(name)
+            for cut in _BETWEEN_ENDS.finditer(ends)
+        ]
+        readings = [reading for reading in readings if all(reading)]
+        if not readings:
+            raise InputError(f"{name!r} is not a branch; write it as FROM-TO-CIRCUIT, such as 7-8-2")
+        return self._only_reading(name, readings, self.find_branch, self.branch_names)
+
+    def find_generator(self, bus: int | str, unit: str = "1") -> int:
         units = self._units.get(self.find_bus(bus))
         if units is None:
             raise InputError(f"bus {bus} has no generator")
         if unit.upper() not in units:
             raise InputError(f"bus {bus} has no unit {unit}, only {', '.join(units)}")
         return units[unit.upper()]
+
+    def find_named_generator(self, name: str) -> int:
+        """The position of the generator "3-1", "Dam-1" or "Dam, unit 1". Without a unit it is unit 1."""
+        return self._only_reading(name, _with_and_without_id(name), self.find_generator, self.generator_names)
+
+    def _only_reading(
+        self, text: str, readings: Sequence[tuple[str, ...]], find: Callable[..., int], names: Sequence[str]
+    ) -> int:
+        """Each reading is some buses and an id. Those whose buses exist must agree on what is meant."""
+
+        def unknown_buses(reading: tuple[str, ...]) -> int:
+            return sum(not self._bus_names.fitting(bus) for bus in reading[:-1])
+
+        fewest = min(map(unknown_buses, readings))
+        found, errors = set(), []
+        for reading in (reading for reading in readings if unknown_buses(reading) == fewest):
+            try:
+                found.add(find(*reading))
+            except AmbiguousNameError:
+                raise
+            except InputError as error:
+                errors.append(error)
+        if len(found) > 1:
+            choices = listed([names[position] for position in sorted(found)])
+            raise AmbiguousNameError(f"{text!r} fits {choices}; write one of those")
+        if not found:
+            raise errors[0]
+        return found.pop()
 
     def base_volts(self) -> Floats:
         """Line-to-neutral volts of 1 pu at each bus."""
@@ -212,8 +263,9 @@ class Network:
         return {name: self.__dict__[name] for name in self.__dataclass_fields__}
 
     @cached_property
-    def _bus_positions(self) -> dict[int, int]:
-        return {number: position for position, number in enumerate(self.buses.number.tolist())}
+    def _bus_names(self) -> BusNames:
+        buses = self.buses
+        return BusNames(buses.number.tolist(), buses.name, buses.base_kv.tolist(), buses.identifier)
 
     @cached_property
     def _circuits(self) -> dict[frozenset[int], dict[str, int]]:
@@ -229,3 +281,9 @@ class Network:
         for position, bus in enumerate(self.generators.bus_position.tolist()):
             found.setdefault(bus, {})[self.generators.unit[position].upper()] = position
         return found
+
+
+def _with_and_without_id(text: str) -> list[tuple[str, str]]:
+    """The text cut before a circuit or a unit at its end, if it may have one; and whole, with the id 1."""
+    parts = _WITH_ID.fullmatch(text := text.strip())
+    return [(parts[1].strip(), parts[2].strip()), (text, "1")] if parts else [(text, "1")]

@@ -160,6 +160,10 @@ def _generators(tables: _Record, positions: dict[int, int], buses: Buses) -> Gen
             [complex(float(each.get("psse_zr", 0)), float(each.get("psse_zx", "nan"))) for each in own],
             np.complex128,
         ),
+        step_up_impedance_pu=np.array(
+            [complex(float(each.get("psse_rt", 0)), float(each.get("psse_xt", 0))) for each in own], complex
+        ),
+        step_up_ratio=np.array([float(each.get("psse_gtap", 1)) or 1.0 for each in own]),
     )
 
 
