@@ -21,14 +21,8 @@ def run(config: Annotated[Path, typer.Argument(help="The configuration file.")])
         from phasord.daemon._loading import load_site
         from phasord.daemon._service import Daemon
         from phasord.daemon._tasks import cancel, keep_running
-        from phasord.grid._input.errors import InputError, Problem
 
-        site = load_site(config)
-        if not site.settings.source:
-            raise InputError(
-                Problem("there is nothing to read; add a [[source]] with `name`, `url` and `idcode`", config)
-            )
-        daemon, asked = Daemon(site), asyncio.Event()
+        daemon, asked = Daemon(load_site(config)), asyncio.Event()
 
         async def reload_when_asked() -> None:
             while await asked.wait():

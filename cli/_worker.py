@@ -1,8 +1,11 @@
 import asyncio
+import time
 from functools import partial
 
-from phasord.cli._loop import run_until_stopped
+from phasord.cli._loop import run_until_stopped, wait_for
 from phasord.cli._redis_options import ConfigOption, PrefixOption, UrlOption, find_redis
+
+_FEED_WATCHDOG_EVERY_S = 0.5
 
 
 def worker(config: ConfigOption = None, url: UrlOption = None, prefix: PrefixOption = None) -> None:
@@ -17,9 +20,11 @@ def worker(config: ConfigOption = None, url: UrlOption = None, prefix: PrefixOpt
     async def serve(stop: asyncio.Event) -> None:
         taker = Worker(keys)
         working = keep_running("the worker", partial(stay_connected, server, "jobs", taker.session))
-        Notifier().ready()
-        await stop.wait()
+        notifier = Notifier()
+        notifier.ready()
+        while not await wait_for(stop, _FEED_WATCHDOG_EVERY_S):
+            notifier.alive(time.monotonic())
         await cancel([working])
-        taker.process.stop()
+        await taker.stop(server)
 
     run_until_stopped(serve)

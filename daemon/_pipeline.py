@@ -27,7 +27,7 @@ from phasord.daemon._site import Site
 from phasord.daemon._timeline import Timeline
 
 REVIEW_EVERY_S = 0.25
-_OWN_PARTS = ("concentrator", "journal", "recording")
+_OWN_PARTS = ("concentrator", "journal", "recording", "worker", "embedded_redis")
 
 UNBOUND = Metric("phasord_channels_unbound", "gauge", "Rows of the channel map that no stream has.")
 

@@ -9,6 +9,7 @@ from phasord.daemon._alarms.engine import Alarm
 from phasord.daemon._analytic import Sample
 from phasord.daemon._concentrator.inlet import Inlet
 from phasord.daemon._messages import Sink, to_json
+from phasord.daemon._names import file_label
 from phasord.daemon._pipeline import REVIEW_EVERY_S, Pipeline
 from phasord.daemon._recordings.merge import Arrival, Stream
 from phasord.daemon._settings.sources import SourceSettings
@@ -90,10 +91,11 @@ class Replay:
         """Find a stream's source by its IDCODE, or make it one."""
         stream, concentrator = arrival.stream, self.pipeline.concentrator
         matching = [source.name for source in self._sources if source.idcode == stream.idcode]
+        label = arrival.path.name.split(".")[0]
         named = [
             name
             for name in matching
-            if name in (unquote(arrival.path.name.split(".")[0]), arrival.path.parent.name)
+            if name in (unquote(label), arrival.path.parent.name) or file_label(name) == label
         ]
         free = [name for name in matching if self._claimed.get(name, stream) == stream]
         if len(matching) == 1 and self.pipeline.site.settings.source:

@@ -11,8 +11,9 @@ from importlib.metadata import version
 
 from phasord.daemon._alarms.engine import Alarm, Finding
 from phasord.daemon._alarms.journal import Journal
+from phasord.daemon._alarms.parts import PartAlarm
 from phasord.daemon._alarms.rules import AlarmKind
-from phasord.daemon._cluster.edge import EdgeReaders, Forwarder
+from phasord.daemon._cluster.edge import EdgeReaders, Forwarder, locate_at_edge
 from phasord.daemon._cluster.jobs import SharedRunner
 from phasord.daemon._cluster.lease import Lease
 from phasord.daemon._driver import Driver
@@ -30,7 +31,7 @@ from phasord.daemon._systemd import Notifier
 from phasord.daemon._tasks import cancel, keep_running
 from phasord.daemon._web.server import View, WebServer
 from phasord.daemon._workers import LocalRunner
-from phasord.grid import InputError
+from phasord.grid._input.errors import InputError, Problem
 
 _log = logging.getLogger(__name__)
 _NEED_A_RESTART = ("state_dir", "redis", "http", "cluster")
@@ -49,7 +50,7 @@ class Daemon:
     def __init__(self, site: Site, on_alarm: Callable[[Alarm], None] = lambda alarm: None) -> None:
         """Raises `InputError` for a wrong file. Nothing is connected until `running`."""
         settings = self._first_settings = site.settings
-        check_sources(settings.source, site.path)
+        self._check(site)
         self._server = configured_server(settings.redis)
         self._also_on_alarm = on_alarm
         self._notifier = Notifier()
@@ -58,7 +59,12 @@ class Daemon:
         self._redis = Publishing(
             settings, self._journal, lambda: self.pipeline.concentrator.aligner.rate, self._acknowledge
         )
-        self._runner = SharedRunner(self._redis.keys) if settings.cluster.shared_workers else LocalRunner()
+        self._worker_alarm, self._embedded_alarm = PartAlarm("worker"), PartAlarm("embedded_redis")
+        self._runner = (
+            SharedRunner(self._redis.keys, settings.cluster.job_limit_s, self._worker_alarm.note)
+            if settings.cluster.shared_workers
+            else LocalRunner(settings.cluster.job_limit_s, self._worker_alarm.note)
+        )
         try:
             self.pipeline: Pipeline = Pipeline(
                 site,
@@ -76,7 +82,7 @@ class Daemon:
         self._driver = Driver(self.pipeline, self._outputs.on_set, self._on_review)
         self._sources, self._edges = Sources(self._driver.wake), EdgeReaders(self._driver.wake)
         self._forwarder = Forwarder(stream) if (stream := settings.cluster.forward_to) else None
-        self._journal_watch = self.pipeline.alarms.watch(JOURNAL_FAILURE, "journal")
+        self._watch_own_parts()
         self._journal_tried_s = 0.0
         self._has_orphans = True
         self._is_ready = False
@@ -145,9 +151,27 @@ class Daemon:
         redis = "up" if self._redis.sink.is_up else "away"
         return f"{sources}, {len(self._journal.standing())} alarms standing, Redis {redis}"
 
+    def _check(self, site: Site) -> None:
+        """A reload refuses all that a start would, and does so before it changes anything."""
+        if not (sources := site.settings.source):
+            raise InputError(
+                Problem(
+                    "there is nothing to read; add a [[source]] with `name`, `url` and `idcode`", site.path
+                )
+            )
+        check_sources(sources, site.path)
+        for source in sources:
+            if source.is_from_redis:
+                locate_at_edge(source, self._first_settings.redis)
+
+    def _watch_own_parts(self) -> None:
+        self._journal_watch = self.pipeline.alarms.watch(JOURNAL_FAILURE, "journal")
+        for part in (self._worker_alarm, self._embedded_alarm):
+            part.watch(self.pipeline.alarms)
+
     async def _start_redis(self, stack: AsyncExitStack) -> None:
         if not self._server:
-            embedded = EmbeddedRedis(self._folder)
+            embedded = EmbeddedRedis(self._folder, self._embedded_alarm.note)
             self._server = await embedded.start()
             stack.push_async_callback(embedded.stop)
         sessions: dict[str, Callable[[Client], Awaitable[None]]] = {}
@@ -189,7 +213,7 @@ class Daemon:
         await self._driver.drain()
 
     async def _apply(self, site: Site) -> None:
-        check_sources(site.settings.source, site.path)
+        self._check(site)
         for name in _NEED_A_RESTART:
             if getattr(site.settings, name) != getattr(self._first_settings, name):
                 _log.warning("the change to `%s` takes effect at the next start", name)
@@ -202,7 +226,7 @@ class Daemon:
             except InputError:
                 await self._outputs.apply(old)
                 raise
-            self._journal_watch = self.pipeline.alarms.watch(JOURNAL_FAILURE, "journal")
+            self._watch_own_parts()
             self._has_orphans = True
         await self._connect_sources()
 
@@ -212,6 +236,7 @@ class Daemon:
             if is_held:
                 self.pipeline.alarms.restore(self._journal.standing())
                 self.pipeline.concentrator.watch()
+                self._watch_own_parts()
                 self.pipeline.restart_analytics()
                 self._redis.start(self.server)
                 return
@@ -242,6 +267,8 @@ class Daemon:
             self._has_orphans = False
             self.pipeline.clear_orphaned_alarms(time_ns)
         self._outputs.tick(time_ns)
+        self._worker_alarm.review(time_ns)
+        self._embedded_alarm.review(time_ns)
         journal = self._journal
         if journal.failure and now_s - self._journal_tried_s > _RETRY_JOURNAL_EVERY_S:
             self._journal_tried_s = now_s
@@ -253,5 +280,6 @@ class Daemon:
         yield INFO.one(1, version=self._version)
         yield ACTIVE.one(not self._driver.is_standing_by)
         yield from (RELOADS.one(count, outcome=outcome) for outcome, count in self._reloads.items())
+        yield from self.web.collect()
         for part in (self.pipeline, self._driver, self._sources, self._redis, self._outputs, self._forwarder):
             yield from part.collect() if part else ()

@@ -1,11 +1,20 @@
-"""The sd_notify protocol: a datagram to the socket that systemd names."""
+"""What systemd offers a service: credentials, and sd_notify, a datagram to the socket that it names."""
 
 import logging
 import os
 import socket
 import time
+from pathlib import Path
 
 _log = logging.getLogger(__name__)
+
+
+def readable_secret(path: Path) -> Path:
+    """The file itself, or if we may not read it, the copy that `LoadCredential=` has made under its name."""
+    folder = os.environ.get("CREDENTIALS_DIRECTORY")
+    if folder and not os.access(path, os.R_OK) and (credential := Path(folder) / path.name).is_file():
+        return credential
+    return path
 
 
 class Notifier:
@@ -40,7 +49,7 @@ class Notifier:
             self._send(f"STATUS={' '.join(text.split())}")
 
     def alive(self, now_s: float) -> None:
-        """Call it from the frame path alone, so that the watchdog starves when that hangs."""
+        """Call it from the loop that does the work, so that the watchdog starves when that hangs."""
         if now_s - self._pinged_s >= self._ping_every_s:
             self._pinged_s = now_s
             self._send("WATCHDOG=1")

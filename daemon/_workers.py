@@ -1,14 +1,22 @@
-"""The local worker process, which runs slow jobs at a low priority."""
+"""The worker process, which runs slow jobs at a low priority, and is replaced when it fails.
+
+A worker can fail in three ways. It dies, which closes its pipe. It hangs, stopped or waiting for
+something that never comes, which shows within seconds as a process that uses no CPU time. Or its job
+runs on and on, which only the time limit can tell from honest work. The first two may be the process's
+fault, so the job is tried once more in a new one; a job that ran out of time would only do so again.
+"""
 
 import asyncio
 import logging
 import multiprocessing
 import os
+import pickle
 import signal
 import threading
+import traceback
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
-from concurrent.futures.process import BrokenProcessPool
+from multiprocessing.connection import Connection
+from pathlib import Path
 from typing import Any
 
 from phasord.daemon._jobs import REGISTERED, Runner
@@ -16,48 +24,117 @@ from phasord.daemon._tasks import cancel
 
 _log = logging.getLogger(__name__)
 _NICENESS = 10
+_LOOK_EVERY_S = 0.5
+_HUNG_AFTER_S = 10.0  # jobs only compute, so nothing but a slow disk makes a sound one wait
+
+
+class JobError(Exception):
+    """A job gave no result."""
+
+
+class _WorkerLostError(JobError):
+    """The process died or hung."""
+
+
+class _Child:
+    """A process, and the pipe that takes work to it and brings the outcome back."""
+
+    def __init__(self) -> None:
+        context = multiprocessing.get_context("spawn")
+        self._pipe, far_end = context.Pipe()
+        self.process = context.Process(target=_serve, args=(far_end,), daemon=True)
+        with far_end:
+            self.process.start()
+        self._ticks = 0
+
+    def exchange(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+        """It blocks until the work is done or the process has ended."""
+        try:
+            self._pipe.send((function, arguments))
+            result, failure = self._pipe.recv()
+        except (EOFError, OSError):
+            raise _WorkerLostError("has died") from None
+        if failure:
+            raise JobError(failure)
+        return result
+
+    def is_busy(self) -> bool:
+        """Whether it has used the CPU since the last call, or is waiting for its turn to."""
+        try:
+            state, *fields = Path(f"/proc/{self.process.pid}/stat").read_bytes().rpartition(b")")[2].split()
+        except OSError:  # not Linux: the time limit remains
+            return True
+        ticks_before, self._ticks = self._ticks, int(fields[10]) + int(fields[11])  # utime and stime
+        return state == b"R" or self._ticks != ticks_before
 
 
 class WorkerProcess:
-    """One process that runs one function at a time, and is replaced if it dies."""
+    """Runs one function at a time. `on_failure` is given a sentence each time that the process is replaced."""
 
-    def __init__(self) -> None:
-        self._pool: ProcessPoolExecutor | None = None
+    def __init__(self, on_failure: Callable[[str], None]) -> None:
+        self._on_failure = on_failure
+        self._child: _Child | None = None
+        self._turn = asyncio.Lock()
 
-    async def run(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        """If the process dies the work is tried once more, in a new one."""
+    async def run(self, name: str, limit_s: float, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Raises `JobError`. The limit does not count the time spent waiting behind other jobs."""
+        async with self._turn:
+            try:
+                return await self._attempt(name, limit_s, function, arguments)
+            except _WorkerLostError:
+                return await self._attempt(name, limit_s, function, arguments)
+
+    async def stop(self) -> None:
+        if child := self._child:
+            self._child = None
+            child.process.kill()
+            await asyncio.to_thread(child.process.join, _HUNG_AFTER_S)
+
+    async def _attempt(
+        self, name: str, limit_s: float, function: Callable[..., Any], arguments: tuple[Any, ...]
+    ) -> Any:
         try:
-            return await self._attempt(function, arguments)
-        except BrokenProcessPool:
-            return await self._attempt(function, arguments)
-
-    def stop(self) -> None:
-        if pool := self._pool:
-            self._pool = None
-            processes = list(
-                pool._processes.values()
-            )  # no public way to end a running job before Python 3.14
-            for process in processes:
-                process.kill()
-            pool.shutdown(cancel_futures=True)
-
-    async def _attempt(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
-        self._pool = pool = self._pool or ProcessPoolExecutor(
-            1, multiprocessing.get_context("spawn"), _prepare
-        )
+            child = self._child = self._child or _Child()
+        except OSError as error:
+            self._report(f"No worker process can be started for the job {name}: {error}")
+            raise JobError("there is no worker") from error
+        work = asyncio.ensure_future(asyncio.to_thread(child.exchange, function, arguments))
         try:
-            return await asyncio.wrap_future(pool.submit(function, *arguments))
-        except BrokenProcessPool:
-            if self._pool is pool:
-                _log.error("the worker process has died; starting another")
-                self.stop()
+            if await _ends_in_time(work, child, limit_s):
+                return work.result()
+            self._report(f"The job {name} was ended after {limit_s:g} s, the `job_limit_s` under [cluster]")
+            raise JobError("it ran out of time")
+        except _WorkerLostError as error:
+            self._report(f"The worker process {error} with the job {name}, and is replaced")
+            await self.stop()
             raise
+        finally:
+            if work.cancel():  # its late answer must not be taken for the next job's
+                await self.stop()
+
+    def _report(self, message: str) -> None:
+        _log.error("%s", message)
+        self._on_failure(message)
+
+
+async def _ends_in_time(work: asyncio.Future[Any], child: _Child, limit_s: float) -> bool:
+    """Time is counted in looks, so that a pause of the whole host is not held against the worker."""
+    taken_s = idle_s = 0.0
+    while not (await asyncio.wait([work], timeout=_LOOK_EVERY_S))[0]:
+        taken_s += _LOOK_EVERY_S
+        idle_s = 0.0 if child.is_busy() else idle_s + _LOOK_EVERY_S
+        if idle_s >= _HUNG_AFTER_S:
+            raise _WorkerLostError("has hung")
+        if taken_s >= limit_s:
+            return False
+    return True
 
 
 class LocalRunner(Runner):
-    def __init__(self) -> None:
+    def __init__(self, limit_s: float, on_failure: Callable[[str], None]) -> None:
         super().__init__()
-        self._worker = WorkerProcess()
+        self._limit_s = limit_s
+        self._worker = WorkerProcess(on_failure)
         self._tasks: set[asyncio.Task[None]] = set()
 
     def start(self, name: str, key: str, argument: Any) -> None:
@@ -67,24 +144,38 @@ class LocalRunner(Runner):
 
     async def close(self) -> None:
         await cancel(self._tasks)
-        self._worker.stop()
+        await self._worker.stop()
 
     async def _run(self, name: str, key: str, argument: Any) -> None:
-        work = asyncio.ensure_future(self._worker.run(REGISTERED[name], argument))
+        work = asyncio.ensure_future(self._worker.run(name, self._limit_s, REGISTERED[name], argument))
         try:
             await asyncio.wait([work])
         except asyncio.CancelledError:
-            work.cancel()
+            await cancel([work])
             raise
         self.finish(name, key, work.result)
 
 
-def _prepare() -> None:
+def _serve(pipe: Connection) -> None:
     # The daemon decides when we stop: a signal to the whole group must not end a job under it.
     for number in (signal.SIGINT, signal.SIGHUP):
         signal.signal(number, signal.SIG_IGN)
     os.nice(_NICENESS)
     threading.Thread(target=_end_with_parent, daemon=True).start()
+    while True:
+        try:
+            _answer(pipe, pipe.recv_bytes())
+        except (EOFError, OSError):  # the daemon has gone
+            return
+
+
+def _answer(pipe: Connection, request: bytes) -> None:
+    try:
+        function, arguments = pickle.loads(request)
+        answer = pickle.dumps((function(*arguments), ""))
+    except Exception:
+        answer = pickle.dumps((None, traceback.format_exc().rstrip()))
+    pipe.send_bytes(answer)
 
 
 def _end_with_parent() -> None:

@@ -31,6 +31,7 @@ KindName: TypeAlias = Literal[
     "voltage_stability",
     "contingency",
     "storage",
+    "service_failure",
 ]
 
 

@@ -11,7 +11,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Collection, Iterable
 from functools import partial
-from urllib.parse import parse_qs, urlsplit
+from urllib.parse import parse_qs
 
 from phasord.daemon._concentrator.decoding import fast_checksum
 from phasord.daemon._concentrator.inlet import Inlet, Received
@@ -21,6 +21,7 @@ from phasord.daemon._outputs.files import configuration_frame
 from phasord.daemon._redis.client import BLOCK_MS, Client, Server, configured_server, stay_connected
 from phasord.daemon._redis.keys import STREAM_VERSION
 from phasord.daemon._settings.redis import RedisSettings
+from phasord.daemon._settings.sources import SourceSettings
 from phasord.daemon._tasks import cancel, keep_running
 from phasord.protocol import Framer
 from phasord.protocol._envelope import is_data
@@ -117,6 +118,16 @@ class Forwarder:
         self._stored = layouts
 
 
+def locate_at_edge(source: SourceSettings, settings: RedisSettings) -> tuple[Server, str, str]:
+    """A `redis://` source's server, its stream, and its name there. Raises `InputError`."""
+    address, _, query = source.url.partition("?")
+    options = parse_qs(query)
+    shared = "&".join(pair for pair in query.split("&") if not pair.startswith("source="))
+    server = configured_server(settings, f"{address}?{shared}")
+    assert server
+    return server, options["stream"][0], options.get("source", [source.name])[0]
+
+
 class EdgeReaders:
     """The central daemon's side: one reader for each stream that its `redis://` sources name."""
 
@@ -127,13 +138,8 @@ class EdgeReaders:
     async def apply(self, inlets: Collection[Inlet], settings: RedisSettings) -> None:
         wanted: dict[tuple[Server, str], dict[bytes, Inlet]] = {}
         for inlet in inlets:
-            parts = urlsplit(inlet.settings.url)
-            options = parse_qs(parts.query)
-            name = options.get("source", [inlet.name])[0]
-            query = "&".join(pair for pair in parts.query.split("&") if not pair.startswith("source="))
-            server = configured_server(settings, inlet.settings.url.partition("?")[0] + "?" + query)
-            assert server
-            wanted.setdefault((server, options["stream"][0]), {})[name.encode()] = inlet
+            server, stream, name = locate_at_edge(inlet.settings, settings)
+            wanted.setdefault((server, stream), {})[name.encode()] = inlet
         await cancel(self._readers.pop(key)[1] for key in self._readers.keys() - wanted.keys())
         for (server, stream), own in wanted.items():
             if (server, stream) not in self._readers:

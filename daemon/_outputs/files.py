@@ -10,10 +10,10 @@ from contextlib import suppress
 from io import FileIO
 from pathlib import Path
 from typing import NamedTuple
-from urllib.parse import quote
 from weakref import WeakKeyDictionary
 
 from phasord.daemon._concentrator.layout import SourceLayout
+from phasord.daemon._names import file_label
 from phasord.protocol import Configuration, ConfigurationFrame, FrameType, HeaderFrame, Stamp, encode
 from phasord.protocol._envelope import frame_idcode
 
@@ -152,7 +152,7 @@ class Take:
         for source, frame in zip(recorded.sources, recorded.frames, strict=True):
             # A set that was aligned before a reload may hold a source that is no longer configured.
             idcode = frame_idcode(frame) if frame else recorded.idcodes.get(source.name, 0)
-            prefix = quote(source.name, safe="").replace(".", "%2E") + "." if uses[idcode] > 1 else ""
+            prefix = file_label(source.name) + "." if uses[idcode] > 1 else ""
             self._prefixes.append(prefix)
             if source not in known or prefix not in old_files:
                 self._idcodes.setdefault(prefix, idcode)

@@ -19,6 +19,7 @@ from redis.backoff import NoBackoff
 from redis.exceptions import OutOfMemoryError, RedisClusterException
 
 from phasord.daemon._settings.redis import RedisSettings, check_url
+from phasord.daemon._systemd import readable_secret
 from phasord.grid._input.errors import InputError
 from phasord.grid._input.text import read_text
 
@@ -99,6 +100,8 @@ class Server:
                 )
             )
         options.pop("connection_class", None)
+        for name in options.keys() & {"ssl_certfile", "ssl_keyfile"}:
+            options[name] = str(readable_secret(Path(str(options[name]))))
         return addresses, options | ({"ssl": True} if scheme == "rediss" else {})
 
 

@@ -14,6 +14,9 @@ class ClusterSettings(SettingsTable):
     shared_workers: bool = Field(
         False, description="Give slow jobs to `phasord worker` processes, through Redis"
     )
+    job_limit_s: float = Field(
+        600, gt=0, description="A slow job, local or shared, is ended once it has run for this long"
+    )
     standby: bool = Field(
         False, description="Publish only while holding the lease. Set it on both daemons of a pair"
     )

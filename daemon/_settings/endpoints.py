@@ -6,8 +6,9 @@ from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, ip_add
 from typing import Annotated, Any, NamedTuple, Self, TypeAlias
 from urllib.parse import urlsplit
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
+from phasord.daemon._systemd import readable_secret
 from phasord.daemon._table import RelativePath, SettingsTable
 
 SCHEMES = ("tcp", "udp", "tcp-listen", "udp-listen")
@@ -83,16 +84,19 @@ def _address(host: str) -> IPv4Address | IPv6Address:
     return (address.ipv4_mapped or address) if isinstance(address, IPv6Address) else address
 
 
+_SecretPath: TypeAlias = Annotated[RelativePath, AfterValidator(readable_secret)]
+
+
 class TlsSettings(SettingsTable):
     ca: RelativePath | None = Field(
         None,
         description="PEM file of the authorities that the peer's certificate must come from. "
         "Without it a listener asks for no certificate, and a client trusts the system's authorities",
     )
-    certificate: RelativePath | None = Field(
+    certificate: _SecretPath | None = Field(
         None, description="PEM file of our own certificate and its chain. A listener needs one"
     )
-    key: RelativePath | None = Field(
+    key: _SecretPath | None = Field(
         None, description="PEM file of its private key, unencrypted, unless `certificate` holds that too"
     )
     server_name: str | None = Field(

@@ -151,7 +151,7 @@ def test_three_edges_a_centre_and_two_workers_give_the_states_of_one_daemon(tmp_
 @pytest.mark.slow
 def test_a_job_outlives_its_worker_and_a_redis_that_forgets_it(tmp_path):
     with RedisServer(tmp_path) as server, background_loop() as run, ExitStack() as stack:
-        runner, results = SharedRunner(Keys("phasord")), []
+        runner, results = SharedRunner(Keys("phasord"), 60, print), []
 
         async def submit(name):
             Jobs(runner).submit(report_process, (str(tmp_path / name), 1.0), results.append)
@@ -180,7 +180,7 @@ def test_a_job_outlives_its_worker_and_a_redis_that_forgets_it(tmp_path):
 
 
 async def test_the_local_worker_is_replaced_when_it_dies(tmp_path):
-    runner, results, mark = LocalRunner(), [], tmp_path / "mark"
+    runner, results, mark = LocalRunner(60, print), [], tmp_path / "mark"
     jobs = Jobs(runner)
     try:
         assert [jobs.submit(report_process, (str(mark), 1.0), results.append) for _ in range(2)] == [
