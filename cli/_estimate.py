@@ -37,25 +37,27 @@ def estimate(
     """
     import numpy as np
 
-    from phasord.cli import _estimate_report as report
+    from phasord.cli._estimate_report import print_report
     from phasord.grid import read_network
     from phasord.grid.audit import audit_model, compare_models, read_snapshots
+    from phasord.grid.audit._corrected_file import check_target, write_corrections
+    from phasord.grid.audit._report import audit_fields, comparison_fields
 
     if write_corrected:
-        report.check_target(write_corrected, [network, measurements, *([compare] if compare else [])])
+        check_target(write_corrected, [network, measurements, *([compare] if compare else [])])
     model = read_network(network)
     snapshots = read_snapshots(measurements, model)
     held = None if zero_injection else np.zeros(len(model.buses), np.bool_)
     audit = audit_model(model, snapshots, held, threshold)
-    fields = report.audit_fields(model, snapshots, audit)
+    fields = audit_fields(model, snapshots, audit)
     if compare and audit.multipliers:
         other = read_network(compare)
         other_held = None if zero_injection else np.zeros(len(other.buses), np.bool_)
         other_audit = audit_model(other, read_snapshots(measurements, other), other_held, threshold)
         differences = compare_models(model, other, snapshots, audit, held)
-        fields["comparison"] = report.comparison_fields({network: audit, compare: other_audit}, differences)
+        fields["comparison"] = comparison_fields({network: audit, compare: other_audit}, differences)
     if write_corrected and audit.multipliers:
-        fields["corrected"] = report.write_corrections(network, write_corrected, audit)
-    (print_json if as_json else report.print_report)(fields)
+        fields["corrected"] = write_corrections(network, write_corrected, audit)
+    (print_json if as_json else print_report)(fields)
     if not all(estimate.converged for estimate in audit.estimates):
         raise typer.Exit(1)

@@ -1,133 +1,19 @@
-"""What `phasord estimate` reports: first as plain fields, which are its JSON, then as tables."""
+"""The tables of `phasord estimate`."""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from pathlib import Path
-from typing import Any, TypeAlias
 
 import numpy as np
 
 from phasord.cli._output import print_table, print_text
-from phasord.grid import InputError, Network
-from phasord.grid._input.tables import write_table
-from phasord.grid._network_edits import Edit, write_edited_network
-from phasord.grid.audit import Audit, Difference, Estimate, Snapshots
 from phasord.grid.audit._audit import LEVEL_THRESHOLD, MOST_FINDINGS
+from phasord.grid.audit._report import Fields
 
-_Fields: TypeAlias = dict[str, Any]
-_WORST_RESIDUALS = 10
 _MOST_ROWS = 40
 _UNLIKELY = 0.01
 
 
-def audit_fields(network: Network, snapshots: Snapshots, audit: Audit) -> _Fields:
-    return {
-        "bus": network.buses.number,
-        "snapshots": [_snapshot_fields(snapshots, estimate) for estimate in audit.estimates],
-        "passing_changes": [vars(change) for change in audit.passing_changes],
-        "threshold": audit.threshold,
-        "ranking": [{"name": name, "score": score} for name, score in audit.ranking],
-        "suspects": [
-            {**suspect.as_message(), "level_scores": suspect.level_scores} for suspect in audit.suspects
-        ],
-        "bad_meters": [vars(meter) for meter in audit.bad_meters],
-        "untestable": [{"branch": branch, "parameter": parameter} for branch, parameter in audit.untestable],
-        "multipliers": {"branch": network.branch_names, **audit.multipliers} if audit.multipliers else None,
-        "corrected_objective": audit.objective,
-        "corrected_degrees_of_freedom": audit.degrees_of_freedom,
-        "complete": audit.complete,
-    }
-
-
-def _snapshot_fields(snapshots: Snapshots, estimate: Estimate) -> _Fields:
-    ranked = np.abs(estimate.normalised_residuals if estimate.converged else estimate.residuals)
-    worst = [k for k in np.argsort(-ranked)[:_WORST_RESIDUALS].tolist() if not np.isnan(ranked[k])]
-    critical = np.isnan(estimate.normalised_residuals) & ~np.isnan(estimate.residuals) & estimate.converged
-    state = {
-        "vm_pu": np.abs(estimate.voltage_pu),
-        "va_deg": np.angle(estimate.voltage_pu, deg=True),
-        "sigma_pu": estimate.sigma_pu,
-    }
-    return {
-        "snapshot": estimate.snapshot,
-        "converged": estimate.converged,
-        "iterations": estimate.iterations,
-        **(state if estimate.converged else dict.fromkeys(state)),
-        "objective": estimate.objective,
-        "degrees_of_freedom": estimate.degrees_of_freedom,
-        "probability": estimate.probability,
-        "worst_residuals": [
-            {
-                "meter": snapshots.meters[k],
-                "sigmas": float(estimate.residuals[k]),
-                "normalised": float(estimate.normalised_residuals[k]),
-            }
-            for k in worst
-        ],
-        "critical_meters": [snapshots.meters[k] for k in np.flatnonzero(critical)],
-    }
-
-
-def comparison_fields(audits: Mapping[Path, Audit], differences: Sequence[Difference]) -> _Fields:
-    models = [
-        {
-            "network": str(path),
-            "objective": sum(estimate.objective for estimate in audit.estimates),
-            "degrees_of_freedom": sum(estimate.degrees_of_freedom for estimate in audit.estimates),
-            "suspects": [f"{suspect.parameter} of {suspect.branch}" for suspect in audit.suspects],
-            "bad_meters": [meter.meter for meter in audit.bad_meters],
-        }
-        for path, audit in audits.items()
-    ]
-    rows = [
-        {**vars(one), "estimate_pu": one.estimate_pu and one.estimate_pu._asdict()} for one in differences
-    ]
-    return {"models": models, "differences": rows}
-
-
-def check_target(target: Path, inputs: Sequence[Path]) -> None:
-    for path in (target, _changes_path(target)):
-        if path.exists() and any(given.exists() and path.samefile(given) for given in inputs):
-            raise InputError(f"{path} is one of the inputs; give --write-corrected a new name")
-
-
-def write_corrections(source: Path, target: Path, audit: Audit) -> _Fields:
-    """Only identified errors are corrected. The list has the others too, each with the reason."""
-    edits = [Edit(one.branch_position, one.parameter, one.estimate_pu.value) for one in audit.suspects]
-    outcomes = {
-        edit: "changed" if suspect.status == "identified" else f"left: {suspect.status}"
-        for edit, suspect in zip(edits, audit.suspects, strict=True)
-    }
-    for edit in write_edited_network(source, target, [edit for edit in edits if outcomes[edit] == "changed"]):
-        outcomes[edit] = "left: the file has no field for it"
-    with _changes_path(target).open("w", encoding="utf-8") as file:
-        write_table(
-            file,
-            ("branch", "parameter", "model_pu", "estimate_pu", "low_pu", "high_pu", "score", "outcome"),
-            (
-                (
-                    one.branch,
-                    one.parameter,
-                    *(float(f"{x:.6g}") for x in (one.model_pu, *one.estimate_pu, one.score)),
-                    outcome,
-                )
-                for one, outcome in zip(audit.suspects, outcomes.values(), strict=True)
-            ),
-        )
-    changed = list(outcomes.values()).count("changed")
-    return {
-        "network": str(target),
-        "changes": str(_changes_path(target)),
-        "changed": changed,
-        "left": len(edits) - changed,
-    }
-
-
-def _changes_path(target: Path) -> Path:
-    return target.with_name(f"{target.stem}-changes.csv")
-
-
-def print_report(fields: _Fields) -> None:
+def print_report(fields: Fields) -> None:
     _print_snapshots(fields)
     if fields["multipliers"]:
         _print_ranking(fields)
@@ -149,7 +35,7 @@ def _print_some(title: str, columns: Sequence[str], rows: Sequence[Sequence[obje
         print_table(title, columns, rows[:_MOST_ROWS])
 
 
-def _print_snapshots(fields: _Fields) -> None:
+def _print_snapshots(fields: Fields) -> None:
     snapshots = fields["snapshots"]
     if len(snapshots) == 1 and snapshots[0]["converged"]:
         state = (snapshots[0][name].tolist() for name in ("vm_pu", "va_deg", "sigma_pu"))
@@ -193,7 +79,7 @@ def _print_snapshots(fields: _Fields) -> None:
         )
 
 
-def _print_ranking(fields: _Fields) -> None:
+def _print_ranking(fields: Fields) -> None:
     changes = [list(one.values()) for one in fields["passing_changes"]]
     columns = ("snapshot", "branch", "parameter", "here", "usually")
     _print_some("Set aside: these snapshots disagree with the rest", columns, changes)
@@ -201,7 +87,7 @@ def _print_ranking(fields: _Fields) -> None:
     _print_some("Largest scores before any correction", ("parameter or meter", "score"), ranking)
 
 
-def _print_findings(fields: _Fields) -> None:
+def _print_findings(fields: Fields) -> None:
     suspects = [
         (
             one["branch"],
@@ -247,7 +133,7 @@ def _print_findings(fields: _Fields) -> None:
         )
 
 
-def _print_blind_spots(fields: _Fields) -> None:
+def _print_blind_spots(fields: Fields) -> None:
     untestable: dict[str, list[str]] = defaultdict(list)
     for one in fields["untestable"]:
         untestable[one["branch"]].append(one["parameter"])
@@ -257,7 +143,7 @@ def _print_blind_spots(fields: _Fields) -> None:
     _print_some("Critical meters: nothing checks these", ("meter",), [(meter,) for meter in critical])
 
 
-def _print_comparison(comparison: _Fields) -> None:
+def _print_comparison(comparison: Fields) -> None:
     models = [
         (
             place,

@@ -7,10 +7,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from phasord.cli._options import option
 from phasord.cli._output import JsonOption, progress
 
 if TYPE_CHECKING:
@@ -23,10 +24,6 @@ class Survive(StrEnum):
     BRANCH = "branch"
 
 
-def _option(panel: str, text: str, *names: str, **settings: Any) -> Any:
-    return typer.Option(*names, help=text, rich_help_panel=panel, **settings)
-
-
 _KNOWN, _SITES, _LOSSES, _REDUCE, _FILES = "What is known", "Sites", "What to survive", "Reduction", "Output"
 
 
@@ -35,63 +32,62 @@ def place(
         Path, typer.Argument(help="A MATPOWER or PSS/E RAW file, or a table of edges: two bus numbers a row.")
     ],
     zero_injection: Annotated[
-        bool, _option(_KNOWN, "Use Kirchhoff's law at buses with no load and no generator.")
+        bool, option(_KNOWN, "Use Kirchhoff's law at buses with no load and no generator.")
     ] = True,
     injections: Annotated[
         list[str] | None,
-        _option(_KNOWN, "Further buses whose injection is measured or zero.", metavar="BUS,..."),
+        option(_KNOWN, "Further buses whose injection is measured or zero.", metavar="BUS,..."),
     ] = None,
     flows: Annotated[
         list[str] | None,
-        _option(_KNOWN, "Branches whose flow is measured, such as 5-6.", metavar="BRANCH,..."),
+        option(_KNOWN, "Branches whose flow is measured, such as 5-6.", metavar="BRANCH,..."),
     ] = None,
     installed: Annotated[
-        list[str] | None, _option(_SITES, "Buses that have a PMU.", metavar="BUS,...")
+        list[str] | None, option(_SITES, "Buses that have a PMU.", metavar="BUS,...")
     ] = None,
     forbidden: Annotated[
-        list[str] | None, _option(_SITES, "Buses that cannot have one.", metavar="BUS,...")
+        list[str] | None, option(_SITES, "Buses that cannot have one.", metavar="BUS,...")
     ] = None,
     sites: Annotated[
-        Path | None, _option(_SITES, "A table of `bus`, `cost` and `status` (installed or forbidden).")
+        Path | None, option(_SITES, "A table of `bus`, `cost` and `status` (installed or forbidden).")
     ] = None,
     survive: Annotated[
         list[Survive] | None,
-        _option(_LOSSES, "The loss of any one PMU, or of any one branch. Repeat for both."),
+        option(_LOSSES, "The loss of any one PMU, or of any one branch. Repeat for both."),
     ] = None,
     except_radial: Annotated[
         bool,
-        _option(_LOSSES, "With `--survive branch`: not the branches that split the grid.", "--except-radial"),
+        option(_LOSSES, "With `--survive branch`: not the branches that split the grid.", "--except-radial"),
     ] = False,
     outage: Annotated[
         list[str] | None,
-        _option(_LOSSES, "An outage, such as 7-8-1+7-8-2. Repeat for more.", metavar="BRANCH+..."),
+        option(_LOSSES, "An outage, such as 7-8-1+7-8-2. Repeat for more.", metavar="BRANCH+..."),
     ] = None,
     outages: Annotated[
-        Path | None, _option(_LOSSES, "A table of outages, as `phasord contingencies --write-worst` gives.")
+        Path | None, option(_LOSSES, "A table of outages, as `phasord contingencies --write-worst` gives.")
     ] = None,
-    worst: Annotated[int, _option(_LOSSES, "This many of the worst single outages, by RSI.", min=0)] = 0,
+    worst: Annotated[int, option(_LOSSES, "This many of the worst single outages, by RSI.", min=0)] = 0,
     together: Annotated[
-        bool, _option(_LOSSES, "All those outages at once, rather than one at a time.", "--together")
+        bool, option(_LOSSES, "All those outages at once, rather than one at a time.", "--together")
     ] = False,
     merge_substations: Annotated[
         bool,
-        _option(_REDUCE, "Treat buses joined by transformers or couplers as one.", "--merge-substations"),
+        option(_REDUCE, "Treat buses joined by transformers or couplers as one.", "--merge-substations"),
     ] = False,
-    prune_radial: Annotated[bool, _option(_REDUCE, "Leave out radial areas.", "--prune-radial")] = False,
-    prune_below_kv: Annotated[float, _option(_REDUCE, "Leave out buses under this voltage.", min=0)] = 0.0,
+    prune_radial: Annotated[bool, option(_REDUCE, "Leave out radial areas.", "--prune-radial")] = False,
+    prune_below_kv: Annotated[float, option(_REDUCE, "Leave out buses under this voltage.", min=0)] = 0.0,
     time_limit: Annotated[
         float, typer.Option(min=0, help="Seconds after which the best answer so far is given.")
     ] = 300.0,
-    plot: Annotated[
-        Path | None, _option(_FILES, "Draw the network and its PMUs: .png, .svg or .pdf.")
-    ] = None,
-    channels: Annotated[Path | None, _option(_FILES, "Write a draft channels.csv to this new file.")] = None,
+    plot: Annotated[Path | None, option(_FILES, "Draw the network and its PMUs: .png, .svg or .pdf.")] = None,
+    channels: Annotated[Path | None, option(_FILES, "Write a draft channels.csv to this new file.")] = None,
     json: JsonOption = False,
 ) -> None:
     """Find the fewest, or cheapest, PMUs that keep every bus observable."""
     from phasord.cli import _place_report as report
     from phasord.grid import InputError
     from phasord.grid.placement import Requirements, place_pmus, read_sites
+    from phasord.grid.placement._files import read_network_or_edges
 
     if except_radial and Survive.BRANCH not in (survive or ()):
         raise InputError("--except-radial needs --survive branch")
@@ -99,7 +95,7 @@ def place(
         raise InputError("--together needs --outage, --outages or --worst")
     if channels and channels.exists():
         raise InputError(f"{channels} exists, and a draft must not replace it; name a new file")
-    grid, has_impedances = _read(network)
+    grid, has_impedances = read_network_or_edges(network)
     if worst and not has_impedances:
         raise InputError("--worst needs a network file, because a list of edges has no power flow")
     listed = _outages(grid, outage or [], outages, worst)
@@ -126,25 +122,6 @@ def place(
         report.write_draft(channels, grid, placement, has_impedances)
     if plot:
         report.draw(plot, grid, placement, listed)
-
-
-def _read(path: Path) -> tuple["Network", bool]:
-    """The network, and whether it has impedances. Where the name does not tell its kind, its content does."""
-    from phasord.grid import InputError, read_network
-    from phasord.grid.placement import read_edges
-
-    suffixes = {suffix.lower() for suffix in path.suffixes}
-    if suffixes & {".csv", ".tsv", ".xlsx", ".edges"}:
-        return read_edges(path), False
-    try:
-        return read_network(path), True
-    except InputError as error:
-        if suffixes & {".m", ".raw"}:
-            raise
-        try:
-            return read_edges(path), False
-        except InputError as other:
-            raise InputError(*dict.fromkeys([*error.problems, *other.problems[:5]])) from None
 
 
 def _items(values: list[str] | None) -> list[str]:

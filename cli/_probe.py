@@ -1,19 +1,13 @@
-import io
 import logging
-import re
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
-import orjson
 import typer
 
 from phasord.cli._logs import printable
 from phasord.cli._loop import run_until_stopped
 from phasord.cli._output import JsonOption, print_json, print_table, print_text
-
-if TYPE_CHECKING:
-    from phasord.daemon._settings.sources import SourceSettings
 
 _MOST_ROWS = 60
 _BLAMED = {
@@ -53,9 +47,8 @@ def probe(
 ) -> None:
     """Show one device's configuration, values and timing, and draft the settings that read it."""
     from phasord.daemon._outputs.files import configuration_frame
-    from phasord.daemon._tools.probe import Probe, draft_channels
+    from phasord.daemon._tools.probe import Probe
     from phasord.grid import InputError
-    from phasord.grid._channels import write_channels
 
     tls = {"ca": tls_ca, "certificate": tls_certificate, "key": tls_key}
     keys = {
@@ -68,26 +61,20 @@ def probe(
         "data_off_first": None if data_off else False,
         **{f"tls.{key}": str(path.absolute()) for key, path in tls.items() if path},
     }
-    keys = {key: value for key, value in keys.items() if value is not None}
     for path in (channels, save_configuration):
         if path and path.exists():
             raise InputError(f"{path} exists; name a new file")
-    device = Probe(_settings(keys))
+    device = Probe({key: value for key, value in keys.items() if value is not None})
     if not logging.root.isEnabledFor(logging.DEBUG):  # the report says it all
         logging.disable(logging.ERROR)
     try:
         run_until_stopped(lambda stop: device.listen(duration, timeout, stop))
     finally:
         logging.disable(logging.NOTSET)
-    report = device.report() | {"source": None, "channels": None}
+    report = device.report()
     if configuration := device.configuration:
-        write_channels(rows := io.StringIO(), draft_channels(configuration))
-        station = configuration.pmus[0].station if len(configuration.pmus) == 1 else ""
-        name = re.sub(r"\W+", "-", station.lower()).strip("-")[:100] or f"stream-{idcode}"
-        lines = (f"{key} = {orjson.dumps(value).decode()}\n" for key, value in {"name": name, **keys}.items())
-        report |= {"source": "[[source]]\n" + "".join(lines), "channels": rows.getvalue()}
         if channels:
-            channels.write_text(rows.getvalue(), encoding="utf-8")
+            channels.write_text(report["channels"], encoding="utf-8")
         if save_configuration:
             save_configuration.write_bytes(configuration_frame(configuration, idcode))
     (print_json if json else _show)(report)
@@ -98,26 +85,9 @@ def probe(
         raise typer.Exit(1)
 
 
-def _settings(keys: dict[str, Any]) -> "SourceSettings":
-    from pydantic import ValidationError
-
-    from phasord.daemon._settings.sources import SourceSettings
-    from phasord.daemon._sources.checks import check_sources
-    from phasord.grid._input.errors import InputError, explain
-
-    plain = {key: value for key, value in keys.items() if "." not in key}
-    tls = {key.removeprefix("tls."): keys[key] for key in keys.keys() - plain.keys()}
-    try:
-        settings = SourceSettings.model_validate({"name": "probe", "tls": tls or None, **plain})
-    except ValidationError as error:
-        raise InputError(*(": ".join([*map(str, at["loc"]), explain(at)]) for at in error.errors())) from None
-    if settings.is_from_redis:
-        raise InputError("probe the device itself, from its edge's host")
-    check_sources([settings])
-    return settings
-
-
 def _show(report: dict[str, Any]) -> None:
+    from phasord.grid._wording import listed
+
     if not (configuration := report["configuration"]):
         return
     rate = configuration["data_rate"]
@@ -154,9 +124,9 @@ def _show(report: dict[str, Any]) -> None:
     ):
         print_text(title, "bold")
         lines = draft.splitlines()
-        for line in lines[:_MOST_ROWS]:
+        ending = f": use {hint}" if len(lines) > _MOST_ROWS else "\n"
+        for line in (listed(lines, _MOST_ROWS, "\n") + ending).split("\n"):
             print_text(line)
-        print_text(f"... and {len(lines) - _MOST_ROWS} more: use {hint}" if len(lines) > _MOST_ROWS else "")
 
 
 def _counts(report: dict[str, Any]) -> dict[str, int]:

@@ -1,15 +1,11 @@
 """`phasord transformer`: the model that a test report gives, or the ratio and reactance that PMUs show."""
 
-from itertools import product
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
 from phasord.cli._output import JsonOption, print_json, print_table, print_text
-
-if TYPE_CHECKING:
-    from phasord.grid.transformers import FactoryReport
 
 _REPORT, _MEASUREMENTS = "For a test report", "For measurements"
 
@@ -44,42 +40,15 @@ def transformer(
     from phasord.grid import read_network
     from phasord.grid.audit import read_snapshots
     from phasord.grid.transformers import estimate_transformers, read_report
+    from phasord.grid.transformers._positions import model_fields
 
     if network is None:
-        fields = _report_fields(read_report(file), base_mva, tap, ltc)
+        fields = model_fields(read_report(file), base_mva, tap, ltc)
         (print_json if as_json else _print_report)(fields)
         return
     model = read_network(network)
     estimates = estimate_transformers(model, read_snapshots(file, model), accuracy_class, step_percent)
     (print_json if as_json else _print_estimates)({"transformers": [one.as_message() for one in estimates]})
-
-
-def _report_fields(
-    report: "FactoryReport", base_mva: float, tap: float | None, ltc: float | None
-) -> dict[str, Any]:
-    def parts(impedances_pu: dict[str, complex]) -> dict[str, float]:
-        resistances = {f"r{name}_pu": z.real for name, z in impedances_pu.items() if report.has_losses}
-        return {f"x{name}_pu": z.imag for name, z in impedances_pu.items()} | resistances
-
-    warnings = report.contradictions()
-    wanted: list[list[float | None]] = []
-    for name, position, tested in (
-        ("tap", tap, report.positions("tap")),
-        ("LTC", ltc, report.positions("ltc")),
-    ):
-        wanted.append([position] if position is not None or not tested else [*tested])
-        if position is not None and not (tested and tested[0] <= position <= tested[-1]):
-            warnings.append(
-                f"{name} {position:g} lies outside the tested positions; the nearest test is used"
-            )
-    rows = []
-    for at_tap, at_ltc in product(*wanted):
-        impedances = {"ps": report.pair_pu("ps", at_tap, at_ltc, base_mva)}
-        if report.has_tertiary:
-            impedances |= zip("pst", report.star_pu(at_tap, at_ltc, base_mva), strict=True)
-        rows.append({"tap": at_tap, "ltc": at_ltc, **parts(impedances)})
-    arms = parts(report.arms_pu(base_mva)) if report.has_tertiary else None
-    return {"base_mva": base_mva, "positions": rows, "arms": arms, "warnings": warnings}
 
 
 def _print_report(fields: dict[str, Any]) -> None:

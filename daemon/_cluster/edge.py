@@ -201,5 +201,6 @@ class _Reader:
 
     def _set_connected(self, connected: bool, status: str) -> None:
         for inlet in self.inlets.values():
-            inlet.connected, inlet.status = connected, status
+            inlet.connected = connected
+            inlet.set_status(status)
             inlet.connections += connected

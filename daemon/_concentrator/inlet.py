@@ -26,6 +26,8 @@ Cause: TypeAlias = Literal[
     "overrun",
 ]
 """Why a frame that reached us was not used."""
+Trouble: TypeAlias = Literal["cannot_listen", "other_idcode", "bad_configuration", "unanswered", "closed"]
+"""What a status says, for code that must tell one from another."""
 
 _TIME = slice(6, 14)
 _CHANGE_BIT = 0x04  # STAT's bit 10, in its first byte
@@ -54,7 +56,7 @@ class Inlet:
         "_change_bit", "_decoder", "_deliver", "_heads", "_held", "_idcode", "_jumped", "_reconfigured",
         "_size", "_timeline", "_times", "awaited", "can_ask", "connected", "connections", "dropped",
         "heard_s", "layout", "missing", "name", "offset_s", "out_of_step_s", "period_s", "quarantined",
-        "received", "settings", "skipped_bytes", "status", "tap", "used",
+        "received", "settings", "skipped_bytes", "status", "tap", "troubles", "used",
     )  # fmt: skip
 
     def __init__(
@@ -69,7 +71,8 @@ class Inlet:
         self.name = settings.name
         self.layout: SourceLayout | None = None
         self.status = ""
-        """The transport's word on why no data comes."""
+        """The transport's word on why no data comes. Set it with `set_status`."""
+        self.troubles: tuple[Trouble, ...] = ()
         self.connected = False
         self.can_ask = False
         """Whether a request for the configuration can reach the device."""
@@ -102,6 +105,9 @@ class Inlet:
         """Data waits for a configuration that fits it."""
         return bool(self._held)
 
+    def set_status(self, text: str, *troubles: Trouble) -> None:
+        self.status, self.troubles = text, troubles
+
     def receive(self, frame: bytes, now_s: float) -> Received:
         """Take one whole frame with a good CRC."""
         if not frame.startswith(self._heads) or frame[14] & _CHANGE_BIT != self._change_bit or self._held:
@@ -115,7 +121,7 @@ class Inlet:
     def count_damage(self, framer: Framer) -> None:
         """Take over what the stream's framer has counted."""
         if framer.unsupported_frames:
-            self.status = (
+            self.set_status(
                 "it sends frames of C37.118.2-2024, which is not supported; set it to the 2011 edition"
             )
             _log.warning("source %s: %s", self.name, self.status)
@@ -157,7 +163,7 @@ class Inlet:
     def _receive_unusual(self, frame: bytes, now_s: float) -> Received:
         idcode = frame_idcode(frame)
         if idcode != self._idcode and (is_data(frame) or idcode):  # some devices put 0 on all but data
-            self.status = f"its frames carry the IDCODE {idcode}, not {self._idcode}"
+            self.set_status(f"its frames carry the IDCODE {idcode}, not {self._idcode}", "other_idcode")
             self.received += is_data(frame)
             self.dropped["wrong_idcode"] += is_data(frame)
             return Received.NOTHING
@@ -182,7 +188,7 @@ class Inlet:
         try:
             decoded = self._decoder.decode(frame)
         except ProtocolError as error:
-            self.status = str(error)
+            self.set_status(str(error), "bad_configuration")
             _log.warning("source %s: %s", self.name, error)
             return Received.NOTHING
         if not isinstance(decoded, ConfigurationFrame) or decoded.type is FrameType.CFG1:
@@ -212,7 +218,7 @@ class Inlet:
                 self._place(frame, now_s)
             else:
                 self.dropped["no_configuration"] += 1
-                self.status = "data comes, but no configuration that fits it"
+                self.set_status("data comes, but no configuration that fits it")
 
 
 def _data_heads(size: int, idcode: int) -> tuple[bytes, ...]:

@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from phasord.daemon._concentrator.inlet import Inlet
+from phasord.daemon._concentrator.inlet import Inlet, Trouble
 from phasord.daemon._settings.endpoints import Endpoint
 from phasord.daemon._sources.link import Link
 from phasord.daemon._sources.sockets import Backoff, connect, explain
@@ -43,27 +43,30 @@ class Connection(asyncio.Protocol, asyncio.DatagramProtocol):
         self.close(f"cannot connect: {explain(exc)}")
 
     def connection_lost(self, exc: Exception | None) -> None:
-        self.close(explain(exc) if exc else "the device closed the connection")
+        if exc:
+            self.close(explain(exc))
+        else:
+            self.close("the device closed the connection", "closed")
 
     def poll(self, now_s: float) -> None:
         if commands := self.link.poll(now_s):
             self.send(commands)
         if self.link.failure:
-            self.close(self.link.failure)
+            self.close(self.link.failure, *self.link.troubles)
 
     def send(self, frames: list[bytes]) -> None:
         for frame in frames:
             if not self._transport.is_closing():
                 self._write(frame)
 
-    def close(self, reason: str = "") -> None:
+    def close(self, reason: str = "", *troubles: Trouble) -> None:
         if self.ended.is_set():
             return
         self.ended.set()
         self.send(self.link.close(time.monotonic()))
         self._transport.close()
         inlet = self.link.inlet
-        inlet.status = "; ".join(filter(None, [reason, inlet.status]))
+        inlet.set_status("; ".join(filter(None, [reason, inlet.status])), *troubles, *inlet.troubles)
         if reason:
             _log.warning("source %s: %s", inlet.name, inlet.status)
 
@@ -105,7 +108,7 @@ class Client:
         try:
             self._connection = await connect(endpoint, inlet.settings.tls, lambda: connection)
         except OSError as error:
-            inlet.status = f"cannot connect: {explain(error)}"
+            inlet.set_status(f"cannot connect: {explain(error)}")
             _log.warning("source %s: %s (%s)", inlet.name, inlet.status, endpoint)
             return False
         try:

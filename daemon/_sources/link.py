@@ -3,7 +3,7 @@
 import time
 
 from phasord.daemon._concentrator.decoding import fast_checksum
-from phasord.daemon._concentrator.inlet import DATA, Inlet, Received
+from phasord.daemon._concentrator.inlet import DATA, Inlet, Received, Trouble
 from phasord.daemon._settings.sources import SourceSettings
 from phasord.protocol import Command, CommandFrame, Framer, Stamp, encode
 from phasord.protocol._handshake import Handshake, HandshakeState
@@ -24,11 +24,12 @@ class Link:
         self.framer = framer or Framer(fast_checksum)
         self.failure = ""
         """Why the connection should be given up, once it should."""
+        self.troubles: tuple[Trouble, ...] = ()
+        """What `failure` says, as values."""
         self.data_s = float("-inf")
         """When the last usable data frame came."""
         self._doubt_s = float("-inf")
         self._handshake = _handshake(inlet.settings)
-        self._unanswered = f"it sends no configuration; is the stream's IDCODE {inlet.settings.idcode}?"
 
     @property
     def is_streaming(self) -> bool:
@@ -38,7 +39,7 @@ class Link:
         inlet = self.inlet
         inlet.connected = inlet.can_ask = True
         inlet.connections += 1
-        inlet.status = ""
+        inlet.set_status("")
         return _frames(inlet.settings, _open(inlet.settings, self._handshake, now_s))
 
     def take(self, frames: list[bytes], now_s: float) -> list[bytes]:
@@ -50,7 +51,7 @@ class Link:
                 if self._handshake.deadline_s is not None:
                     self._handshake.data_received()
             elif received is Received.CONFIGURATION:
-                self.inlet.status = self.inlet.status.removeprefix(self._unanswered)
+                self._withdraw_question()
                 commands += self._handshake.configuration_received(now_s)
             elif received is Received.DOUBT:
                 self._doubt_s = now_s
@@ -63,6 +64,7 @@ class Link:
         count_damage(inlet, self.framer)
         if now_s - self.data_s < _WATCHDOG_S and handshake.deadline_s is None:
             return []  # all is well, which must be quick to tell for a thousand links
+        awaits_configuration = handshake.state is HandshakeState.AWAITING_CFG2
         commands = handshake.poll(now_s, inlet.period_s)
         patience_s = max(_WATCHDOG_S, 3 * inlet.period_s)
         if handshake.failure and now_s - max(self.data_s, self._doubt_s) < patience_s:
@@ -71,8 +73,11 @@ class Link:
             commands = self._handshake.start(now_s, has_configuration=self.data_s > self._doubt_s)
         elif handshake.failure:
             self.failure = handshake.failure
+            self.troubles = ("unanswered",) if awaits_configuration else ()
         elif commands and handshake.state is HandshakeState.AWAITING_CFG2 and not inlet.status:
-            inlet.status = self._unanswered  # in time for the alarm, which comes before we give up
+            # In time for the alarm, which comes before we give up.
+            question = f"it sends no configuration; is the stream's IDCODE {inlet.settings.idcode}?"
+            inlet.set_status(question, "unanswered")
         elif self.is_streaming and now_s - self.data_s > patience_s:
             self.failure = f"connected, but no usable data came for {now_s - self.data_s:.0f} s"
         return _frames(inlet.settings, commands) if commands else []
@@ -81,9 +86,13 @@ class Link:
         self.take(self.framer.flush(), now_s)
         count_damage(self.inlet, self.framer)
         self.inlet.connected = False
-        self.inlet.status = self.inlet.status.removeprefix(self._unanswered)
+        self._withdraw_question()
         # Nothing else tells a UDP device that we have gone.
         return _frames(self.inlet.settings, [Command.DATA_OFF] * self.inlet.settings.data_off_first)
+
+    def _withdraw_question(self) -> None:
+        if "unanswered" in self.inlet.troubles:
+            self.inlet.set_status("")
 
 
 def count_damage(inlet: Inlet, framer: Framer) -> None:

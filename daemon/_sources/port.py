@@ -38,7 +38,7 @@ class Port(ABC):
     def serve(self, inlets: Mapping[Inlet, Take | None]) -> None:
         """With each source, where its frames go if not straight to it."""
         for inlet in inlets.keys() - self.inlets.keys():
-            inlet.status = self._failure or self._waiting
+            self._tell(inlet)
         self.inlets, self._by_idcode, self._by_host = inlets, {}, {}
         for inlet in inlets:
             self._by_idcode.setdefault(inlet.settings.idcode, []).append(inlet)
@@ -93,7 +93,8 @@ class Port(ABC):
         self._hinted_s = now_s
         for inlet in self.open_to(peer):
             if inlet.offset_s is None or is_quiet(inlet, inlet.heard_s, now_s):
-                inlet.status = f"frames from {peer[0]} carry the IDCODE {idcode}, not {inlet.settings.idcode}"
+                status = f"frames from {peer[0]} carry the IDCODE {idcode}, not {inlet.settings.idcode}"
+                inlet.set_status(status, "other_idcode")
 
     @abstractmethod
     async def _open(self, listening: socket.socket) -> None: ...
@@ -101,15 +102,17 @@ class Port(ABC):
     @abstractmethod
     def _close(self) -> None: ...
 
-    @property
-    def _waiting(self) -> str:
-        return f"nothing comes to {self.endpoint}"
+    def _tell(self, inlet: Inlet) -> None:
+        if self._failure:
+            inlet.set_status(self._failure, "cannot_listen")
+        else:
+            inlet.set_status(f"nothing comes to {self.endpoint}")
 
     def _tell_all(self, failure: str) -> None:
         self._failure = failure
         for inlet, take in self.inlets.items():
             if failure or not take:
-                inlet.status = failure or self._waiting
+                self._tell(inlet)
 
 
 def is_quiet(inlet: Inlet, heard_s: float, now_s: float) -> bool:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from phasord.daemon._concentrator.decoding import fast_checksum
-from phasord.daemon._concentrator.inlet import Inlet
+from phasord.daemon._concentrator.inlet import Inlet, Trouble
 from phasord.daemon._settings.endpoints import Endpoint
 from phasord.daemon._sources.client import Connection
 from phasord.daemon._sources.link import Link, count_damage, opening_commands
@@ -77,7 +77,7 @@ class _Caller(asyncio.Protocol):
         elif now_s - self._hailed_s > _HAIL_EVERY_S:
             self._hailed_s = now_s
             if self._stray_idcode is None:
-                self._tell_hailed(self.hailed, "it does not answer; check the IDCODE")
+                self._tell_hailed(self.hailed, "it does not answer; check the IDCODE", "unanswered")
                 self._hail()
 
     def close(self) -> None:
@@ -92,11 +92,11 @@ class _Caller(asyncio.Protocol):
             if not self.transport.is_closing():
                 self.transport.write(data)
 
-    def _tell_hailed(self, inlets: list[Inlet], trouble: str) -> None:
-        status = f"{self.peer[0]} has called, but {trouble}"
+    def _tell_hailed(self, inlets: list[Inlet], what: str, *troubles: Trouble) -> None:
+        status = f"{self.peer[0]} has called, but {what}"
         for inlet in inlets:
             if not inlet.connected:
-                inlet.status = status
+                inlet.set_status(status, *troubles)
 
 
 class TcpPort(Port):

@@ -119,7 +119,7 @@ class UdpPort(Port, asyncio.DatagramProtocol):
         if not speaker or is_quiet(inlet, speaker.heard_s, now_s):
             if not self.inlets[inlet]:
                 inlet.connections += 1
-                inlet.status = ""
+                inlet.set_status("")
         elif speaker.peer[0] == sender.peer[0] and (is_new or sender.since_s < speaker.since_s):
             # A new port of the same host is the same device, unless the older port speaks again.
             sender.kept.clear()

@@ -1,23 +1,60 @@
 """One line's frames out of a site's recordings, for `phasord line`."""
 
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
 from phasord.daemon._analytic import Sample
-from phasord.daemon._recordings.merge import Arrival
+from phasord.daemon._analytics.lines.settings import LinesSettings
+from phasord.daemon._analytics.lines.site import SiteLines
+from phasord.daemon._loading import load_site
+from phasord.daemon._recordings.frames import TableOptions
+from phasord.daemon._recordings.merge import Arrival, merge_recordings
 from phasord.daemon._replay import Replay
 from phasord.daemon._site import Site
 from phasord.grid import InputError
+from phasord.grid._wording import listed
 from phasord.grid.lines import Line, Recording
+from phasord.grid.lines._recorded import RecordedLine
+from phasord.grid.lines._study import Plan
 from phasord.grid.lines._windows import Hookup
 
 MAX_FRAMES = 2_000_000
 _FRAME = np.dtype([("time_s", "f8"), ("hz", "f8"), ("phasors", "c16", 4), ("phases", "c16", (4, 3))])
 
 
-def record_line(
+class SiteLine:
+    """The line of a configuration that `branch` names; with only one line, it may be None."""
+
+    def __init__(self, config: Path, branch: str | None) -> None:
+        self._site = site = load_site(config)
+        settings = site.analytics["lines"]
+        assert isinstance(settings, LinesSettings)
+        lines = site.grid and SiteLines(site.grid, settings, site.path)
+        if not (lines and lines.names):
+            raise InputError(f"{site.path}: no line has its voltage and its current mapped at both ends")
+        if not branch and len(lines.names) > 1:
+            raise InputError(f"choose a line with --branch: {listed(lines.names, 20)}")
+        self._settings, self._lines, self._index = settings, lines, lines.find(branch or lines.names[0])
+
+    def configure(self, plan: Plan) -> Plan:
+        """With the site's screen, and what the configuration says of this line's conductor and weather."""
+        plan = replace(plan, screen=replace(self._settings.screen(), window_s=math.inf))
+        own = self._lines.described.get(self._index)
+        return replace(plan, thermal=own.thermal, weather=own.weather.from_file) if own else plan
+
+    def read(self, recordings: Sequence[Path]) -> RecordedLine:
+        lines, index = self._lines, self._index
+        arrivals = merge_recordings(recordings, TableOptions())
+        line, most_error_s = lines.lines[index], self._settings.max_time_error_s
+        recording = _record_line(self._site, line, lines.metered.hookup, index, most_error_s, arrivals)
+        return RecordedLine(lines.names[index], line, recording)
+
+
+def _record_line(
     site: Site, line: Line, hookup: Hookup, index: int, max_time_error_s: float, arrivals: Iterable[Arrival]
 ) -> Recording:
     """A replay with no analytics, which keeps the readings of the line's four points."""

@@ -1,6 +1,7 @@
 """Listening to one device for a moment, by the daemon's own transports, and saying what was heard."""
 
 import asyncio
+import io
 import re
 import statistics
 import time
@@ -9,18 +10,23 @@ from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
+import orjson
+from pydantic import ValidationError
 
 from phasord.daemon._concentrator.aligner import AlignedSet
 from phasord.daemon._concentrator.decoding import SetDecoder
 from phasord.daemon._concentrator.fields import pmu_fields, polar
-from phasord.daemon._concentrator.inlet import Inlet
+from phasord.daemon._concentrator.inlet import Inlet, Trouble
 from phasord.daemon._concentrator.layout import SourceLayout
 from phasord.daemon._loading import load_site
 from phasord.daemon._recordings.listing import describe_configuration
 from phasord.daemon._settings.sources import SourceSettings
+from phasord.daemon._sources.checks import check_sources
 from phasord.daemon._sources.manager import Sources
 from phasord.daemon._timeline import Timeline
 from phasord.grid import Channel
+from phasord.grid._channels import write_channels
+from phasord.grid._input.errors import InputError, explain
 from phasord.protocol import Configuration, PhasorChannel, Stat
 from phasord.protocol._envelope import Leap, frame_stamp
 
@@ -43,7 +49,9 @@ class _Heard(NamedTuple):
 
 
 class Probe:
-    def __init__(self, settings: SourceSettings) -> None:
+    def __init__(self, keys: dict[str, Any]) -> None:
+        """`keys` are those of a `[[source]]` table without its name; a key of `tls` is written `tls.ca`."""
+        self._keys, settings = keys, _source_settings(keys)
         self._timeline = Timeline()
         self._inlet = Inlet(settings, self._timeline, self._keep, self._reconfigured, time.monotonic())
         self._heard: list[_Heard] = []
@@ -51,6 +59,7 @@ class Probe:
         self._decoder.warm_up()  # a kernel that loads later would show as delay
         self._was_connected = False
         self._status = ""
+        self._troubles: tuple[Trouble, ...] = ()
 
     @property
     def configuration(self) -> Configuration | None:
@@ -73,7 +82,7 @@ class Probe:
             await wait(timeout_s, lambda: self._heard or self._has_failed())
             if self._heard:
                 await wait(duration_s, lambda: False)
-            self._was_connected, self._status = inlet.connected, inlet.status
+            self._was_connected, self._status, self._troubles = inlet.connected, inlet.status, inlet.troubles
         finally:
             await sources.apply([])
 
@@ -81,14 +90,14 @@ class Probe:
         inlet, status, settings = self._inlet, self._status, self._inlet.settings
         if self._heard:
             return None
-        if "carry the IDCODE" in status:
+        if "other_idcode" in self._troubles:
             return Fault("idcode", status)
         if inlet.dropped["unsupported"]:
             return Fault("data", inlet.status)
         if inlet.dropped["no_configuration"] or inlet.holds_frames:
             cure = "make the device send its CFG-2, or give a stored one with --configuration-file"
             return Fault("configuration", f"data frames come, but no configuration that fits them; {cure}")
-        if "configuration's" in status:
+        if "bad_configuration" in self._troubles:
             return Fault("configuration", status)
         if inlet.dropped["clock"]:
             return Fault("data", "data frames come, but their FRACSEC is above the TIME_BASE")
@@ -99,7 +108,7 @@ class Probe:
         if inlet.layout and (self._was_connected or not settings.configuration_file):
             cure = "if the device sends it over UDP, give --data-url; if not, enable its stream"
             return Fault("data", f"the configuration is known, but no data comes; {cure}")
-        if "IDCODE" in status or (self._was_connected and settings.called):
+        if "unanswered" in self._troubles or (self._was_connected and settings.called):
             message = (
                 f"the device does not answer to the IDCODE {settings.idcode}; use its stream's, not a PMU's"
             )
@@ -107,7 +116,7 @@ class Probe:
             return Fault(
                 "idcode", message + "; over UDP, a wrong address or a firewall looks the same" * is_udp
             )
-        if "closed the connection" in status:
+        if "closed" in self._troubles:
             status += "; some do so when they have another client, or on a wrong IDCODE or certificate"
         return Fault("connection", status or "no answer")
 
@@ -128,13 +137,16 @@ class Probe:
         if self._heard and inlet.layout:
             report |= self._timing() | self._values(inlet.layout)
             report["notes"] = _notes(report)
-        return report
+        return report | {
+            "source": configuration and _draft_source(configuration, self._keys),
+            "channels": configuration and _draft_channel_table(configuration),
+        }
 
     def _has_failed(self) -> bool:
         inlet = self._inlet
         if inlet.settings.called:
             return bool(inlet.status) and not inlet.connected
-        return inlet.status.startswith("cannot listen")
+        return "cannot_listen" in inlet.troubles
 
     def _keep(self, inlet: Inlet, time_ns: int, frame: bytes, now_s: float) -> None:
         self._heard.append(_Heard(time_ns, self._timeline.from_unix_s(time.time()) - time_ns / 1e9, frame))
@@ -192,6 +204,31 @@ class Probe:
             fields["synchronised"] = bool(frames.synchronised[index])
             pmus.append(fields)
         return {"pmus": pmus}
+
+
+def _source_settings(keys: dict[str, Any]) -> SourceSettings:
+    plain = {key: value for key, value in keys.items() if "." not in key}
+    tls = {key.removeprefix("tls."): keys[key] for key in keys.keys() - plain.keys()}
+    try:
+        settings = SourceSettings.model_validate({"name": "probe", "tls": tls or None, **plain})
+    except ValidationError as error:
+        raise InputError(*(": ".join([*map(str, at["loc"]), explain(at)]) for at in error.errors())) from None
+    if settings.is_from_redis:
+        raise InputError("probe the device itself, from its edge's host")
+    check_sources([settings])
+    return settings
+
+
+def _draft_source(configuration: Configuration, keys: dict[str, Any]) -> str:
+    station = configuration.pmus[0].station if len(configuration.pmus) == 1 else ""
+    name = re.sub(r"\W+", "-", station.lower()).strip("-")[:100] or f"stream-{keys['idcode']}"
+    lines = (f"{key} = {orjson.dumps(value).decode()}\n" for key, value in {"name": name, **keys}.items())
+    return "[[source]]\n" + "".join(lines)
+
+
+def _draft_channel_table(configuration: Configuration) -> str:
+    write_channels(text := io.StringIO(), draft_channels(configuration))
+    return text.getvalue()
 
 
 def draft_channels(configuration: Configuration) -> list[Channel]:

@@ -15,6 +15,7 @@ from phasord.grid.lines._phasor_file import read_phasor_file
 from phasord.grid.lines._study import estimate_baseline, estimate_line
 from phasord.grid.lines._three_phase import PhaseEstimate, estimate_phases
 from phasord.grid.lines._weather import Observations, Weather, read_weather
+from phasord.grid.lines._wiring import WiringFault
 
 __all__ = [
     "METHODS",
@@ -31,6 +32,7 @@ __all__ = [
     "Recording",
     "Span",
     "Weather",
+    "WiringFault",
     "ampacity",
     "conductor_temperature",
     "estimate_baseline",

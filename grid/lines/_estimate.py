@@ -9,7 +9,7 @@ from phasord.grid.lines import _priors as priors
 from phasord.grid.lines._joint import Fit, fit_line
 from phasord.grid.lines._line import Blocks, Interval, Line, series_current
 from phasord.grid.lines._windows import Window
-from phasord.grid.lines._wiring import BOTH_REVERSED, IMPLAUSIBLE, implausibility, wiring_fault
+from phasord.grid.lines._wiring import BOTH_REVERSED, IMPLAUSIBLE, WiringFault, implausibility, wiring_fault
 from phasord.kernels._jit import Floats
 
 Status: TypeAlias = Literal[
@@ -63,6 +63,8 @@ class LineEstimate:
     """The voltages' factors over the currents'. It comes from the priors, not from the data."""
     changed_at_s: float | None = None
     """The line or its instruments changed: what came before this time is of no use."""
+    wiring: WiringFault | None = None
+    """With the status "wiring error": what `reason` says, as values."""
 
 
 def estimate_window(line: Line, window: Window, steady_errors: bool = False) -> LineEstimate:
@@ -73,7 +75,7 @@ def estimate_window(line: Line, window: Window, steady_errors: bool = False) -> 
     if oddness[-1] > IMPLAUSIBLE:
         latest_s = float(blocks.start_s[-1])
         if fault := wiring_fault(line, blocks.phasors[-1]):
-            return LineEstimate("wiring error", fault, changed_at_s=latest_s)
+            return _miswired(fault, changed_at_s=latest_s)
         if _carries_too_little(line, blocks):
             reason = "far less current flows than the voltages would drive"
             return LineEstimate("switched out", reason, changed_at_s=latest_s)
@@ -84,10 +86,14 @@ def estimate_window(line: Line, window: Window, steady_errors: bool = False) -> 
     if estimate.status == "model mismatch" and (
         fault := wiring_fault(line, blocks.phasors[oddness.argmax()])
     ):
-        return LineEstimate("wiring error", fault)
+        return _miswired(fault)
     if not sound[0] and estimate.changed_at_s is None:  # a mistake has been mended
         return replace(estimate, changed_at_s=float(blocks.start_s[sound.argmax()]))
     return estimate
+
+
+def _miswired(fault: WiringFault, changed_at_s: float | None = None) -> LineEstimate:
+    return LineEstimate("wiring error", fault.describe(), changed_at_s=changed_at_s, wiring=fault)
 
 
 def _fit_and_judge(line: Line, blocks: Blocks, steady_errors: bool) -> LineEstimate:
@@ -106,7 +112,7 @@ def _without_frames(line: Line, window: Window) -> LineEstimate:
         return LineEstimate("switched out", "a breaker is open")
     if cause in ("voltage", "idle", "unbalance"):
         if fault := wiring_fault(line, window.refused_phasors, window.refused_phases):
-            return LineEstimate("wiring error", fault)
+            return _miswired(fault)
         if cause == "idle" or np.abs(window.refused_phasors[2:]).max() < 1:
             return LineEstimate(
                 "switched out", "no current flows at one end, or at both", changed_at_s=np.inf
@@ -143,7 +149,7 @@ def _judge(line: Line, blocks: Blocks, fit: Fit) -> LineEstimate:
     prior = fit.priors
     values = prior.centres + prior.sigmas * fit.unknowns[:4]
     if values[1] * line.x_ohm < 0 and abs(values[1] + line.x_ohm) < abs(line.x_ohm) / 2:
-        return LineEstimate("wiring error", f"{BOTH_REVERSED}; or else the ends are swapped")
+        return _miswired(BOTH_REVERSED._replace(rival=WiringFault("the ends are swapped")))
     unit = np.eye(len(fit.unknowns))
     sigmas = prior.sigmas * np.array([fit.sigma(row) for row in unit[:4]])
     if not fit.converged or values[1] * line.x_ohm < 0 or (values[0] <= 0 and line.r_ohm > 0):

@@ -13,7 +13,7 @@ from phasord.grid._input.errors import InputError, Problem, Problems
 from phasord.grid._input.network_text import MAX_BUSES
 from phasord.grid._input.tables import Row, Table, column_key, read_rows, read_table
 from phasord.grid._network import Branches, Buses, Generators, Network
-from phasord.grid._network_file import _identifiers
+from phasord.grid._network_file import _identifiers, read_network
 from phasord.grid.placement._study import Requirements
 
 _log = logging.getLogger(__name__)
@@ -84,6 +84,22 @@ def read_edges(path: Path | str) -> Network:
     if not 0 < len({bus for edge in edges for bus in edge}) <= MAX_BUSES:
         raise InputError(Problem(f"a list of edges needs between 2 and {MAX_BUSES:,} buses", path))
     return _network(edges, transformers)
+
+
+def read_network_or_edges(path: Path) -> tuple[Network, bool]:
+    """The network, and whether it has impedances. Where the name does not tell its kind, its content does."""
+    suffixes = {suffix.lower() for suffix in path.suffixes}
+    if suffixes & {".csv", ".tsv", ".xlsx", ".edges"}:
+        return read_edges(path), False
+    try:
+        return read_network(path), True
+    except InputError as error:
+        if suffixes & {".m", ".raw"}:
+            raise
+        try:
+            return read_edges(path), False
+        except InputError as other:
+            raise InputError(*dict.fromkeys([*error.problems, *other.problems[:5]])) from None
 
 
 def _titled_ends(cells: list[str]) -> tuple[int, int] | None:
