@@ -1,7 +1,7 @@
 """The one table reader and writer. Every CSV or workbook that phasord reads comes through here.
 
 `read_rows` checks each row against a pydantic model and suits tables that people type.
-`read_table` gives whole columns as arrays and suits recordings.
+`read_table` gives whole columns as arrays, and `read_pieces` does so for recordings of any length.
 """
 
 import csv
@@ -9,31 +9,37 @@ import io
 import logging
 import re
 import typing
-import zipfile
-from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from datetime import UTC, tzinfo
 from functools import cached_property
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any, TextIO, TypeVar
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, ValidationError
 
+from phasord.grid._input.cells import (
+    ROWS_SNIFFED,
+    WORKBOOK_DELIMITER,
+    NumberedRow,
+    check_length,
+    count_lines,
+    read_cells,
+)
 from phasord.grid._input.errors import InputError, Problem, Problems, explain, nearest
 from phasord.grid._input.numbers import ABSENT, decimal_marks, plain_number
-from phasord.grid._input.text import check_size, decode_text, read_bytes
+from phasord.grid._input.text import open_binary, read_bytes
 from phasord.grid._input.times import TimeError, parse_times_ns
 from phasord.kernels._jit import Floats, Ints
 
 MAX_ROWS = 5_000_000
-MAX_LINE_CHARACTERS = 2**22
+PIECE_CELLS = 200_000
+"""As text they take about 15 MB."""
 
 _log = logging.getLogger(__name__)
-_DELIMITERS = ",;\t|"
-_ROWS_SNIFFED = 200
-_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]|#)")  # but not a spreadsheet's #DIV/0! and its kin
+_FEWEST_PIECE_ROWS = 20  # so that the first holds all the rows of a tall header, and some data
 _UNIT = re.compile(r"[\[(].*[\])]|%|p\.?u\.?|s|deg(rees)?|°C?|[kM]?(V|A|W|VA|var)|ohms?", re.IGNORECASE)
 _FORMULA = re.compile(r"[=+\-@\t\r]")
 
@@ -56,6 +62,10 @@ class Table:
     rows: list[list[str]]
     lines: list[int]
     delimiter: str
+    above: Sequence[list[str]] = ()
+    """The rows before the header."""
+    earlier_marks: frozenset[str] = frozenset()
+    """The decimal marks of the table's first piece."""
 
     def column(self, name: str) -> int | None:
         """Where a column is, whatever its letter case and spacing."""
@@ -86,9 +96,9 @@ class Table:
         problems.raise_any()
         return values
 
-    def times_ns(self, column: int, day_first: bool | None = None) -> Ints:
+    def times_ns(self, column: int, day_first: bool | None = None, zone: tzinfo = UTC) -> Ints:
         try:
-            return parse_times_ns(self.texts(column), day_first)
+            return parse_times_ns(self.texts(column), day_first, zone)
         except TimeError as error:
             raise InputError(
                 Problem(str(error), self.path, self.lines[error.row], self.header[column])
@@ -104,7 +114,7 @@ class Table:
     @cached_property
     def _decimal_marks(self) -> frozenset[str]:
         step = max(1, len(self.rows) // 2000)
-        marks = decimal_marks({cell for row in self.rows[::step] for cell in row})
+        marks = decimal_marks({cell for row in self.rows[::step] for cell in row}) | self.earlier_marks
         return marks or frozenset("," if self.delimiter == ";" else "")
 
 
@@ -113,43 +123,70 @@ def column_key(title: str) -> str:
 
 
 def read_table(path: Path, is_header: Callable[[list[str]], bool] | None = None) -> Table:
-    """Read a delimited file or the first sheet of a workbook.
+    """Read a delimited file, space-aligned text, or the first sheet of a workbook.
 
     Titles above the header and empty rows are skipped. The header is the first row that
     `is_header` accepts, or else the first row about as wide as the table. A table that starts
     straight with data gets the column names "1", "2" and so on.
     """
-    content = read_bytes(path)
-    if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(Problem("an old .xls workbook; save it as .xlsx or CSV", path))
-    if content.startswith(b"PK\x03\x04"):
-        delimiter, numbered = ",", _workbook_rows(content, path)
-    else:
-        delimiter, numbered = _delimited_rows(decode_text(content, path), path)
-    if not numbered:
+    file = io.BytesIO(read_bytes(path))
+    check_length(count_lines(file), path, MAX_ROWS)  # on the text, as its cells take many times the memory
+    file.seek(0)
+    return next(_pieces(path, *read_cells(file, path, MAX_ROWS), is_header, None))
+
+
+def read_pieces(path: Path, is_header: Callable[[list[str]], bool] | None = None) -> Iterator[Table]:
+    """The same table a few rows at a time, so that its size does not matter. There is always a first piece."""
+    with open_binary(path) as file:
+        yield from _pieces(path, *read_cells(file, path, MAX_ROWS), is_header, PIECE_CELLS)
+
+
+def _pieces(
+    path: Path,
+    delimiter: str,
+    numbered: Iterator[NumberedRow],
+    is_header: Callable[[list[str]], bool] | None,
+    piece_cells: int | None,
+) -> Iterator[Table]:
+    head = list(islice(numbered, ROWS_SNIFFED))
+    if not head:
         raise InputError(Problem("the file is empty", path))
-    start = _header_position([cells for _, cells in numbered[:_ROWS_SNIFFED]], is_header)
-    header = numbered[start][1]
+    start = _header_position([cells for _, cells in head], is_header)
+    header, above = head[start][1], [cells for _, cells in head[:start]]
     if _looks_like_data(header):
         header, start = [str(column + 1) for column in range(len(header))], start - 1
-    while not header[-1] and not any(cells[len(header) - 1 :] > [""] for _, cells in numbered[start + 1 :]):
+    numbered = chain(head[start + 1 :], numbered)
+    row_count = piece_cells and max(_FEWEST_PIECE_ROWS, piece_cells // len(header))
+    body = list(islice(numbered, row_count))
+    # A row of a workbook ends with its last filled cell, and a last column may have no title.
+    if delimiter == WORKBOOK_DELIMITER:
+        header = header + [""] * (max((len(cells) for _, cells in body), default=0) - len(header))
+    while not header[-1] and not any(cells[len(header) - 1 :] > [""] for _, cells in body):
         header = header[:-1]
-    problems = Problems(path)
+    first = _filled(Table(path, header, [], [], delimiter, above), body)
+    yield first
+    while body := list(islice(numbered, row_count)):
+        yield _filled(replace(first, earlier_marks=first._decimal_marks), body)
+
+
+def _filled(table: Table, body: list[NumberedRow]) -> Table:
+    header, problems = table.header, Problems(table.path)
     rows, lines = [], []
-    for line, cells in numbered[start + 1 :]:
+    for line, cells in body:
         if len(cells) != len(header):
             if any(cells[len(header) :]):
-                problems.add(
-                    f"{len(cells)} cells under a header of {len(header)}; quote cells with a {delimiter!r}",
-                    line,
+                cure = "leave no space in a cell" if table.delimiter == " " else "quote cells with a {!r}"
+                message = (
+                    f"{len(cells)} cells under a header of {len(header)}; {cure.format(table.delimiter)}"
                 )
+                problems.add(message, line)
             cells = (cells + [""] * len(header))[: len(header)]
         # Files joined end to end repeat the header, and some rule it off with dashes.
         if cells != header and (cells[0].strip("-") or "".join(cells).strip("-")):
             rows.append(cells)
             lines.append(line)
     problems.raise_any()
-    return Table(path, header, rows, lines, delimiter)
+    return replace(table, rows=rows, lines=lines)
 
 
 def read_rows(
@@ -160,7 +197,7 @@ def read_rows(
     table = read_table(
         path, lambda cells: sum(column_key(cell) in fields for cell in cells) >= min(2, len(fields))
     )
-    _check_length(len(table.rows), path, most_rows)
+    check_length(len(table.rows), path, most_rows)
     columns = _match_columns(table, {key: field.is_required() for key, field in fields.items()})
     numeric = {key for key, field in fields.items() if _is_numeric(field.annotation)}
     choices = {key for key, field in fields.items() if _is_choice(field.annotation)}
@@ -258,65 +295,3 @@ def _header_position(rows: list[list[str]], is_header: Callable[[list[str]], boo
     widths = [sum(map(bool, cells)) for cells in rows]
     usual = sorted(widths)[len(widths) // 2]
     return next(position for position, width in enumerate(widths) if width >= 0.75 * usual)
-
-
-def _delimited_rows(text: str, path: Path) -> tuple[str, list[tuple[int, list[str]]]]:
-    # Checked on the text, as its cells take many times the memory.
-    _check_length(text.count("\n") - text.count("\n\n"), path)
-    starts = range(0, len(text) - MAX_LINE_CHARACTERS, MAX_LINE_CHARACTERS)
-    if any(text.find("\n", start, start + MAX_LINE_CHARACTERS) < 0 for start in starts):
-        raise InputError(
-            Problem(f"a line is longer than the limit of {MAX_LINE_CHARACTERS:,} characters", path)
-        )
-    declared = re.match(r'"?sep=(.)"?[,;\t]*\n', text, re.IGNORECASE)
-    delimiter = declared[1] if declared else _sniff_delimiter(text)
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    rows = []
-    try:
-        for cells in islice(reader, bool(declared), None):
-            cells = [cell.strip() for cell in cells]
-            if any(cells) and not _COMMENT.match(cells[0]):
-                rows.append((reader.line_num, cells))
-            elif rows and any(cells[1:]):  # it could be a name that begins that way
-                _log.warning("%s, line %d: skipped as a comment", path, reader.line_num)
-    except csv.Error as error:
-        raise InputError(Problem(f"not readable as a table: {error}", path, reader.line_num)) from error
-    return delimiter, rows
-
-
-def _sniff_delimiter(text: str) -> str:
-    """The delimiter that gives the most rows one width. A comma wins least: it may be a decimal mark."""
-    lines = [line for line in islice(io.StringIO(text[:1_000_000]), _ROWS_SNIFFED) if line.strip()]
-
-    def score(delimiter: str) -> tuple[int, bool]:
-        widths = Counter(re.sub(r'"[^"]*"', "", line).count(delimiter) for line in lines)
-        return sum(count for width, count in widths.items() if width), delimiter != ","
-
-    best = max(_DELIMITERS, key=score)
-    return best if score(best)[0] else ","
-
-
-def _workbook_rows(content: bytes, path: Path) -> list[tuple[int, list[str]]]:
-    import openpyxl  # slow to import, and rarely needed
-
-    rows = []
-    try:
-        check_size(sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(content)).infolist()), path)
-        for sheet in openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True).worksheets:
-            for line, values in enumerate(sheet.iter_rows(values_only=True), start=1):
-                cells = ["" if value is None else str(value).strip() for value in values]
-                if any(cells):
-                    rows.append((line, cells))
-                _check_length(line, path)
-            if rows:
-                break
-    except InputError:
-        raise
-    except Exception as error:  # openpyxl lets through whatever its zip and XML parsers raise
-        raise InputError(Problem(f"not a readable .xlsx workbook: {error}", path)) from error
-    return rows
-
-
-def _check_length(row_count: int, path: Path, most_rows: int = MAX_ROWS) -> None:
-    if row_count > most_rows:
-        raise InputError(Problem(f"more than the limit of {most_rows:,} rows", path))

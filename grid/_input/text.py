@@ -6,6 +6,7 @@ import gzip
 import io
 import logging
 import lzma
+import re
 import unicodedata
 import zipfile
 import zlib
@@ -21,10 +22,12 @@ from phasord.grid._input.errors import InputError, Problem
 MAX_TEXT_BYTES = 512 * 2**20
 
 _log = logging.getLogger(__name__)
+_PIECE_BYTES = 2**20
+_NO_BREAK_SPACE = re.compile("[\u00a0\u2007\u2009\u202f]")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF8, "utf-8"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
@@ -77,11 +80,15 @@ def _decompressed(file: IO[bytes], magic: bytes, path: Path) -> IO[bytes]:
 
 def read_bytes(path: Path) -> bytes:
     """The whole content of a file that must fit in memory."""
-    content = io.BytesIO()
     with open_binary(path) as file:
-        while chunk := file.read(2**22):
-            check_size(content.tell() + len(chunk), path)
-            content.write(chunk)
+        return read_rest(file, path)
+
+
+def read_rest(file: IO[bytes], path: Path) -> bytes:
+    content = io.BytesIO()
+    while chunk := file.read(2**22):
+        check_size(content.tell() + len(chunk), path)
+        content.write(chunk)
     return content.getvalue()
 
 
@@ -96,18 +103,51 @@ def read_text(path: Path) -> str:
 
 
 def decode_text(content: bytes, path: Path) -> str:
+    return "".join(decode_pieces(io.BytesIO(content), path, MAX_TEXT_BYTES))
+
+
+def decode_pieces(file: IO[bytes], path: Path, longest_line: int) -> Iterator[str]:
+    """The text of a file of any size, some whole lines at a time."""
+    chunk = file.read(_PIECE_BYTES)
+    decoder = codecs.getincrementaldecoder(_marked_encoding(chunk))()
+    unfinished = ""
+    while chunk:
+        text = unfinished + _decoded(decoder, chunk, path)
+        # A carriage return at the very end may be the first half of a line ending.
+        end = max(text.rfind("\n"), text.rstrip("\r").rfind("\r")) + 1
+        unfinished = text[end:]
+        if len(unfinished) > longest_line:
+            raise InputError(Problem(f"a line is longer than the limit of {longest_line:,} characters", path))
+        if end:
+            yield _tidied(text[:end], path)
+        chunk = file.read(max(_PIECE_BYTES, len(unfinished) // 2))
+    # Padding, and the end-of-file mark of DOS.
+    yield _tidied((unfinished + _decoded(decoder, b"", path)).rstrip("\x00\x1a"), path)
+
+
+def plain_text(text: str) -> str:
+    """Text as it looks: a no-break space is a space, and an accent is one with its letter (not so on macOS)."""
+    if text.isascii():
+        return text
+    return _NO_BREAK_SPACE.sub(" ", unicodedata.normalize("NFC", text)).replace("\ufeff", "")
+
+
+def _decoded(decoder: codecs.IncrementalDecoder, chunk: bytes, path: Path) -> str:
     try:
-        text = content.decode(_marked_encoding(content))
-    except UnicodeDecodeError as error:
-        if error.encoding != "utf-8":
-            raise InputError(Problem(f"not valid {error.encoding}; save it as UTF-8", path)) from error
+        return decoder.decode(chunk, final=not chunk)
+    except UnicodeError as error:
+        encoding = getattr(error, "encoding", "text")
+        if encoding != "utf-8":
+            raise InputError(Problem(f"not valid {encoding}; save it as UTF-8", path)) from error
         _log.warning("%s is not UTF-8; reading it as Windows-1252", path)
-        text = content.decode("utf-8", errors="phasord-windows-1252")
-    text = text.rstrip("\x00\x1a")  # padding, and the end-of-file mark of DOS
+        decoder.errors = "phasord-windows-1252"
+        return decoder.decode(chunk, final=not chunk)
+
+
+def _tidied(text: str, path: Path) -> str:
     if "\x00" in text:
         raise InputError(Problem("not a text file", path))
-    text = unicodedata.normalize("NFC", text)  # macOS writes an accent apart from its letter
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "")
+    return plain_text(text).replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _marked_encoding(content: bytes) -> str:

@@ -8,9 +8,9 @@ import openpyxl
 import pytest
 
 from phasord.grid import InputError, read_channels, read_network
-from phasord.grid._input.tables import read_table, write_table
+from phasord.grid._input.tables import read_pieces, read_table, write_table
 from phasord.grid._input.times import TimeError, parse_times_ns
-from tests.support.data import KUNDUR_SITE
+from tests.support.data import KUNDUR_SITE, ROOT
 
 NETWORK = read_network(KUNDUR_SITE / "kundur.m")
 CLEAN = """pmu,channel,kind,bus,to_bus,circuit,phase,class,gain
@@ -59,6 +59,7 @@ FORMS = {
         text.replace("7,2,", "7.0,2.0,").replace("\n8,", "\n8.0,").encode()
     ),
     "decomposed accents": lambda text: text.replace("ü", "u\u0308").encode(),
+    "no-break spaces": lambda text: text.replace("I 7", "I\u00a07").replace("to_bus", "to\u00a0bus").encode(),
     "gzip": lambda text: gzip.compress(text.encode()),
     "workbook": workbook,
 }
@@ -78,6 +79,7 @@ def faults(folder, content):
 @pytest.mark.parametrize("form", FORMS)
 def test_a_table_reads_the_same_however_it_was_saved(tmp_path, form):
     rows = channels(tmp_path, FORMS[form](CLEAN))
+    assert rows[1].channel == "I 7/2"
     assert [(row.pmu, row.kind, row.to_bus, row.circuit, row.accuracy_class, row.gain) for row in rows] == [
         ("Süd", "voltage", None, "1", 0.2, 1.005),
         ("8", "current", 7, "2", 0.5, -1),
@@ -125,6 +127,7 @@ def test_every_fault_is_reported_at_once_with_its_line_and_cure(tmp_path):
         ("pmu;channel;kind;bus;class;gain\n1;V;voltage;1;0,5;1.234\n", "could mean 1234 or 1.234"),
         ("pmu,channel,kind,bus,sigam\n1,V,voltage,1,0.01\n", "did you mean 'sigma'"),
         (b"\xd0\xcf\x11\xe0", "save it as .xlsx"),
+        (b"PAR1\x15\x04", "a Parquet file; convert"),
         (b"\x01\x00\x00\x02binary", "not a text file"),
     ],
 )
@@ -136,6 +139,51 @@ def test_each_column_may_have_its_own_decimal_mark_and_a_rule_of_dashes_is_no_ro
     (tmp_path / "t.csv").write_text("a;b\n---;---\n1,5;0.25\n97,978;1.125\n")
     table = read_table(tmp_path / "t.csv")
     assert [table.numbers(column).tolist() for column in (0, 1)] == [[1.5, 97.978], [0.25, 1.125]]
+
+
+@pytest.mark.parametrize("name", ["dimension-a1", "stale-dimension"])
+def test_the_extent_that_a_workbook_states_is_not_believed(name):
+    folder = ROOT / "tests/data/recordings/stale-dimension"
+    assert len(read_channels(folder / f"{name}.xlsx", read_network(folder / "two-bus.m")).channels) == 2
+
+
+ALIGNED = """Made on a Monday
+Time                      VA Mag    VA Ang   Flag
+2026-01-05 12:00:00.0     100,25     -10,5
+2026-01-05 12:00:00.1                -11,5      *
+2026-01-05 12:00:00.2     100,75     -12,5
+"""
+
+
+def test_an_empty_cell_of_space_aligned_text_is_found_by_its_place(tmp_path):
+    (tmp_path / "t.txt").write_text(ALIGNED)
+    table = read_table(tmp_path / "t.txt")
+    assert (table.header, table.texts(3)) == (["Time", "VA Mag", "VA Ang", "Flag"], ["", "*", ""])
+    np.testing.assert_equal(
+        [table.numbers(1), table.numbers(2)], [[100.25, np.nan, 100.75], [-10.5, -11.5, -12.5]]
+    )
+
+
+def test_a_short_row_of_text_that_is_not_aligned_is_refused(tmp_path):
+    (tmp_path / "t.txt").write_text("t a b\n1 2 3\n2 3\n3 2 3\n")
+    with pytest.raises(InputError, match="line 3: fewer cells than titles"):
+        read_table(tmp_path / "t.txt")
+
+
+@pytest.mark.parametrize(("encoding", "ending"), [("utf-8", "\r\n"), ("utf-16", "\r"), ("cp1252", "\n")])
+def test_the_pieces_of_a_table_add_up_to_it(tmp_path, monkeypatch, encoding, ending):
+    # Only the first row shows that the comma is a decimal mark.
+    lines = ["name\tvalue", "é\t0,5", *(f"é{row}\t1,{row:03}" for row in range(100))]
+    (tmp_path / "t.csv").write_bytes(ending.join(lines).encode(encoding))
+    monkeypatch.setattr("phasord.grid._input.text._PIECE_BYTES", 7)
+    monkeypatch.setattr("phasord.grid._input.tables.PIECE_CELLS", 1)
+    pieces = list(read_pieces(tmp_path / "t.csv"))
+    assert len(pieces) > 3
+    assert [line for piece in pieces for line in piece.lines] == list(range(2, 103))
+    assert pieces[-1].texts(0)[-1] == "é99"
+    assert np.concatenate([piece.numbers(1) for piece in pieces])[1:] == pytest.approx(
+        1 + np.arange(100) / 1000
+    )
 
 
 def test_a_row_of_units_is_named_as_such(tmp_path):
