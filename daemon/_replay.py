@@ -48,16 +48,21 @@ class Replay:
         self._now_s = self._reviewed_s = 0.0
 
     def run(self, arrivals: Iterable[Arrival]) -> None:
-        concentrator = self.pipeline.concentrator
         for arrival in arrivals:
-            if self._origin_ns is None and arrival.time_ns:
-                self._origin_ns = arrival.time_ns
-            now_s = (arrival.time_ns - self._origin_ns) / 1e9 if self._origin_ns else 0.0
-            if now_s > self._now_s:
-                self._advance(now_s)
-            inlet = self._inlets.get((arrival.stream, arrival.path)) or self._adopt(arrival)
-            inlet.receive(arrival.frame, self._now_s)
-        concentrator.flush(self._now_s)
+            self.feed(arrival)
+        self.finish()
+
+    def feed(self, arrival: Arrival) -> None:
+        if self._origin_ns is None and arrival.time_ns:
+            self._origin_ns = arrival.time_ns
+        now_s = (arrival.time_ns - self._origin_ns) / 1e9 if self._origin_ns else 0.0
+        if now_s > self._now_s:
+            self._advance(now_s)
+        inlet = self._inlets.get((arrival.stream, arrival.path)) or self._adopt(arrival)
+        inlet.receive(arrival.frame, self._now_s)
+
+    def finish(self) -> None:
+        self.pipeline.concentrator.flush(self._now_s)
         self._process_ready()
         self.pipeline.finish()
         self._report()

@@ -128,28 +128,28 @@ def _aligned(head: list[str], rest: Iterable[str], path: Path) -> Iterator[Numbe
             titles = [title.span() for title in found]
         yield number, _under_titles(found, titles) or [title[0] for title in found]
     # A date and its time are one cell, unless each has a title.
-    cell = _WORD if len(_WORD.findall(head[first])) == len(titles) else _CELL_OR_MOMENT
+    words = list(_WORD.finditer(head[first]))
+    has_each = _under_titles(words[:2], titles) if "  " in head[first] else len(words) == len(titles)
+    cell = _WORD if has_each and len(words) <= len(titles) else _CELL_OR_MOMENT
     for number, line in enumerate(chain(head[first:], rest), first + 1):
         cells = cell.findall(line)
         if cells and len(cells) < len(titles) and not _COMMENT.match(cells[0]):
-            cells = _under_titles(list(cell.finditer(line)), titles) if "  " in line else None
+            cells = _under_titles(list(cell.finditer(line)), titles) if "  " in line else []
             if not cells:
-                cure = "write NaN in the empty ones, or save the table as CSV"
-                raise InputError(
-                    Problem(f"fewer cells than titles, and not under them; {cure}", path, number)
-                )
+                message = "fewer cells than titles, and not under them; write NaN in the empty ones"
+                raise InputError(Problem(message, path, number))
         yield number, cells
 
 
-def _under_titles(found: list[re.Match[str]], titles: list[tuple[int, int]]) -> list[str] | None:
-    """A cell for each title; None unless each of those found stands under one title, and alone."""
+def _under_titles(found: list[re.Match[str]], titles: list[tuple[int, int]]) -> list[str]:
+    """A cell for each title; none unless each of those found stands under one title, and alone."""
     cells = [""] * len(titles)
     for cell in found:
         over = [
             place for place, (start, end) in enumerate(titles) if start < cell.end() and cell.start() < end
         ]
         if len(over) != 1 or cells[over[0]]:
-            return None
+            return []
         cells[over[0]] = cell[0]
     return cells
 
