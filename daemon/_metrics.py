@@ -14,6 +14,7 @@ import numpy as np
 import orjson
 from numpy.typing import ArrayLike
 
+from phasord.grid._core.windows import Ring
 from phasord.kernels._jit import Floats
 
 MAX_SERIES = 2000
@@ -91,24 +92,22 @@ class Extremes:
     """
 
     def __init__(self, size: int) -> None:
-        self._lowest, self._highest = np.full((2, 2, min(size, MAX_SERIES)), np.nan)
+        self._ring = Ring(2, 2, min(size, MAX_SERIES))
+        self._lowest, self._highest = self._ring.newest
         self._window = 0
 
     def add(self, time_ns: int, values: Floats) -> None:
-        window = time_ns // _EXTREMES_WINDOW_NS
-        lowest, highest = self._lowest[window % 2], self._highest[window % 2]
-        if window != self._window:
-            stale = slice(None) if window != self._window + 1 else window % 2
-            self._lowest[stale] = self._highest[stale] = np.nan
+        if (window := time_ns // _EXTREMES_WINDOW_NS) != self._window:
+            self._lowest, self._highest = self._ring.advance(1 if window == self._window + 1 else 2)
             self._window = window
-        np.fmin(lowest, values[:MAX_SERIES], out=lowest)
-        np.fmax(highest, values[:MAX_SERIES], out=highest)
+        np.fmin(self._lowest, values[:MAX_SERIES], out=self._lowest)
+        np.fmax(self._highest, values[:MAX_SERIES], out=self._highest)
 
     def lowest(self) -> Floats:
-        return np.asarray(np.fmin(*self._lowest))
+        return np.asarray(np.fmin(*self._ring.rows[:, 0]))
 
     def highest(self) -> Floats:
-        return np.asarray(np.fmax(*self._highest))
+        return np.asarray(np.fmax(*self._ring.rows[:, 1]))
 
 
 def render(series: Iterable[Series]) -> Iterator[bytes]:

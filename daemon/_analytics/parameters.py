@@ -17,9 +17,9 @@ from phasord.daemon._jobs import job
 from phasord.daemon._metrics import Labels, Metric, Series
 from phasord.daemon._table import AnalyticSettings
 from phasord.grid import InputError, Network, PointKind
+from phasord.grid._core.windows import BlockMeans
 from phasord.grid.audit import Suspect, apply_corrections
 from phasord.grid.audit._places import PARAMETERS, parameter_values
-from phasord.grid.audit._window import PhasorWindow
 from phasord.grid.audit._window_audit import Tolerances, WindowAudit, WindowTask, audit_window
 from phasord.grid.audit._window_data import point_rows, usable_points
 
@@ -110,7 +110,7 @@ class ParametersAnalytic(Analytic):
         self._rows = point_rows(points, chosen, grid.zero_injection)
         leads = (grid.channels.channels[row] for row in points.channel_rows[chosen, 0].tolist())
         self._names = tuple(f"{channel.pmu}/{channel.channel}" for channel in leads)
-        self._window = PhasorWindow(points, chosen, settings.window_s)
+        self._window = BlockMeans(points, chosen, settings.window_s)
         self._schedule = WindowSchedule(settings.interval_s)
         self._watch = context.alarms.watch(PARAMETER_ERROR, self.topic)
         self._latest: WindowAudit | None = None

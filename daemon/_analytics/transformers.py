@@ -14,7 +14,7 @@ from phasord.daemon._analytics.window_schedule import WindowSchedule
 from phasord.daemon._jobs import job
 from phasord.daemon._messages import to_json
 from phasord.daemon._metrics import Labels, Metric, Series
-from phasord.grid.audit._window import PhasorWindow
+from phasord.grid._core.windows import BlockMeans
 from phasord.grid.transformers._estimates import (
     TransformerTask,
     estimate_from_window,
@@ -81,7 +81,7 @@ class TransformersAnalytic(Analytic):
         self._points = np.where(table >= 0, np.searchsorted(chosen, table), -1)
         self._classes = points.accuracy_class[chosen]
         self._steps = tuple(find_steps(grid.network, self._positions, units, settings.step_percent))
-        self._window = PhasorWindow(points, chosen, settings.window_s, settings.window_s / _BLOCKS)
+        self._window = BlockMeans(points, chosen, settings.window_s, settings.window_s / _BLOCKS)
         self._schedule = WindowSchedule(settings.interval_s)
         self._labels = Labels(branch=[grid.network.branch_names[position] for position in self._positions])
         self._gauges = np.full((3, len(self._positions)), np.nan)

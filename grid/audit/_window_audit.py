@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from phasord.grid._core.windows import Block
 from phasord.grid._network import Network
 from phasord.grid.audit._fit import Fit, count_parameters, start_at
 from phasord.grid.audit._places import PARAMETERS, auditable, impedance_pu, with_jumpers_lengthened
 from phasord.grid.audit._scores import Scores
 from phasord.grid.audit._search import Blame, Outcome, Rules, Search, scaled_threshold
 from phasord.grid.audit._suspects import BadMeter, Suspect, describe_suspect, name_rivals
-from phasord.grid.audit._window import Block
 from phasord.grid.audit._window_data import WindowData, compress, select_data
 from phasord.grid.audit._window_model import Components, Rows, WindowModel
 from phasord.kernels._jit import Bools, Floats, Ints

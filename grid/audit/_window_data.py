@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from phasord.grid._channels import PointKind, Points
+from phasord.grid._core.windows import Block
 from phasord.grid._network import Network
 from phasord.grid.audit._places import Places
-from phasord.grid.audit._window import Block
 from phasord.grid.audit._window_model import Components, Rows, WindowModel
 from phasord.kernels._jit import Bools, Complexes, Floats, Ints
 

@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from phasord.grid._core.live import nominal_frequency_hz
+from phasord.grid._core.windows import Ring
 from phasord.kernels._events import track_frequency
 from phasord.kernels._jit import Floats
 
@@ -31,7 +33,7 @@ class FrequencyTracker:
 
     def __init__(self, nominal_hz: Floats, pmu_period_s: Floats, period_s: float, window_s: float) -> None:
         count = len(nominal_hz)
-        self.nominal_hz = 50.0 if 2 * np.count_nonzero(nominal_hz == 50) > count else 60.0
+        self.nominal_hz = nominal_frequency_hz(nominal_hz)
         self.is_voter = nominal_hz == self.nominal_hz
         self._voters = np.flatnonzero(self.is_voter)
         self._sampled = self._voters[:: 1 + len(self._voters) // _MOST_VOTERS].copy()
@@ -39,21 +41,18 @@ class FrequencyTracker:
         """Per PMU: a longer silence is a gap."""
         self._window_s = window_s
         self._latest = np.full((count, 2), np.nan)
-        self._earlier = np.full((max(1, round(window_s / period_s)), count, 2), np.nan)
+        self._earlier = Ring(max(1, round(window_s / period_s)), count, 2)
         self.held_hz, self._rocof_hz_s, self._held_rocof_hz_s = np.full((3, count), np.nan)
-        self._sets = 0
 
     def update(self, time_s: float, deviation_hz: Floats) -> tuple[Vote, Vote]:
         """The deviation in hertz, and the ROCOF in hertz per second."""
-        earlier = self._earlier[self._sets % len(self._earlier)]
-        self._sets += 1
         track_frequency(
             deviation_hz,
             time_s,
             self._window_s,
             self.stale_s,
             self._latest,
-            earlier,
+            self._earlier.recycle(),
             self.held_hz,
             self._rocof_hz_s,
             self._held_rocof_hz_s,

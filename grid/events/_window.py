@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from phasord.grid._core.learnt import Learnt
+from phasord.grid._core.windows import Ring
 from phasord.kernels._events import track_activity
 from phasord.kernels._jit import Floats, Ints
 
@@ -26,34 +28,33 @@ class SignalWindow:
     def __init__(self, count: int, capacity: int, period_s: float, window_s: float) -> None:
         self.period_s = period_s
         self.pmus: Ints = np.linspace(0, count - 1, min(count, capacity)).round().astype(np.int64)
-        self._rows = np.full((round(window_s / period_s) + 1, 2, len(self.pmus)), np.nan)
+        self._ring = Ring(round(window_s / period_s) + 1, 2, len(self.pmus))
         self._activity = np.full((2, 3, count if count > capacity else 0), np.nan)
         self._activity[:, 2] = 0
         self._time_ns: int | None = None
-        self._row = 0
 
     def add(self, time_ns: int, deviation_hz: Floats, volts: Floats) -> None:
         steps = 1 if self._time_ns is None else round((time_ns - self._time_ns) / 1e9 / self.period_s)
-        if steps > 1:
-            self._rows[(self._row + np.arange(1, min(steps, len(self._rows) + 1))) % len(self._rows)] = np.nan
-        self._time_ns, self._row = time_ns, (self._row + steps) % len(self._rows)
-        self._rows[self._row, 0] = deviation_hz[self.pmus]
-        self._rows[self._row, 1] = volts[self.pmus]
+        self._time_ns, row = time_ns, self._ring.advance(steps)
+        row[0], row[1] = deviation_hz[self.pmus], volts[self.pmus]
         if self._activity.size:
             track_activity(deviation_hz, self.period_s, self._activity[0])
             track_activity(volts, self.period_s, self._activity[1])
 
     def recorded(self) -> Recorded:
-        rows = np.roll(self._rows, -self._row - 1, axis=0)
+        rows = self._ring.latest()
         return Recorded(self.pmus.copy(), rows[:, 0], rows[:, 1])
 
-    def inherit(self, earlier: "SignalWindow", pmu_now: Ints) -> None:
-        """Carry on from the window of another layout. `pmu_now` renumbers its PMUs, with -1 for gone."""
-        if earlier._rows.shape[0] != self._rows.shape[0]:
-            return
-        self._time_ns, self._row = earlier._time_ns, earlier._row
-        _, new, old = np.intersect1d(self.pmus, pmu_now, return_indices=True)
-        self._rows[:, :, new] = earlier._rows[:, :, old]
+    def hand_over(self, pmu_keys: Ints) -> Learnt:
+        """`pmu_keys` has one for each PMU, recorded or not."""
+        timing = {"period_s": np.array(self.period_s), "time_ns": np.array(self._time_ns or 0)}
+        return {**self._ring.hand_over(pmu_keys[self.pmus]), **timing}
+
+    def take_back(self, pmu_keys: Ints, learnt: Learnt) -> None:
+        """Rows of another rate are of no use."""
+        if learnt["period_s"] == self.period_s:
+            self._ring.take_back(pmu_keys[self.pmus], learnt)
+            self._time_ns = int(learnt["time_ns"]) or None
 
     def follow_activity(self) -> None:
         """Give the movable places to PMUs that swing at least twice as far as those that have them."""
@@ -70,4 +71,4 @@ class SignalWindow:
         best = best[np.argsort(-score[best])]
         wins = score[best] > 4 * holders
         self.pmus[places[wins]] = best[wins]
-        self._rows[:, :, places[wins]] = np.nan
+        self._ring.rows[:, :, places[wins]] = np.nan

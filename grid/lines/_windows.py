@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from phasord.grid._core.learnt import Learnt, matching
 from phasord.grid.lines._line import Blocks, Line
 from phasord.kernels import _line_windows as kernels
 from phasord.kernels._jit import Bools, Bytes, Complexes, Floats, Ints
@@ -15,6 +16,8 @@ from phasord.kernels._jit import Bools, Bytes, Complexes, Floats, Ints
 CAUSES = ("incomplete", "clock", "open", "voltage", "idle", "jump", "unbalance")
 """Why a frame is refused, in the order of the kernel's verdicts."""
 EVERY_LINE = slice(None)
+_FILLING = ("sums", "frequency", "unbalance", "frames", "blocks", "start_s", "end_s", "close_at_s")
+"""The fields of a line's record that describe its window."""
 _LEAST_CURRENT_A = 1.0
 _LINES_PER_SET, _LEAST_RATE = 2000, 8.0
 
@@ -121,6 +124,26 @@ class Windows:
             line["sums"] = line["frequency"] = line["unbalance"] = line["frames"] = 0
         if line["phase_slot"] >= 0:
             self._phase_sums[line["phase_slot"]] = np.zeros((), kernels.PHASE_SUMS)
+
+    def hand_over(self, keys: Ints) -> Learnt:
+        """`keys` has one for each line."""
+        return {
+            "keys": keys,
+            "lines": self._lines,
+            "blocks": self._blocks,
+            "refused": self._refused,
+            "phase_sums": self._phase_sums,
+        }
+
+    def take_back(self, keys: Ints, learnt: Learnt) -> None:
+        """The blocks hold readings alone, so they outlive a change of design values. The jump screen does not."""
+        now, earlier = matching(keys, learnt["keys"])
+        lines = learnt["lines"][earlier]
+        for name in _FILLING:
+            self._lines[name][now] = lines[name]
+        self._blocks[now], self._refused[now] = learnt["blocks"][earlier], learnt["refused"][earlier]
+        slots, has_slot = self._lines["phase_slot"][now], lines["phase_slot"] >= 0
+        self._phase_sums[slots[has_slot]] = learnt["phase_sums"][lines["phase_slot"][has_slot]]
 
     def refused_frames(self) -> Ints:
         """Over all lines, for each of the `CAUSES`."""

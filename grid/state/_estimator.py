@@ -7,6 +7,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from phasord.grid._channels import ChannelMap, PointKind
+from phasord.grid._core.live import LiveGrid
 from phasord.grid._measurements import Measurements
 from phasord.grid._network import Network
 from phasord.grid.state._bad_data import Removal, find_worst, have_jumped, passes_chi_square, remove_bad_rows
@@ -26,12 +27,13 @@ from phasord.grid.state._observability import (
 from phasord.grid.state._rejections import Rejections
 from phasord.grid.state._review import Switched, Turned
 from phasord.grid.state._reviewer import Reviewer
-from phasord.grid.state._switchgear import Switchgear
 from phasord.grid.state._weights import Instruments, Readings
 from phasord.grid.transformers import TapFollower
 from phasord.kernels import _wls
 from phasord.kernels._jit import Bools, Complexes
 
+PROPOSER = "state"
+"""The name under which the live grid holds what the estimator has found."""
 _MAX_SIGMA_PU = 0.009
 _REMOVAL_ROWS = 300_000
 """Over the number of rows: how many removals fit into a frame period. The next set takes up the rest."""
@@ -57,16 +59,19 @@ class StateEstimator:
         zero_injection: Bools | None = None,
         max_sigma_pu: float | None = None,
         taps: TapFollower | None = None,
+        _live: LiveGrid | None = None,
     ) -> None:
         points = channels.points
         zero_injection = network.zero_injection() if zero_injection is None else zero_injection
-        self._switchgear = Switchgear(network, channels, taps or TapFollower(network, channels))
-        self._model = Model(Structure(network, points, zero_injection), *self._switchgear.arrange())
+        # The daemon shares one live grid among its analytics, and gives it each set itself.
+        self._live = live = _live or LiveGrid(network, channels, taps or TapFollower(network, channels))
+        self._owns_live = _live is None
+        self._model = Model(Structure(network, points, zero_injection), live.network, live.may_charge)
         self._instruments = Instruments(network, self._model.structure)
         self._factors = Factors()
         self._sights: WeakKeyDictionary[Factor, Sight] = WeakKeyDictionary()
         self._rejections = Rejections(len(self._model.variance))
-        self._reviewer = Reviewer(self._switchgear, self._rejections)
+        self._reviewer = Reviewer(self._live, self._rejections)
         self._most_removals = int(np.clip(_REMOVAL_ROWS // max(len(self._model.variance), 1), 4, 100))
         self._start: Fit | Complexes = np.zeros(len(network.buses), np.complex128)
         self._last: Readings | None = None
@@ -77,16 +82,16 @@ class StateEstimator:
             channels,
             self._model.structure.bus,
             self._rejections,
-            self._switchgear,
+            self._live,
             self._reviewer,
-            self._instruments,
         )
 
     def estimate(self, time_ns: int, measurements: Measurements) -> Estimate:
         """The state at `time_ns`, which must rise from call to call."""
-        if self._switchgear.follow(measurements):
-            self._adopt(Model(self._model.structure, *self._switchgear.arrange()))
-        readings = self._instruments.read(self._model, measurements)
+        if self._owns_live:
+            self._live.follow(time_ns, measurements)
+        self._follow_network()
+        readings = self._instruments.read(self._model, measurements, self._live.nominal_hz)
         fit = self._screen(time_ns, readings, measurements.phases_pu)
         self._start, self._last = fit, readings
         estimate = self._conclude(fit, readings)
@@ -120,8 +125,9 @@ class StateEstimator:
 
     def use_parameters(self, network: Network) -> None:
         """From now on take the impedances and taps from `network`, which has the same buses and branches."""
-        self._switchgear.base = network.with_branches(in_service=self._switchgear.base.branches.in_service)
-        self._adopt(Model(self._model.structure, *self._switchgear.arrange()))
+        self._live.use_file(network)
+        self._live.settle()
+        self._follow_network()
 
     def excuse_branches(self, branches: Iterable[int]) -> None:
         """These branches are known to have wrong parameters, so a poor fit must not be taken for an opening."""
@@ -181,16 +187,18 @@ class StateEstimator:
             _factor=factor,
         )
 
-    def _adopt(self, model: Model) -> None:
+    def _follow_network(self) -> None:
+        if self._live.network is self._model.network:
+            return
+        model = Model(self._model.structure, self._live.network, self._live.may_charge)
         if model.structure is not self._model.structure:
             self._start = np.zeros(len(model.network.buses), np.complex128)
         self._model = model
         self._reviewer.restart()
 
     def _switch(self, switched: Switched) -> None:
-        self._switchgear.contradict(switched.branch, switched.rivals)
+        self._live.contradict(PROPOSER, switched.branch, switched.rivals)
         self._rejections.release(switched.cleared.tolist())
-        self._adopt(switched.model)
 
     def _hold(self, time_ns: int, turned: Turned, readings: Readings) -> None:
         """Keep all of a turned PMU's phasors out, or let them in again."""

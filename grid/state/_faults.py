@@ -6,11 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from phasord.grid._channels import ChannelMap
+from phasord.grid._core.live import LiveGrid
 from phasord.grid.state._diagnosis import Diagnosis, explain_point, explain_turn, propose_cures
 from phasord.grid.state._rejections import Rejections
 from phasord.grid.state._reviewer import Reviewer
-from phasord.grid.state._switchgear import Switchgear
-from phasord.grid.state._weights import Instruments
 from phasord.kernels._jit import Ints
 
 
@@ -41,13 +40,12 @@ class Faults:
         channels: ChannelMap,
         row_bus: Ints,
         rejections: Rejections,
-        switchgear: Switchgear,
+        live: LiveGrid,
         reviewer: Reviewer,
-        instruments: Instruments,
     ) -> None:
         self._channels, self._row_bus = channels, row_bus
-        self._rejections, self._switchgear = rejections, switchgear
-        self._turned_rad, self._instruments = reviewer.turned_rad, instruments
+        self._rejections, self._live = rejections, live
+        self._turned_rad = reviewer.turned_rad
 
     def points(self) -> Ints:
         """The points with a lasting fault. A PMU whose angles are all turned is given by its first."""
@@ -63,9 +61,7 @@ class Faults:
         if rejections.is_held[point]:
             pmu = channels.points.pmu_position[point]
             rows = channels.points.channel_rows[channels.points.pmu_position == pmu]
-            found = explain_turn(
-                rows[rows >= 0].tolist(), self._turned_rad[pmu], self._instruments.nominal_hz
-            )
+            found = explain_turn(rows[rows >= 0].tolist(), self._turned_rad[pmu], self._live.nominal_hz)
         else:
             found = explain_point(channels, rejections, point)
         variance = rejections.expected_variance[point] + rejections.reading_variance[point]
@@ -93,12 +89,12 @@ class Faults:
         ]
 
     def branches(self) -> list[WrongStatus]:
-        gear = self._switchgear
+        live = self._live
         return [
             WrongStatus(
-                branch, not gear.reported[branch], bool(gear.has_breaker[branch]), gear.rivals[branch]
+                branch, not live.reported[branch], bool(live.has_breaker[branch]), live.found[branch].rivals
             )
-            for branch in np.flatnonzero(gear.contradicted).tolist()
+            for branch in np.flatnonzero(live.contradicted).tolist()
         ]
 
     def _rivals(self, row: int) -> tuple[tuple[int, ...], tuple[int, ...]]:

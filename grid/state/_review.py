@@ -11,10 +11,10 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from phasord.grid._core.live import LiveGrid
 from phasord.grid.state._bad_data import READMIT_SCORE, TIE_SCORE, remove_bad_rows, score_limit
 from phasord.grid.state._equations import Model, around
 from phasord.grid.state._factor import Factor, Fit
-from phasord.grid.state._switchgear import Switchgear
 from phasord.grid.state._weights import Readings
 from phasord.kernels._jit import Bools, Complexes, Floats, Ints
 
@@ -30,7 +30,6 @@ _UNMETERED_SCORE = 100.0
 
 class Switched(NamedTuple):
     branch: int
-    model: Model
     cleared: Ints
     """The rejected rows that it may explain."""
     rivals: tuple[int, ...] = ()
@@ -71,9 +70,9 @@ class Evidence(NamedTuple):
 
 
 class Review:
-    def __init__(self, evidence: Evidence, switchgear: Switchgear) -> None:
+    def __init__(self, evidence: Evidence, live: LiveGrid) -> None:
         self._evidence = evidence
-        self._switchgear = switchgear
+        self._live = live
         self._model, self._readings = evidence.model, evidence.readings
         self._structure = evidence.model.structure
         self._is_out = evidence.is_out & evidence.readings.valid
@@ -148,7 +147,7 @@ class Review:
         ):
             return 2 * TIE_SCORE
         is_checked = flipped.factor.rank < base.factor.rank + 0.5
-        return TIE_SCORE if self._switchgear.contradicted[branch] and is_checked else -penalty / 2
+        return TIE_SCORE if self._live.contradicted[branch] and is_checked else -penalty / 2
 
     def _beats(self, cost: float, verdict: Verdict, present: float, penalty: float, allowance: float) -> bool:
         """A trial also gives the rejected readings a second chance, so compare it with that chance alone."""
@@ -189,7 +188,7 @@ class Review:
         branch, closed = structure.branch[rows], branches.in_service
         is_near = around(self._model.network, structure.bus[evidence.lasting], 1)
         is_near = is_near[branches.from_position] | is_near[branches.to_position]
-        is_doubted = self._is_out[rows] | (self._switchgear.contradicted & is_near)[branch]
+        is_doubted = self._is_out[rows] | (self._live.contradicted & is_near)[branch]
         is_odd = np.where(closed[branch], evidence.reads_nothing[rows] & is_near[branch], is_doubted)
         odd = rows[is_odd][np.argsort(~self._is_out[rows[is_odd]], kind="stable")]
         metered = list(
@@ -236,7 +235,7 @@ class Review:
 
     def _try_branch(self, branch: int, penalty: float) -> tuple[float, Fit, Switched]:
         branches = self._model.network.branches
-        model = Model(self._structure, *self._switchgear.arrange(flipped=branch))
+        model = Model(self._structure, *self._live.what_if(flipped=branch))
         readings = self._readings._replace(variance=self._variance(model))
         ends = np.array([branches.from_position[branch], branches.to_position[branch]])
         pardoned = self._rejected_around(ends)
@@ -246,13 +245,13 @@ class Review:
         is_cut_off = model.unsupplied & ~self._model.unsupplied
         voltages = readings.value[self._structure.is_voltage & is_cut_off[self._structure.bus]]
         cost = np.inf if (np.abs(voltages) > _LIVE_PU).any() else cost
-        return cost, fit, Switched(branch, model, np.flatnonzero(pardoned))
+        return cost, fit, Switched(branch, np.flatnonzero(pardoned))
 
     def _has_vanished(self, branch: int, base: Fit, opened: Fit) -> bool:
         """A current that nothing checks has fallen to zero, where the branch would carry some if closed."""
         network, collapsed = self._model.network, self._evidence.collapsed
         rows = collapsed[self._structure.branch[collapsed] == branch]
-        if not len(rows) or self._switchgear.has_breaker[branch]:
+        if not len(rows) or self._live.has_breaker[branch]:
             return False
         near, far = self._structure.bus[rows[0]], self._model.far_bus[rows[0]]
         islands = opened.factor.model.islands

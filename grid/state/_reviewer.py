@@ -5,10 +5,10 @@ from itertools import chain
 
 import numpy as np
 
+from phasord.grid._core.live import LiveGrid
 from phasord.grid.state._factor import Fit
 from phasord.grid.state._rejections import Rejections
 from phasord.grid.state._review import Evidence, Review, Verdict
-from phasord.grid.state._switchgear import Switchgear
 from phasord.grid.state._weights import Readings
 from phasord.kernels._jit import Bools
 
@@ -23,11 +23,11 @@ _ROWS_PER_SET = 20_000
 class Reviewer:
     """Reviews each new lasting rejection at once, and old ones ever more rarely."""
 
-    def __init__(self, switchgear: Switchgear, rejections: Rejections) -> None:
+    def __init__(self, live: LiveGrid, rejections: Rejections) -> None:
         self.turned_rad: dict[int, float] = {}
         """By PMU: the angle by which all of its phasors are off."""
         self.trusted_branches: frozenset[int] = frozenset()
-        self._switchgear, self._rejections = switchgear, rejections
+        self._live, self._rejections = live, rejections
         count = len(rejections.is_out)
         self._trials_per_set = max(1, _ROWS_PER_SET // count)
         self._steps: Iterator[Verdict | None] | None = None
@@ -70,7 +70,7 @@ class Reviewer:
         is_collapsed = self._find_collapsed(reads_nothing & (model.far_bus >= 0))
         lasting = rejections.lasting()
         lasting = lasting[readings.valid[lasting] & ~is_barred[lasting]]
-        is_found_open = np.append(self._switchgear.contradicted & self._switchgear.reported, False)
+        is_found_open = np.append(self._live.contradicted & self._live.reported, False)
         is_revived = is_current & ~reads_nothing & is_found_open[model.structure.branch]
         collapsed, revived = np.flatnonzero(is_collapsed), np.flatnonzero(is_revived)
         puzzling = np.concatenate([lasting, collapsed, revived])
@@ -85,7 +85,7 @@ class Reviewer:
         evidence = Evidence(
             model, readings, fit.unknowns, *out, lasting, reads_nothing, collapsed, revived, is_sudden
         )
-        review = Review(evidence, self._switchgear)
+        review = Review(evidence, self._live)
         if rechecks:
             self._clocks_ns = time_ns + _CLOCKS_EVERY_NS * (
                 1 + len(self.turned_rad) // self._trials_per_set // 4

@@ -54,8 +54,6 @@ class Instruments:
         self._pmu = points.pmu_position
         self._voltages = np.flatnonzero(points.kind == PointKind.VOLTAGE).astype(np.uint32)
         self._three_phase = np.flatnonzero(points.channel_rows[:, 1] >= 0)
-        self.nominal_hz = network.nominal_hz or 60.0
-        self._knows_nominal = network.nominal_hz is not None
         noise = np.maximum(points.sigma, _LEAST_SIGMA)
         self.relative_variance: Floats = 2 * (noise**2 + (points.accuracy_class / 100) ** 2 / 3)
         loads = np.abs(network.buses.load_pu[network.buses.load_pu != 0])
@@ -64,14 +62,10 @@ class Instruments:
         self.least_size: Floats = np.where(points.kind == PointKind.VOLTAGE, _LEAST_READING_PU, least_current)
         self._idle_pu: Floats = np.where(structure.branch >= 0, _IDLE_SHARE * least_current, 0.0)
 
-    def read(self, model: Model, measurements: Measurements) -> Readings:
-        if not self._knows_nominal and (frequency_hz := np.fmax.reduce(measurements.frequency_hz)) > 0:
-            self.nominal_hz, self._knows_nominal = 50.0 if frequency_hz < 55 else 60.0, True
+    def read(self, model: Model, measurements: Measurements, nominal_hz: float) -> Readings:
         relative = self.relative_variance
         if (measurements.time_error_s > 0).any():
-            error_rad = np.minimum(
-                np.nan_to_num(measurements.time_error_s) * 2 * np.pi * self.nominal_hz, np.pi
-            )
+            error_rad = np.minimum(np.nan_to_num(measurements.time_error_s) * 2 * np.pi * nominal_hz, np.pi)
             relative = relative + (error_rad**2 / 3)[self._pmu]
         return self._weigh(model, measurements.phasor_pu, relative)
 

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from phasord.grid._channels import PointKind, Points
+from phasord.grid._core.windows import Block
 from phasord.grid._input.errors import InputError
 from phasord.grid._network import Network
 from phasord.grid.audit._snapshots import Quantity, Snapshots
-from phasord.grid.audit._window import Block
 from phasord.grid.audit._window_data import LEAST_ERROR, steady_sigma
 from phasord.grid.lines._line import Interval
 from phasord.grid.transformers._fit import Fitted, Sides, fit_transformers

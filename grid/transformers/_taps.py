@@ -93,37 +93,31 @@ class TapFollower:
             with problems.gathering():
                 self._units.append((unit, locate_windings(network, unit)))
         problems.raise_any()
-        self._branch = channels.taps.position if channels else np.zeros(0, np.int64)
-        buses = channels.taps.bus_position if channels else self._branch
+        self._from_position = network.branches.from_position
+        self._changers = [winding for _, windings in self._units for winding in windings if winding.changer]
         self._channel_of: dict[Winding, int] = {}
-        self._lowest, self._highest = (np.full(len(buses), ratio) for ratio in _PLAUSIBLE_RATIOS)
-        self._reads_position = np.zeros(len(buses), np.bool_)
-        changers = [winding for _, windings in self._units for winding in windings if winding.changer]
-        for row, branch in enumerate(self._branch.tolist()):
-            at_from_end = network.branches.from_position[branch] == buses[row]
-            near_first = sorted(
-                (winding for winding in changers if winding.branch == branch),
-                key=lambda winding: winding.at_from_end != at_from_end,
-            )
-            if near_first and (changer := near_first[0].changer):
-                self._channel_of[near_first[0]] = row
-                self._reads_position[row] = True
-                self._lowest[row], self._highest[row] = sorted(
-                    changer.position_at(changer.neutral_ratio * ratio) for ratio in _PLAUSIBLE_RATIOS
-                )
-        self._deadband = np.where(self._reads_position, _POSITION_DEADBAND, _RATIO_DEADBAND)
-        self._readings = np.full(len(buses), np.nan)
+        self._row_at: dict[tuple[int, int], int] = {}
+        self._branch, self._reads_position = np.zeros(0, np.int64), np.zeros(0, np.bool_)
+        self._lowest, self._highest, self._readings = np.zeros((3, 0))
+        if channels:
+            for branch, bus in zip(channels.taps.position, channels.taps.bus_position, strict=True):
+                self._add_row(int(branch), int(bus))
+
+    @property
+    def readings(self) -> Floats:
+        """Those in force: per `tap` channel, and then per further place that `report` was given."""
+        return self._readings
 
     def read(self, taps: Floats) -> bool:
         """Take in `Measurements.tap`. True if a changer has moved, so that `apply` gives something new."""
-        if not len(taps):
-            return False
-        moved = (taps >= self._lowest) & (taps <= self._highest)
-        moved &= ~(np.abs(taps - self._readings) < self._deadband)
-        if not moved.any():
-            return False
-        self._readings[moved] = np.where(self._reads_position, np.rint(taps), taps)[moved]
-        return True
+        return bool(len(taps)) and self._take(slice(len(taps)), taps)
+
+    def report(self, branch: int, bus: int, reading: float) -> bool:
+        """The same for one reading from elsewhere, as if from a channel at these positions in the network."""
+        if (branch, bus) not in self._row_at:
+            self._add_row(branch, bus)
+        row = self._row_at[branch, bus]
+        return self._take(slice(row, row + 1), np.array([reading]))
 
     def apply(self, network: Network) -> Network:
         """`network` is the file's, with or without switching; never an earlier result of this method."""
@@ -153,6 +147,31 @@ class TapFollower:
         return network.with_branches(
             tap=tap, resistance_pu=impedance.real.copy(), reactance_pu=impedance.imag.copy()
         )
+
+    def _add_row(self, branch: int, bus: int) -> None:
+        row = self._row_at[branch, bus] = len(self._branch)
+        at_from_end = self._from_position[branch] == bus
+        near_first = sorted(
+            (winding for winding in self._changers if winding.branch == branch),
+            key=lambda winding: winding.at_from_end != at_from_end,
+        )
+        lowest, highest = _PLAUSIBLE_RATIOS
+        if near_first and (changer := near_first[0].changer):
+            self._channel_of[near_first[0]] = row
+            lowest, highest = sorted(
+                changer.position_at(changer.neutral_ratio * ratio) for ratio in _PLAUSIBLE_RATIOS
+            )
+        self._branch = np.append(self._branch, branch)
+        self._reads_position = np.append(self._reads_position, bool(near_first))
+        self._lowest, self._highest = np.append(self._lowest, lowest), np.append(self._highest, highest)
+        self._readings = np.append(self._readings, np.nan)
+
+    def _take(self, rows: slice, taps: Floats) -> bool:
+        held, reads_position = self._readings[rows], self._reads_position[rows]
+        moved = (taps >= self._lowest[rows]) & (taps <= self._highest[rows])
+        moved &= ~(np.abs(taps - held) < np.where(reads_position, _POSITION_DEADBAND, _RATIO_DEADBAND))
+        held[moved] = np.where(reads_position, np.rint(taps), taps)[moved]
+        return bool(moved.any())
 
     def _position(self, winding: Winding) -> float | None:
         row = self._channel_of.get(winding)

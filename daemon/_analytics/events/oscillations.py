@@ -17,9 +17,11 @@ from phasord.daemon._concentrator.layout import Layout, Pmu
 from phasord.daemon._jobs import job
 from phasord.daemon._metrics import Labels, Metric, Series
 from phasord.daemon._table import AnalyticSettings
+from phasord.grid._core.learnt import fingerprints
 from phasord.grid.events import Mode, ModeFit
 from phasord.grid.events._oscillations import Window, window_modes
 from phasord.grid.events._window import SignalWindow
+from phasord.kernels._jit import Ints
 
 OSCILLATION = AlarmKind(
     "oscillation",
@@ -132,11 +134,12 @@ class OscillationsAnalytic(Analytic):
         yield VOLTAGE_SWING.many(_RANKS, [mode["voltage_amplitude_pu"] for mode in modes])
 
     def _adopt(self, layout: Layout, period_s: float) -> None:
-        positions = {_identity(pmu): position for position, pmu in enumerate(layout.pmus)}
-        pmu_now = [positions.get(_identity(self._layout.pmus[pmu]), -1) for pmu in self._window.pmus]
-        window = SignalWindow(len(layout.pmus), self._settings.max_pmus, period_s, self._settings.window_s)
-        window.inherit(self._window, np.array(pmu_now, np.int64))
-        self._layout, self._screen, self._window = layout, make_screen(layout), window
+        learnt = self._window.hand_over(_keys(self._layout))
+        self._window = SignalWindow(
+            len(layout.pmus), self._settings.max_pmus, period_s, self._settings.window_s
+        )
+        self._window.take_back(_keys(layout), learnt)
+        self._layout, self._screen = layout, make_screen(layout)
 
     def _submit(self) -> None:
         pmus, deviation_hz, volts = self._window.recorded()
@@ -187,6 +190,10 @@ class OscillationsAnalytic(Analytic):
 
 def _identity(pmu: Pmu) -> tuple[str, int, str]:
     return pmu.source, pmu.configuration.idcode, pmu.configuration.station
+
+
+def _keys(layout: Layout) -> Ints:
+    return fingerprints(map(_identity, layout.pmus))
 
 
 def _amplitude_hz(mode: dict[str, Any]) -> float:
