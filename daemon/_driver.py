@@ -87,6 +87,7 @@ class Driver:
         self._concentrator.flush(time.monotonic())
         while aligned := self._concentrator.take(time.monotonic()):
             await self._process(aligned, state_leaves_first=False)
+        self._pipeline.alarms.flush()
 
     def collect(self) -> Iterable[Series]:
         return self._processing.collect()

@@ -85,6 +85,7 @@ class Pipeline:
     def finish(self) -> None:
         for running in self.analytics.running.values():
             running.guarded(running.analytic.finish)
+        self.alarms.flush()
 
     def reconfigure(self, site: Site, now_s: float) -> None:
         """Raises `InputError`, having changed nothing, if an analytic's own files are wrong."""

@@ -194,4 +194,4 @@ class Journal:
 
 
 def alarm_from(message: dict[str, Any]) -> Alarm:
-    return Alarm(**{field.name: message[field.name] for field in fields(Alarm)})
+    return Alarm(**{field.name: message[field.name] for field in fields(Alarm) if field.name in message})

@@ -40,7 +40,7 @@ class Limits:
         self._outside = np.array([subject in inherited for subject in subjects], np.bool_)
         self._changed = np.zeros(len(subjects), np.int64)
         self._values = np.full(len(subjects), np.nan)
-        self._orphans = inherited - self._positions.keys()
+        watch.keep_only(subjects)
         track_limits(
             self._values, self._low, self._high, self._deadband, self._outside, self._changed
         )  # compile
@@ -50,9 +50,13 @@ class Limits:
         count = track_limits(values, self._low, self._high, self._deadband, self._outside, self._changed)
         for index in self._changed[:count].tolist():
             (self._watch.begin if self._outside[index] else self._watch.end)(self._subjects[index], time_ns)
-        while self._orphans:  # subjects that a new configuration no longer has
-            self._watch.end(self._orphans.pop(), time_ns)
         self._watch.advance(time_ns, self._finding)
+
+    def check_within(self, time_ns: int, values: Floats, margins: Floats) -> None:
+        """A value is outside only if all of its margin is. One that may be inside counts as on the limit."""
+        is_outside = (values + margins < self._low) | (values - margins > self._high)
+        inside = np.fmin(np.fmax(values, self._low), self._high)
+        self.check(time_ns, np.where(is_outside | np.isnan(values), values, inside))
 
     def forget_pending(self) -> None:
         """After a gap in the data, start the hold-offs afresh."""
@@ -61,7 +65,8 @@ class Limits:
         self._watch.forget_pending()
 
     def _finding(self, subject: str) -> Finding | None:
-        index = self._positions[subject]
+        if (index := self._positions.get(subject)) is None:
+            return None
         value, low, high = float(self._values[index]), float(self._low[index]), float(self._high[index])
         if not (value < low or value > high):
             return None

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass, replace
+from fnmatch import fnmatchcase
 from typing import Annotated, Literal, TypeAlias
 
 from pydantic import AfterValidator, Field
@@ -32,11 +33,24 @@ KindName: TypeAlias = Literal[
     "contingency",
     "storage",
     "service_failure",
+    "incident",
 ]
+URGENCY: dict[Severity, int] = {"info": 0, "warning": 1, "critical": 2}
+
+
+def to_ns(duration_s: float) -> int:
+    return round(duration_s * 1e9)
+
+
+def matches(pattern: str, text: str) -> bool:
+    """`*` stands for any text. Nothing else is special, since a channel's name may hold any character."""
+    if "*" not in pattern:
+        return pattern == text
+    return fnmatchcase(text, re.sub(r"[?\[]", r"[\g<0>]", pattern))
 
 
 def _check_subject(subject: str) -> str:
-    if not re.fullmatch(r"system|(source|channel|bus|branch|generator):.+", subject):
+    if not re.fullmatch(r"system|\*.*|(source|channel|bus|branch|generator):.+", subject):
         raise ValueError(
             "write a subject as system, source:north, channel:7/VA, bus:8, branch:7-8-2 or generator:3-1"
         )
@@ -58,7 +72,17 @@ class AlarmKind:
     deadband: float = 0.0
     enabled: bool = True
     caused_by: tuple[KindName, ...] = ()
-    """If an alarm of one of these kinds stands, a new one of this kind is grouped under it."""
+    """While the condition of any alarm of these kinds holds, a new one of this kind is grouped under it."""
+    found_within_s: float = 0.0
+    """How long after its effects this condition may first be reported. They wait for it that long."""
+    latch_s: float = 0.0
+    """For an event: once it is over, its alarm stands until it is acknowledged, or for this long."""
+    pause_s: float = 0.0
+    """A condition that is missing from the reports for less than this has not gone."""
+    most_subjects: int = 0
+    """If set, at most this many subjects besides `system` are alarmed: those that stand, then the first."""
+    flap_count: int = 5
+    flap_window_s: float = 900.0
 
 
 class RuleSettings(SettingsTable):
@@ -71,6 +95,18 @@ class RuleSettings(SettingsTable):
     )
     hold_off_s: float | None = Field(None, ge=0, description="How long the condition must last to be raised")
     clear_after_s: float | None = Field(None, ge=0, description="How long it must be gone to be cleared")
+    latch_s: float | None = Field(
+        None, ge=0, description="How long it then still stands, unless it is acknowledged"
+    )
+    flap_count: int | None = Field(
+        None,
+        ge=0,
+        description="A condition that comes this often within `flap_window_s` is flapping, and becomes one "
+        "alarm. By default 5; 0 raises an alarm every time",
+    )
+    flap_window_s: float | None = Field(
+        None, gt=0, description="Also how long a flapping condition must be gone to clear. By default 900"
+    )
 
     def applied_to(self, kind: AlarmKind) -> AlarmKind:
         return replace(kind, **self.model_dump(exclude_none=True, exclude={"subjects"}))
@@ -78,5 +114,37 @@ class RuleSettings(SettingsTable):
 
 class KindSettings(RuleSettings):
     subjects: dict[Annotated[str, AfterValidator(_check_subject)], RuleSettings] = Field(
-        default_factory=dict, description='The same keys for one subject, such as `"bus:8"`'
+        default_factory=dict,
+        description='The same keys for one subject, such as `"bus:8"`, or for a pattern, such as `"channel:7/*"`',
     )
+
+
+class SubjectRules:
+    """One kind's rule for each subject.
+
+    Over the kind's own settings go those of each pattern that fits, in the order written, and last those
+    of the subject itself.
+    """
+
+    def __init__(self, kind: AlarmKind, settings: KindSettings) -> None:
+        self._settings = settings
+        self._patterns = [key for key in settings.subjects if "*" in key]
+        self._rules: dict[tuple[str, ...], AlarmKind] = {(): settings.applied_to(kind)}
+
+    def of(self, subject: str) -> AlarmKind:
+        return self._layered(self._keys(subject))
+
+    def configured_severity(self, subject: str) -> Severity | None:
+        tables = [self._settings, *(self._settings.subjects[key] for key in self._keys(subject))]
+        return next((table.severity for table in reversed(tables) if table.severity), None)
+
+    def _keys(self, subject: str) -> tuple[str, ...]:
+        if not (subject and self._settings.subjects):
+            return ()
+        fitting = tuple(pattern for pattern in self._patterns if matches(pattern, subject))
+        return (*fitting, subject) if subject in self._settings.subjects else fitting
+
+    def _layered(self, keys: tuple[str, ...]) -> AlarmKind:
+        if keys not in self._rules:
+            self._rules[keys] = self._settings.subjects[keys[-1]].applied_to(self._layered(keys[:-1]))
+        return self._rules[keys]

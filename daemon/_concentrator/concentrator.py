@@ -23,6 +23,7 @@ SOURCE_DOWN = AlarmKind(
     "A source has sent no usable data for 2 s, or 2.5 of its periods; `value` is that time",
     "critical",
     clear_after_s=0.5,
+    found_within_s=3.5,  # 2 s of silence, and the time to the next review, which is longest in a replay
 )
 CLOCK_ERROR = AlarmKind(
     "clock_error",

@@ -125,7 +125,7 @@ class Recorder:
         """Its time is taken as that of the last set: if every source has just died, that is the event."""
         if (
             self.settings.clips
-            and alarm.state == "raised"
+            and alarm.change == "raised"
             and alarm.severity == "critical"
             and not self._is_behind
         ):

@@ -14,7 +14,6 @@ _LEAST_MARGIN_PERCENT = 3.5
 _PLANNED_ALLOWANCE_PERCENT = 3.0
 _NEAR_LIMIT = 1.5
 _L_INDEX_DEADBAND = 0.05
-_MOST_OUTAGE_ALARMS = 8
 
 VOLTAGE_STABILITY = AlarmKind(
     "voltage_stability",
@@ -35,6 +34,7 @@ CONTINGENCY = AlarmKind(
     hold_off_s=2.0,
     clear_after_s=0.0,
     caused_by=("voltage_stability",),
+    most_subjects=8,
 )
 
 
@@ -60,7 +60,7 @@ class SecurityAlarms:
 
     def awaits_ranking(self) -> bool:
         """Whether an outage's alarm is pending, and should be confirmed on a fresh estimate."""
-        return not all(map(self._contingency.stands, self._contingency.subjects()))
+        return bool(self._contingency.pending())
 
     def judge_stability(self, time_ns: int, stability: Stability, limit_percent: float) -> None:
         watch, margin, index = self._stability, stability.load_margin_percent, stability.l_index
@@ -68,7 +68,7 @@ class SecurityAlarms:
         # A margin that has slid through the limit is no transient, so that slide counts toward the hold-off.
         since_ns, self._near_ns = self._near_ns, time_ns if margin < _NEAR_LIMIT * limit_percent else None
         if not math.isnan(margin):
-            self._margin_was_low = margin < limit_percent + stands * rule.deadband
+            self._margin_was_low = watch.is_below("system", margin, limit_percent)
             if self._margin_was_low:
                 message = (
                     f"Voltage collapse is {margin:.1f} % of load ({stability.load_margin_mw:,.0f} MW) away; "
@@ -77,7 +77,7 @@ class SecurityAlarms:
                 finding = Finding(
                     message, margin, limit_percent, since_ns, details={"bus": stability.weakest_bus}
                 )
-        elif rule.high is not None and index > rule.high - stands * _L_INDEX_DEADBAND:
+        elif rule.high is not None and watch.is_above("system", index, rule.high, _L_INDEX_DEADBAND):
             message = (
                 f"The L index is {index:.2f} at bus {stability.l_index_bus}, and 1 means voltage collapse"
             )
@@ -95,12 +95,10 @@ class SecurityAlarms:
         grave = [
             result
             for result, excess in concerns
-            if excess > (LEAST_CONCERN if watch.stands(_subject(result)) else 2 * LEAST_CONCERN)
+            if watch.is_above(_subject(result), excess, 2 * LEAST_CONCERN, deadband=LEAST_CONCERN)
         ]
         findings = {_subject(result): _finding(result, result.consequence()) for result in grave}
         findings |= self._low_indices(sweep.ranking.contingencies)
-        standing_first = sorted(findings, key=lambda subject: not watch.stands(subject))
-        findings = {subject: findings[subject] for subject in standing_first[:_MOST_OUTAGE_ALARMS]}
         if known := [result.outage.name for result, excess in concerns if not excess]:
             names = listed(known, 5)
             message = f"As in the network file's own case, there is no power flow solution without {names}"
@@ -112,10 +110,7 @@ class SecurityAlarms:
         for result in results:
             subject = _subject(result)
             rule = self._contingency.rule(subject)
-            if (
-                rule.low is not None
-                and result.rsi < rule.low + self._contingency.stands(subject) * rule.deadband
-            ):
+            if rule.low is not None and self._contingency.is_below(subject, result.rsi, rule.low):
                 findings[subject] = _finding(
                     result, f"a reactive support index of {result.rsi:.3g}", rule.low
                 )

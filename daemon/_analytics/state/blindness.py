@@ -18,8 +18,7 @@ UNOBSERVABLE = AlarmKind(
     "unobservable",
     "A bus that the mapped channels can see is no longer seen. When more than 100 are lost, one alarm on "
     "`system` stands for all, with their number as `value`",
-    hold_off_s=2.4,  # just longer than `source_down` takes, so that this one is grouped under it
-    caused_by=("source_down",),
+    hold_off_s=2.4,
 )
 
 _MOST_BUSES = 100
@@ -51,11 +50,12 @@ class BlindnessAlarms:
         lost = {"system": buses}
         if len(buses) <= _MOST_BUSES:
             lost = {f"bus:{self._network.buses.number[bus]}": np.array([bus]) for bus in buses}
-        for subject in sorted(self._watch.subjects() - lost.keys()):
-            self._watch.end(subject, time_ns)
-        for subject in lost:
-            self._watch.begin(subject, time_ns)
-        self._watch.advance(time_ns, lambda subject: self._finding(lost[subject], missing, estimate.rejected))
+        rejected = estimate.rejected.copy()
+        self._watch.report_subjects(
+            time_ns,
+            lost,
+            lambda subject: self._finding(lost[subject], missing, rejected) if subject in lost else None,
+        )
 
     def _finding(self, buses: Ints, missing: Bools, rejected: Bools) -> Finding:
         names, numbers = self._names, self._network.buses.number[buses].tolist()
@@ -75,6 +75,6 @@ class BlindnessAlarms:
             f"{'Bus' if len(numbers) == 1 else 'Buses'} {listed(numbers)} cannot be observed: "
             f"{', and '.join(reasons) or 'the branches through which it was seen are open'}",
             len(numbers),
-            cause=("source_down", f"source:{next(iter(sources))}") if sources else None,
+            causes=[("source_down", f"source:{source}") for source in sources],
             details={"buses": numbers, "missing_pmus": pmus, "rejected_channels": channels},
         )

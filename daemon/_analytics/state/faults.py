@@ -16,12 +16,14 @@ BAD_DATA = AlarmKind(
     "A channel keeps disagreeing with the others and is left out, with its normalised residual as `value`; "
     "or a bus without load or generation injects `value` pu of current",
     hold_off_s=2.0,
+    pause_s=0.5,
 )
 WIRING_ERROR = AlarmKind(
     "wiring_error",
     "Like `bad_data`, but the error is one that wiring or settings make: reversed polarity, rotated or "
     "swapped phases, a factor such as sqrt(3) or 1000, or a clock offset. `details` proposes the cure",
     hold_off_s=2.0,
+    pause_s=0.5,
 )
 TOPOLOGY_ERROR = AlarmKind(
     "topology_error",
@@ -32,7 +34,6 @@ TOPOLOGY_ERROR = AlarmKind(
 
 _DIAGNOSIS_AGE_NS = 500_000_000
 _DIAGNOSES_AT_ONCE = 20
-_INTERMITTENT_NS = 500_000_000
 
 
 class FaultAlarms:
@@ -44,7 +45,6 @@ class FaultAlarms:
         )
         self._diagnoses: dict[int, tuple[int, str, Diagnosis, Finding]] = {}
         """By point: when it was made, its subject, and what it says."""
-        self._seen_ns: dict[str, int] = {}
         self._is_excused = np.zeros(len(grid.network.buses), np.bool_)
 
     def excuse(self, branches: frozenset[int]) -> None:
@@ -67,11 +67,10 @@ class FaultAlarms:
         for stray in self._faults.injections():
             if not self._is_excused[stray.bus_position]:
                 bad_data[f"bus:{self._network.buses.number[stray.bus_position]}"] = self._stray(stray)
-        # A fault that comes and goes within a moment is one fault.
-        self._seen_ns |= dict.fromkeys((*bad_data, *wiring), time_ns)
-        self._seen_ns = {name: ns for name, ns in self._seen_ns.items() if time_ns - ns < _INTERMITTENT_NS}
-        self._bad_data.report(time_ns, bad_data, self._seen_ns.keys() - wiring.keys())
-        self._wiring.report(time_ns, wiring, self._seen_ns.keys() - bad_data.keys())
+        for watch, findings, others in ((self._bad_data, bad_data, wiring), (self._wiring, wiring, bad_data)):
+            for subject in others.keys() - findings.keys():  # the other diagnosis has replaced this one
+                watch.end(subject, time_ns)
+            watch.report(time_ns, findings)
         names = self._network.branch_names
         wrong = {f"branch:{names[x.branch_position]}": self._status(x) for x in self._faults.branches()}
         self._topology.report(time_ns, wrong)

@@ -7,7 +7,6 @@ from phasord.daemon._alarms.rules import AlarmKind
 from phasord.daemon._analytic import Context
 from phasord.grid import Network
 from phasord.grid.state import Estimate, Observability
-from phasord.kernels._jit import Floats
 
 VOLTAGE_LIMIT = AlarmKind(
     "voltage_limit",
@@ -33,20 +32,12 @@ ANGLE_DIFFERENCE = AlarmKind(
 )
 
 
-class _SureLimits(Limits):
-    def check_within(self, time_ns: int, values: Floats, margins: Floats) -> None:
-        """A value is outside only if all of its margin is. One that may be inside counts as on the limit."""
-        is_outside = (values + margins < self._low) | (values - margins > self._high)
-        inside = np.fmin(np.fmax(values, self._low), self._high)
-        self.check(time_ns, np.where(is_outside | np.isnan(values), values, inside))
-
-
 class LimitAlarms:
     def __init__(self, context: Context, network: Network) -> None:
         buses, names = network.buses, network.branch_names
         self._branches = network.branches
         has_limits = buses.maximum_voltage_pu > buses.minimum_voltage_pu
-        self._voltage = _SureLimits(
+        self._voltage = Limits(
             context.alarms.watch(VOLTAGE_LIMIT, "state"),
             [f"bus:{number}" for number in buses.number.tolist()],
             lambda bus, value, limit: (
@@ -57,7 +48,7 @@ class LimitAlarms:
             np.where(has_limits, buses.maximum_voltage_pu, 1.1),
         )
         subjects = [f"branch:{name}" for name in names]
-        self._loading = _SureLimits(
+        self._loading = Limits(
             context.alarms.watch(OVERLOAD, "state"),
             subjects,
             lambda branch, value, _: (

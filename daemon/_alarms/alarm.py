@@ -1,0 +1,82 @@
+"""What a detector reports, and what the engine publishes."""
+
+import hashlib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self, TypeAlias
+
+from phasord.daemon._alarms.rules import KindName, Severity
+
+Selector: TypeAlias = tuple[KindName, str]
+"""The alarms of a kind on a subject, in which `*` stands for any text."""
+
+MESSAGE_FIELDS = {
+    "id": "The same from raise to clear, also across a restart",
+    "kind": "One of those below",
+    "subject": "`system`, `source:north`, `channel:7/VA`, `bus:8`, `branch:7-8-2` or `generator:3-1`",
+    "state": "`raised`, `acknowledged` or `cleared`",
+    "change": "What this message tells: the new `state`, or `regrouped` if only `cause` has changed",
+    "severity": "`info`, `warning` or `critical`",
+    "since": "When the condition began",
+    "message": "What is wrong and where, as it was when the alarm was raised",
+    "value": "What was measured then, or `null`",
+    "limit": "What it was held against, or `null`",
+    "cause": "The `id` of the alarm under which this one is grouped, or `null`",
+    "details": "Further findings of this kind of alarm, such as a proposed correction",
+    "owner": "The detector that raised it",
+}
+
+
+class Finding(NamedTuple):
+    """A condition that holds now."""
+
+    message: str
+    value: float | None = None
+    limit: float | None = None
+    since_ns: int | None = None
+    """When it began, if that was before it was first reported."""
+    severity: Severity | None = None
+    causes: Sequence[Selector] = ()
+    """The alarms that would explain this one, the likeliest first. They need not stand."""
+    details: Mapping[str, Any] | None = None
+    explains: Sequence[Selector] = ()
+    """The alarms that this one explains, whether they come before it or after."""
+
+
+@dataclass(frozen=True)
+class Alarm:
+    """One change of one alarm; its fields are those of the message."""
+
+    time: str
+    id: str
+    kind: KindName
+    subject: str
+    state: str
+    severity: Severity
+    since: str
+    message: str
+    value: float | None
+    limit: float | None
+    cause: str | None
+    details: Mapping[str, Any]
+    owner: str
+    change: str = ""
+
+    def __post_init__(self) -> None:
+        if not self.change:
+            object.__setattr__(self, "change", self.state)
+
+    @property
+    def is_flapping(self) -> bool:
+        return bool(self.details.get("flapping"))
+
+    def entering(self, state: str, time: str) -> Self:
+        return replace(self, state=state, change=state, time=time)
+
+    def as_message(self) -> dict[str, Any]:
+        return {"topic": "alarms", **vars(self)}
+
+
+def alarm_id(kind: KindName, owner: str, subject: str, since: str, time: str) -> str:
+    """Made from the data alone, so that a replay gives the ids that the live run gave."""
+    return hashlib.blake2s(f"{kind} {owner} {subject} {since} {time}".encode(), digest_size=6).hexdigest()

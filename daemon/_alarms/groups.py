@@ -1,0 +1,318 @@
+"""Which alarm goes under which, so that one cause pages once and every cause pages.
+
+An alarm *pages* when it is published as `raised` with no `cause`. Groups are flat: a member's `cause` is
+the head of its group, even if another member is what explains it.
+
+Either side may state the link between two alarms: the effect through `Finding.causes` or its kind's
+`caused_by`, and the cause through `Finding.explains`. Which of them is found first does not matter:
+
+1. The cause stands. The effect is published under it.
+2. The cause may be on its way: it is in its hold-off, or its kind's `found_within_s` has not passed. The
+   effect is withheld, and published with its own times once the cause has come or can no longer come.
+   An effect that only knows the *kind* of its cause may well have none, so the first of a burst is
+   published at once, and only those that are no graver wait. Such a burst pages twice at most.
+3. The cause comes later still. The effect is regrouped under it.
+
+An effect that outlasts its cause is no longer explained. It is regrouped, and so pages if nothing else
+explains it.
+
+Alarms of one kind that come thick and fast with no cause are a flood, and get a head of their own. A flood
+takes members only while it lasts, however long its head then stands for the last of them.
+"""
+
+import math
+from collections import Counter, deque
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Protocol
+
+from phasord.daemon._alarms.alarm import Alarm, Selector, alarm_id
+from phasord.daemon._alarms.rules import URGENCY, KindName, matches
+
+FLOOD_OWNER = "flood"
+FLOOD_SIZE = 10
+_FLOOD_WINDOW_NS = 5 * 10**9
+_LONGEST_WAIT_NS = 30 * 10**9
+"""For a cause that stays in its hold-off. A longer one is the user's way of not hearing of it."""
+_OUTLAST_NS = 10 * 10**9
+"""Effects clear a few seconds after their cause, as their windows empty and their own delays run out."""
+_LOOK_EVERY_NS = 50_000_000
+
+
+class Links(NamedTuple):
+    """What a detector has said of one alarm's place among the others."""
+
+    causes: Sequence[Selector] = ()
+    explains: Sequence[Selector] = ()
+
+
+class Conditions(Protocol):
+    """What the detectors see now."""
+
+    def holding(self, selector: Selector) -> Iterable[str]:
+        """The ids of the alarms whose condition holds, the newest first."""
+
+    def is_pending(self, selector: Selector) -> bool: ...
+
+    def found_within_ns(self, kind: KindName) -> int:
+        """0 if nothing looks for that kind."""
+
+
+@dataclass
+class _Entry:
+    alarm: Alarm
+    links: Links = field(default_factory=Links)
+    since_ns: int = 0
+    raised_ns: int = 0
+    cleared_ns: int | None = None
+    """Of one that came and went while it was withheld."""
+
+
+class Groups:
+    """Holds the standing alarms, and publishes each change of them."""
+
+    def __init__(
+        self, conditions: Conditions, format_time: Callable[[int], str], emit: Callable[[Alarm], None]
+    ) -> None:
+        self.raised: Counter[str] = Counter()
+        self._conditions = conditions
+        self._format_time = format_time
+        self._emit = emit
+        self._recent_ns: dict[KindName, deque[int]] = {}
+        self._flood_names: deque[str] = deque(maxlen=100)
+        self._looked_ns = 0
+        self.restore(())
+
+    def restore(self, alarms: Iterable[Alarm]) -> None:
+        self._standing = {alarm.id: _Entry(alarm) for alarm in alarms}
+        self._withheld: dict[str, _Entry] = {}
+        self._explainers: dict[str, Sequence[Selector]] = {}
+        self._members: dict[str, dict[str, None]] = {}
+        for name, entry in self._standing.items():
+            if entry.alarm.cause:
+                self._members.setdefault(entry.alarm.cause, {})[name] = None
+        self._floods: dict[KindName, tuple[str, int]] = {}
+        """The latest head of each kind, and when it last took a member."""
+        self._bursts: dict[KindName, _Entry] = {}
+        """By the kind of cause that may be on its way: the effect that did not wait for it."""
+        self._headless_ns: dict[str, int | None] = dict.fromkeys(self._members.keys() - self._standing.keys())
+        """Since when each group has been without its head; None until the time is known."""
+
+    def standing(self) -> list[Alarm]:
+        return [entry.alarm for entry in self._standing.values()]
+
+    def get(self, name: str) -> Alarm | None:
+        entry = self._standing.get(name) or self._withheld.get(name)
+        return entry.alarm if entry else None
+
+    def members(self, name: str) -> list[Alarm]:
+        return [self._standing[member].alarm for member in self._members.get(name, ())]
+
+    def add(self, alarms: Sequence[tuple[Alarm, Links, int]], time_ns: int) -> None:
+        """New alarms of one kind, each with the time at which its condition began."""
+        ready = []
+        for alarm, links, since_ns in alarms:
+            entry = _Entry(alarm, links, since_ns, time_ns)
+            if self._must_wait(entry, time_ns) and not self._leads_burst(entry):
+                self._withheld[alarm.id] = entry
+            else:
+                ready.append(entry)
+        self._publish(ready, time_ns)
+        self._release(time_ns)
+
+    def update(self, alarm: Alarm) -> None:
+        """Publish a change that leaves the alarm standing in its group."""
+        if entry := self._standing.get(alarm.id):
+            entry.alarm = alarm
+            self._emit(alarm)
+
+    def clear(self, name: str, time_ns: int) -> None:
+        if name in self._withheld:
+            self._withheld[name].cleared_ns = time_ns
+        elif entry := self._standing.pop(name, None):
+            self._explainers.pop(name, None)
+            self._emit(entry.alarm.entering("cleared", self._format_time(time_ns)))
+            if name in self._members:
+                self._headless_ns[name] = time_ns
+            self._leave(entry.alarm, time_ns)
+
+    def advance(self, time_ns: int) -> None:
+        if (self._withheld or self._headless_ns) and abs(time_ns - self._looked_ns) >= _LOOK_EVERY_NS:
+            self._looked_ns = time_ns
+            self._release(time_ns)
+            for head, since_ns in list(self._headless_ns.items()):
+                if since_ns is None:
+                    self._headless_ns[head] = time_ns
+                elif abs(time_ns - since_ns) >= _OUTLAST_NS:
+                    self._disband(head, time_ns)
+
+    def flush(self) -> None:
+        """No more data will come, and so no cause."""
+        self._publish_withheld(list(self._withheld.values()))
+
+    def _publish(self, entries: list[_Entry], time_ns: int) -> None:
+        """Of one kind, and raised together."""
+        if not entries:
+            return
+        count = self._count_lately(entries[0].alarm.kind, len(entries), time_ns)
+        for entry in entries:
+            cause = self._cause(entry) or self._flood(entry, count, time_ns)
+            entry.alarm = replace(entry.alarm, cause=cause)
+            self._open(entry)
+        self._adopt_effects(entries, time_ns)
+
+    def _open(self, entry: _Entry) -> None:
+        alarm = entry.alarm
+        self._standing[alarm.id] = entry
+        if alarm.cause:
+            self._members.setdefault(alarm.cause, {})[alarm.id] = None
+        if entry.links.explains:
+            self._explainers[alarm.id] = entry.links.explains
+        self.raised[alarm.kind] += 1
+        self._emit(alarm)
+
+    def _cause(self, entry: _Entry) -> str | None:
+        """The head of the group of the first standing alarm that explains this one."""
+        alarm = entry.alarm
+        named = (name for selector in entry.links.causes for name in self._conditions.holding(selector))
+        claiming = (name for name, effects in self._explainers.items() if _selects(effects, alarm))
+        for names in (named, claiming):
+            for name in names:
+                if name != alarm.id and name in self._standing and (head := self._head(name)) != alarm.id:
+                    return head
+        return None
+
+    def _head(self, name: str) -> str:
+        cause = self._standing[name].alarm.cause
+        return cause if cause and cause in self._standing else name
+
+    def _must_wait(self, entry: _Entry, time_ns: int) -> bool:
+        if abs(time_ns - entry.raised_ns) >= _LONGEST_WAIT_NS or self._cause(entry):
+            return False
+        age_ns = max(time_ns - entry.since_ns, 0)
+        return any(
+            age_ns < self._conditions.found_within_ns(kind) or self._conditions.is_pending((kind, subject))
+            for kind, subject in entry.links.causes
+        )
+
+    def _leads_burst(self, entry: _Entry) -> bool:
+        for kind, subject in entry.links.causes:
+            if subject == "*" and (within_ns := self._conditions.found_within_ns(kind)):
+                first = self._bursts.get(kind)
+                is_new = not first or abs(entry.raised_ns - first.raised_ns) >= within_ns
+                if is_new or (first and URGENCY[entry.alarm.severity] > URGENCY[first.alarm.severity]):
+                    self._bursts[kind] = entry
+                    return True
+        return False
+
+    def _release(self, time_ns: int) -> None:
+        self._publish_withheld([x for x in self._withheld.values() if not self._must_wait(x, time_ns)])
+
+    def _publish_withheld(self, entries: list[_Entry]) -> None:
+        batches: dict[tuple[KindName, int], list[_Entry]] = {}
+        for entry in entries:
+            del self._withheld[entry.alarm.id]
+            batches.setdefault((entry.alarm.kind, entry.raised_ns), []).append(entry)
+        for (_, raised_ns), batch in batches.items():
+            self._publish(batch, raised_ns)
+        for cleared_ns, name in sorted((x.cleared_ns, x.alarm.id) for x in entries if x.cleared_ns):
+            self.clear(name, cleared_ns)
+
+    def _adopt_effects(self, causes: list[_Entry], time_ns: int) -> None:
+        """Regroup the earlier alarms that these new ones explain."""
+        kind, new = causes[0].alarm.kind, {entry.alarm.id for entry in causes}
+        claims = [selector for entry in causes for selector in entry.links.explains]
+        # An old alarm that only names the kind of its cause has nothing to do with a new one of that kind.
+        earliest_ns = min(entry.since_ns for entry in causes) - self._conditions.found_within_ns(kind)
+        for name, entry in list(self._standing.items()):
+            is_named = any(
+                wanted == kind and (subject != "*" or entry.since_ns >= earliest_ns)
+                for wanted, subject in entry.links.causes
+            )
+            if (is_named or _selects(claims, entry.alarm)) and name not in new and name in self._standing:
+                head = self.get(entry.alarm.cause or "")
+                # One that flaps would outlast each of its causes, and page after each.
+                is_free = (not head or head.owner == FLOOD_OWNER) and not entry.alarm.is_flapping
+                if is_free and (cause := self._cause(entry)):
+                    self._regroup(entry, cause, time_ns)
+
+    def _disband(self, head: str, time_ns: int) -> None:
+        del self._headless_ns[head]
+        # Those that name no cause go first, since they may be the cause of the others.
+        orphans = [self._standing[name] for name in self._members.get(head, ())]
+        orphans.sort(key=lambda entry: len(entry.links.causes))
+        unexplained = Counter(entry.alarm.kind for entry in orphans if not self._cause(entry))
+        for entry in orphans:
+            cause = self._cause(entry)
+            if not cause and entry.alarm.state == "raised":
+                cause = self._flood(entry, unexplained[entry.alarm.kind], time_ns)
+            self._regroup(entry, cause, time_ns)
+
+    def _regroup(self, entry: _Entry, cause: str | None, time_ns: int) -> None:
+        before = entry.alarm
+        if cause == before.cause:
+            return
+        if cause:
+            self._members.setdefault(cause, {})[before.id] = None
+        self.update(replace(before, cause=cause, change="regrouped", time=self._format_time(time_ns)))
+        self._leave(before, time_ns)
+        for name in list(self._members.get(before.id, ())) if cause else ():
+            self._regroup(self._standing[name], cause, time_ns)
+
+    def _leave(self, alarm: Alarm, time_ns: int) -> None:
+        """A flood's head clears with its last member."""
+        if not alarm.cause:
+            return
+        del self._members[alarm.cause][alarm.id]
+        if not self._members[alarm.cause]:
+            del self._members[alarm.cause]
+            self._headless_ns.pop(alarm.cause, None)
+            if (head := self.get(alarm.cause)) and head.owner == FLOOD_OWNER:
+                self.clear(head.id, time_ns)
+
+    def _count_lately(self, kind: KindName, new: int, time_ns: int) -> int:
+        recent = self._recent_ns.setdefault(kind, deque(maxlen=FLOOD_SIZE))
+        count = new + sum(abs(time_ns - raised_ns) < _FLOOD_WINDOW_NS for raised_ns in recent)
+        recent.extend([time_ns] * min(new, FLOOD_SIZE))
+        return count
+
+    def _flood(self, entry: _Entry, count: int, time_ns: int) -> str | None:
+        """The head for an alarm that is one of `count` of its kind, if they are a flood."""
+        alarm = entry.alarm
+        if count < FLOOD_SIZE or alarm.subject == "system":
+            return None
+        name, joined_ns = self._floods.get(alarm.kind, ("", -math.inf))
+        head = self.get(name)
+        is_open = abs(time_ns - joined_ns) < _FLOOD_WINDOW_NS
+        # Whoever is paged for critical alarms alone would not hear of one under a lesser head.
+        if not (head and is_open and URGENCY[alarm.severity] <= URGENCY[head.severity]):
+            head = self._flood_head(alarm, count, time_ns)
+            self._open(_Entry(head))
+        self._floods[alarm.kind] = head.id, time_ns
+        return head.id
+
+    def _flood_head(self, first: Alarm, count: int, time_ns: int) -> Alarm:
+        time = self._format_time(time_ns)
+        name = alarm_id(first.kind, FLOOD_OWNER, "system", first.since, time)
+        if name in self._flood_names:  # another flood of this kind began in the same instant
+            name = alarm_id(first.kind, FLOOD_OWNER, first.id, first.since, time)
+        self._flood_names.append(name)
+        return Alarm(
+            time=time,
+            id=name,
+            kind=first.kind,
+            subject="system",
+            state="raised",
+            severity=first.severity,
+            since=first.since,
+            message=f"A flood of {first.kind} alarms, grouped under this one",
+            value=float(count),
+            limit=float(FLOOD_SIZE),
+            cause=None,
+            details={},
+            owner=FLOOD_OWNER,
+        )
+
+
+def _selects(selectors: Iterable[Selector], alarm: Alarm) -> bool:
+    return any(kind == alarm.kind and matches(pattern, alarm.subject) for kind, pattern in selectors)
