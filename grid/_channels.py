@@ -4,7 +4,8 @@ The map's rows name *channels*. Estimators see *points*: a point is one positive
 given by a single channel or combined from three phases.
 """
 
-from collections.abc import Iterable, Sequence
+import re
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from pathlib import Path
@@ -36,12 +37,12 @@ class Channel(Row):
     circuit: str = Field("1", description="Which of several parallel branches")
     unit: str = Field("1", description="Which of a bus's generators")
     phase: Literal["a", "b", "c"] | None = Field(None, description="Empty for positive sequence")
-    accuracy_class: float = Field(
+    accuracy_class: float | Literal["5P"] = Field(
         0.5,
         alias="class",
         ge=0,
         le=20,
-        description="Bound on the steady error, in per cent and in centiradians",
+        description="Bound on the steady error, in per cent and in centiradians; `5P` for a protection core",
     )
     sigma: float = Field(0.001, ge=0, lt=1, description="Random noise as a fraction of the reading")
     gain: float = Field(1.0, description="Multiplies the reading")
@@ -49,6 +50,20 @@ class Channel(Row):
     source: str | None = Field(
         None, description="The source's name, where two have a PMU of this IDCODE or name"
     )
+    rating_a: float | None = Field(
+        None, gt=0, description="A current transformer's primary rating. Its errors grow at a lighter load"
+    )
+
+    @property
+    def class_percent(self) -> float:
+        """The class as a number. A 5P core may err by 1 % at its rating."""
+        return 1.0 if self.accuracy_class == "5P" else self.accuracy_class
+
+    @field_validator("accuracy_class", mode="wrap")
+    @classmethod
+    def _number_or_protection(cls, value: object, as_number: Callable[[object], float]) -> float | str:
+        """A nameplate adds the accuracy limit factor, as in 5P20, which matters only in a fault."""
+        return "5P" if isinstance(value, str) and re.fullmatch(r"5P\d*", value.upper()) else as_number(value)
 
     @field_validator("pmu", "circuit", "unit")
     @classmethod
@@ -63,6 +78,11 @@ class Channel(Row):
             raise ValueError(f"a {self.kind} channel needs `to_bus`, the far end of its branch")
         if self.phase and self.kind.upper() not in PointKind.__members__ and self.kind != "breaker":
             raise ValueError(f"a {self.kind} channel has no phase; leave `phase` empty")
+        is_current = self.kind in ("current", "injection", "generator")
+        if not is_current and (self.rating_a or self.accuracy_class == "5P"):
+            raise ValueError(
+                f"`rating_a` and class 5P describe current transformers, not a {self.kind} channel"
+            )
         if self.gain == 0:
             raise ValueError("a gain of 0 erases the reading; leave `gain` empty for none")
         return self
@@ -96,6 +116,10 @@ class Points:
     """Shape (points, 3): the rows of `ChannelMap.channels` for phases a, b, c; or one row, -1, -1."""
     pmu_position: Ints
     """Into `ChannelMap.pmus`."""
+    rating_a: Floats | None = None
+    """NaN where the map gives none."""
+    is_protection: Bools | None = None
+    """It comes from a core of class 5P."""
 
     def __len__(self) -> int:
         return len(self.kind)
@@ -248,8 +272,9 @@ def _points(
         np.array([places[row] for row in rows[:, 0].tolist()], np.int64).reshape(-1, 3).T.copy()
     )
     used = rows >= 0
-    classes = np.array([channel.accuracy_class for channel in channels])[rows] * used
+    classes = np.array([channel.class_percent for channel in channels])[rows] * used
     sigmas = np.array([channel.sigma for channel in channels])[rows] * used
+    ratings_a = np.array([channel.rating_a or np.nan for channel in channels])[rows]
     pmu_positions = {pmu: position for position, pmu in enumerate(pmus)}
     return Points(
         kind=np.array([PointKind[lead.kind.upper()] for lead in leads], np.int64),
@@ -261,4 +286,8 @@ def _points(
         sigma=np.linalg.norm(sigmas, axis=1) / used.sum(axis=1),
         channel_rows=rows,
         pmu_position=np.array([pmu_positions[lead.source, lead.pmu] for lead in leads], np.int64),
+        rating_a=np.fmax.reduce(np.where(used, ratings_a, np.nan), axis=1),
+        is_protection=(np.array([channel.accuracy_class == "5P" for channel in channels])[rows] & used).any(
+            axis=1
+        ),
     )

@@ -17,11 +17,11 @@ from phasord.daemon._jobs import job
 from phasord.daemon._metrics import Labels, Metric, Series
 from phasord.daemon._table import AnalyticSettings
 from phasord.grid import InputError, Network, PointKind
-from phasord.grid._core.windows import BlockMeans
+from phasord.grid._core.meters import Meters, usable_points
+from phasord.grid._core.rows import PARAMETERS, parameter_values
 from phasord.grid.audit import Suspect, apply_corrections
-from phasord.grid.audit._places import PARAMETERS, parameter_values
+from phasord.grid._core.windows import BlockMeans
 from phasord.grid.audit._window_audit import Tolerances, WindowAudit, WindowTask, audit_window
-from phasord.grid.audit._window_data import point_rows, usable_points
 
 PARAMETER_ERROR = AlarmKind(
     "parameter_error",
@@ -97,7 +97,7 @@ class ParametersAnalytic(Analytic):
         if grid is None:
             raise SwitchedOff("needs a [grid] table with a network and a channel map")
         points = grid.channels.points
-        chosen = usable_points(grid.network, points)
+        chosen = np.flatnonzero(usable_points(grid.network, points))
         if not 0 < np.sum(points.kind == PointKind.VOLTAGE) < len(points):
             raise SwitchedOff("needs both voltage and current channels")
         self._context = context
@@ -107,7 +107,9 @@ class ParametersAnalytic(Analytic):
         self._network = self._taps.apply(grid.network)
         self._state_network: Network | None = None
         self._changed_ns = np.zeros(len(grid.network.branches), np.int64)
-        self._rows = point_rows(points, chosen, grid.zero_injection)
+        self._meters = (
+            Meters.of_points(grid.network, points).select(chosen).with_zero_injections(grid.zero_injection)
+        )
         leads = (grid.channels.channels[row] for row in points.channel_rows[chosen, 0].tolist())
         self._names = tuple(f"{channel.pmu}/{channel.channel}" for channel in leads)
         self._window = BlockMeans(points, chosen, settings.window_s)
@@ -117,7 +119,7 @@ class ParametersAnalytic(Analytic):
         self._applied: dict[tuple[int, str], Suspect] = {}
 
     def report(self) -> Report:
-        metered = len(np.unique(self._rows.branch[self._rows.branch >= 0]))
+        metered = len(np.unique(self._meters.branch_position[self._meters.branch_position >= 0]))
         applied = "applied to the live estimator" if self._settings.apply_corrections else "proposals only"
         return Report(
             f"{len(self._file_network.branches):,} branches, {metered:,} with a current channel, "
@@ -171,7 +173,7 @@ class ParametersAnalytic(Analytic):
             *(getattr(settings, f"{name}_tolerance_percent") / 100 for name in PARAMETERS)
         )
         task = WindowTask(
-            self._network, self._rows, self._names, blocks, self._changed_ns, tolerances, settings.threshold
+            self._network, self._meters, self._names, blocks, self._changed_ns, tolerances, settings.threshold
         )
         span_s = (time_ns - blocks[0].start_ns) / 1e9 if blocks else 0.0
         is_full = is_last or span_s >= _GROUP_WINDOW_SHARE * settings.window_s

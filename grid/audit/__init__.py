@@ -4,12 +4,14 @@
 from bad meters, and estimates their right values.
 """
 
+from phasord.grid._core.snapshots import Reading, Snapshots, gather_snapshots, read_snapshots
 from phasord.grid.audit._audit import Audit, audit_model
 from phasord.grid.audit._comparison import Difference, compare_models
-from phasord.grid.audit._estimate import Estimate, estimate_states
+from phasord.grid.audit._estimate import SnapshotEstimate, estimate_states
 from phasord.grid.audit._passing import PassingChange
-from phasord.grid.audit._snapshots import Reading, Snapshots, gather_snapshots, read_snapshots
 from phasord.grid.audit._suspects import BadMeter, Suspect, apply_corrections
+
+Estimate = SnapshotEstimate
 
 __all__ = [
     "Audit",
@@ -18,6 +20,7 @@ __all__ = [
     "Estimate",
     "PassingChange",
     "Reading",
+    "SnapshotEstimate",
     "Snapshots",
     "Suspect",
     "apply_corrections",

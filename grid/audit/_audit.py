@@ -5,15 +5,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from phasord.grid._core.constrained import count_parameters, dense_column, start_at
+from phasord.grid._core.rows import ADMITTANCE_PARAMETERS, PARAMETERS, auditable
+from phasord.grid._core.snapshot_model import SnapshotModel
+from phasord.grid._core.snapshots import Snapshots
 from phasord.grid._network import Network
-from phasord.grid.audit._estimate import Estimate, estimate_states
-from phasord.grid.audit._fit import count_parameters, dense_column, start_at
+from phasord.grid.audit._estimate import SnapshotEstimate, estimate_states
 from phasord.grid.audit._passing import PassingChange, find_passing_changes
-from phasord.grid.audit._places import ADMITTANCE_PARAMETERS, PARAMETERS, auditable
 from phasord.grid.audit._scores import CRITICAL_SHARE, Scores
 from phasord.grid.audit._search import Blame, Outcome, Rules, Search, scaled_threshold
-from phasord.grid.audit._snapshot_model import SnapshotModel
-from phasord.grid.audit._snapshots import Snapshots
 from phasord.grid.audit._suspects import BadMeter, Suspect, describe_suspect, name_hypothesis, name_rivals
 from phasord.kernels._jit import Bools, Complexes, Floats, Ints
 
@@ -29,7 +29,7 @@ _RANKED = 10
 class Audit:
     """All but `estimates` comes from the snapshots that converged and agree, taken together."""
 
-    estimates: list[Estimate]
+    estimates: list[SnapshotEstimate]
     """With the model and the meters as they were given."""
     passing_changes: list[PassingChange]
     """The snapshots named here were set aside."""
@@ -101,7 +101,7 @@ def audit_model(
 def stack_snapshots(
     network: Network,
     snapshots: Snapshots,
-    estimates: list[Estimate],
+    estimates: list[SnapshotEstimate],
     set_aside: Container[str],
     zero_injection: Bools | None,
 ) -> tuple[SnapshotModel, Complexes]:

@@ -5,16 +5,16 @@ from typing import Literal
 
 import numpy as np
 
+from phasord.grid._core.constrained import start_at
+from phasord.grid._core.rows import PARAMETERS, Parameter, parameter_values
+from phasord.grid._core.snapshots import Snapshots
+from phasord.grid._core.uncertainty import Interval
 from phasord.grid._input.errors import InputError
 from phasord.grid._network import Network
 from phasord.grid.audit._audit import MOST_FINDINGS, Audit, stack_snapshots
-from phasord.grid.audit._fit import start_at
 from phasord.grid.audit._passing import estimate_errors
-from phasord.grid.audit._places import PARAMETERS, Parameter, parameter_values
 from phasord.grid.audit._scores import Scores
 from phasord.grid.audit._search import Rules, Search
-from phasord.grid.audit._snapshots import Snapshots
-from phasord.grid.lines._line import Interval
 from phasord.kernels._jit import Bools, Floats
 
 _SAME = 1e-4

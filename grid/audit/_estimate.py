@@ -7,14 +7,14 @@ from functools import cached_property
 import numpy as np
 from scipy.special import chdtrc
 
+from phasord.grid._core.constrained import refine, start_at
+from phasord.grid._core.projection import Projection
+from phasord.grid._core.snapshot_model import SnapshotModel
+from phasord.grid._core.snapshots import Snapshots
 from phasord.grid._input.errors import InputError, Problems
 from phasord.grid._network import Network
 from phasord.grid._wording import listed
-from phasord.grid.audit._fit import refine, start_at
-from phasord.grid.audit._projection import Projection
 from phasord.grid.audit._scores import CRITICAL_SHARE
-from phasord.grid.audit._snapshot_model import SnapshotModel
-from phasord.grid.audit._snapshots import Snapshots
 from phasord.kernels._jit import Bools, Complexes, Floats
 
 MAX_STATES = 200_000
@@ -23,7 +23,7 @@ _BUSES_NAMED = 30
 
 
 @dataclass(frozen=True, eq=False)
-class Estimate:
+class SnapshotEstimate:
     """One snapshot's state. If it has not converged, all but `residuals` is NaN."""
 
     snapshot: str
@@ -69,7 +69,7 @@ class Estimate:
 
 def estimate_states(
     network: Network, snapshots: Snapshots, zero_injection: Bools | None = None
-) -> list[Estimate]:
+) -> list[SnapshotEstimate]:
     """Estimate each snapshot from a flat start. Raises `InputError` if one leaves buses unobservable.
 
     `zero_injection` marks buses; by default, those with no load and no generator.
@@ -92,7 +92,7 @@ def estimate_states(
     return estimates
 
 
-def _estimate(model: SnapshotModel) -> Estimate:
+def _estimate(model: SnapshotModel) -> SnapshotEstimate:
     flat = model.flat_start()
     projection, residual = model.linearise(model.network, flat, False)
     _require_observable(model, projection)
@@ -109,7 +109,7 @@ def _estimate(model: SnapshotModel) -> Estimate:
         if fit.converged
         else _clues(model, flat, first, fit.voltage_pu)
     )
-    return Estimate(
+    return SnapshotEstimate(
         model.snapshots.names[0],
         fit.converged,
         fit.iterations,

@@ -9,12 +9,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from phasord.grid.audit._fit import count_parameters, start_at
-from phasord.grid.audit._places import PARAMETERS, Parameter, parameter_values
+from phasord.grid._core.constrained import count_parameters, start_at
+from phasord.grid._core.rows import PARAMETERS, Parameter, parameter_values
+from phasord.grid._core.snapshot_model import SnapshotModel
+from phasord.grid._core.snapshots import Snapshots
 from phasord.grid.audit._scores import Scores
 from phasord.grid.audit._search import Outcome, Rules, Search
-from phasord.grid.audit._snapshot_model import SnapshotModel
-from phasord.grid.audit._snapshots import Snapshots
 from phasord.kernels._jit import Bools, Complexes, Floats
 
 

@@ -13,7 +13,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from phasord.grid.audit._fit import Fit, Model, dense_column, directions, hypothesis_columns, linearise
+from phasord.grid._core.constrained import (
+    Iterate,
+    MeasurementModel,
+    dense_column,
+    directions,
+    hypothesis_columns,
+    linearise,
+)
 from phasord.kernels._jit import Bools, Floats
 from phasord.kernels._ldl import Scalars
 
@@ -21,14 +28,14 @@ CRITICAL_SHARE = 1e-7
 """Information is a difference. Below this share of its first term it is rounding error."""
 
 
-class Evidence(NamedTuple):
+class Sensitivities(NamedTuple):
     pull: Scalars
     mean: Floats
     skew: Scalars
 
-    def without(self, overlap: Scalars, amount: float, sign: float = 1.0) -> "Evidence":
+    def without(self, overlap: Scalars, amount: float, sign: float = 1.0) -> "Sensitivities":
         """Project out one unit direction, or with a `sign` of -1 put it back."""
-        return Evidence(
+        return Sensitivities(
             self.pull - sign * amount * overlap,
             self.mean - sign / 2 * np.abs(overlap) ** 2,
             self.skew + sign / 2 * overlap**2,
@@ -36,7 +43,7 @@ class Evidence(NamedTuple):
 
 
 class Scores:
-    def __init__(self, model: Model, fit: Fit) -> None:
+    def __init__(self, model: MeasurementModel, fit: Iterate) -> None:
         self._model = model
         self._corrections = fit.corrections
         self.projection, residual = linearise(model, fit, padded=True)
@@ -46,7 +53,9 @@ class Scores:
         """What would be left after the corrections accepted so far."""
         information, whole = self.projection.unexplained(self.columns)
         self._floor = CRITICAL_SHARE * whole + 1e-12
-        self._evidence = Evidence(self._against_all(self.remainder), information, 0 * self._corrections)
+        self._sensitivities = Sensitivities(
+            self._against_all(self.remainder), information, 0 * self._corrections
+        )
         self._accepted: list[tuple[int, complex]] = []
         self._overlaps: list[Scalars] = []
 
@@ -54,21 +63,21 @@ class Scores:
         return self.information() > self._floor
 
     def information(self) -> Floats:
-        return np.asarray(self._evidence.mean - self._evidence.skew.real)
+        return np.asarray(self._sensitivities.mean - self._sensitivities.skew.real)
 
     def normalised(self) -> Floats:
         """Signed, for real hypotheses; NaN for those that cannot be tested."""
         return np.asarray(
-            self._evidence.pull.real / np.sqrt(np.where(self.testable(), self.information(), np.nan))
+            self._sensitivities.pull.real / np.sqrt(np.where(self.testable(), self.information(), np.nan))
         )
 
     def gains(self) -> Floats:
         """The fall in the objective that each hypothesis would bring."""
-        return self._gains(self._evidence)
+        return self._gains(self._sensitivities)
 
     def accept(self, hypothesis: int) -> bool:
         """False, changing nothing, if an exact solve shows that those accepted already cover it."""
-        if not self._evidence.mean[hypothesis] > 0:
+        if not self._sensitivities.mean[hypothesis] > 0:
             return False
         column = dense_column(self.columns, hypothesis)
         exact = self._against_all(self.projection.remainder(column))
@@ -83,8 +92,8 @@ class Scores:
             overlaps.append(overlap / np.sqrt(information))
         added = overlaps[len(self._overlaps) :]
         for turn, overlap in zip(directions(self._model, hypothesis), added, strict=True):
-            amount = _along(turn, self._evidence.pull[hypothesis]) / _along(turn, overlap[hypothesis])
-            self._evidence = self._evidence.without(overlap, amount)
+            amount = _along(turn, self._sensitivities.pull[hypothesis]) / _along(turn, overlap[hypothesis])
+            self._sensitivities = self._sensitivities.without(overlap, amount)
             self.objective -= amount**2
             self._accepted.append((hypothesis, turn))
         self._overlaps = overlaps
@@ -109,19 +118,19 @@ class Scores:
 
     def gains_instead(self, hypothesis: int, spread: Floats) -> Floats:
         """The fall in the objective that each hypothesis would bring in the place of an accepted one."""
-        evidence = self._evidence
+        sensitivities = self._sensitivities
         for amount, mixture in zip(*self._whitened(hypothesis, spread), strict=True):
             overlap = sum(share * one for share, one in zip(mixture, self._overlaps, strict=True) if share)
-            evidence = evidence.without(np.asarray(overlap), amount, -1.0)
-        return self._gains(evidence)
+            sensitivities = sensitivities.without(np.asarray(overlap), amount, -1.0)
+        return self._gains(sensitivities)
 
     def _whitened(self, hypothesis: int, spread: Floats) -> tuple[Floats, Floats]:
         root = np.linalg.cholesky(spread @ spread.T)
         parts = [_along(turn, self._corrections[hypothesis]) for turn in directions(self._model, hypothesis)]
         return np.linalg.solve(root, parts), np.linalg.solve(root, spread)
 
-    def _gains(self, evidence: Evidence) -> Floats:
-        pull, mean, skew = evidence
+    def _gains(self, sensitivities: Sensitivities) -> Floats:
+        pull, mean, skew = sensitivities
         information = mean - skew.real
         gains = pull.real**2 / np.where(information > self._floor, information, np.inf)
         if self._model.is_complex.any():

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from phasord.grid.audit._fit import Fit, Model, corrected, count_parameters, refine
-from phasord.grid.audit._places import PARAMETERS, impedance_pu, parameter_values
+from phasord.grid._core.constrained import Iterate, MeasurementModel, corrected, count_parameters, refine
+from phasord.grid._core.rows import PARAMETERS, impedance_pu, parameter_values
 from phasord.grid.audit._scores import Scores
 from phasord.kernels._jit import Floats
 
@@ -51,7 +51,7 @@ class Blame(NamedTuple):
 class Outcome(NamedTuple):
     blames: list[Blame]
     """Worst first."""
-    fit: Fit
+    fit: Iterate
     scores: Scores
     """At `fit`, with the blamed hypotheses accepted."""
     complete: bool
@@ -64,7 +64,7 @@ def scaled_threshold(tests: int, false_alarm_share: float) -> float:
 
 
 class Search:
-    def __init__(self, model: Model, rules: Rules) -> None:
+    def __init__(self, model: MeasurementModel, rules: Rules) -> None:
         self._model = model
         self._rules = rules
         self._is_meter = np.arange(len(model.allowed)) >= count_parameters(model.network)
@@ -73,7 +73,7 @@ class Search:
         self._opened: dict[int, float] = {}
         """The score of each branch that was found open."""
 
-    def run(self, fit: Fit, scores: Scores) -> Outcome:
+    def run(self, fit: Iterate, scores: Scores) -> Outcome:
         """From a converged fit with no corrections, and its scores."""
         chosen: list[int] = []
         for _ in range(_MOST_PASSES):
@@ -91,14 +91,14 @@ class Search:
             scores.accept(hypothesis)
         return self._outcome(fit, scores, False)
 
-    def _refit(self, fit: Fit, chosen: list[int]) -> Fit:
+    def _refit(self, fit: Iterate, chosen: list[int]) -> Iterate:
         kept, branches = np.zeros_like(fit.corrections), list(self._opened)
         kept[chosen] = fit.corrections[chosen]
         changes = kept[: count_parameters(self._model.network)].reshape(len(PARAMETERS), -1)
         changes[:3, branches] = parameter_values(self._model.network)[:3, branches] * [[_OPEN], [_OPEN], [-1]]
-        return refine(self._model, Fit(fit.voltage_pu, kept), chosen, most_iterations=12)
+        return refine(self._model, Iterate(fit.voltage_pu, kept), chosen, most_iterations=12)
 
-    def _opening(self, fit: Fit, chosen: list[int]) -> dict[int, float]:
+    def _opening(self, fit: Iterate, chosen: list[int]) -> dict[int, float]:
         """An impedance that runs away belongs to an open branch: the iteration would never reach infinity."""
         found: dict[int, float] = {}
         for hypothesis in () if fit.converged else chosen:
@@ -110,13 +110,13 @@ class Search:
     def _branch(self, hypothesis: int) -> int:
         return -1 if self._is_meter[hypothesis] else hypothesis % len(self._model.network.branches)
 
-    def _growth(self, fit: Fit, branch: int) -> float:
+    def _growth(self, fit: Iterate, branch: int) -> float:
         network = self._model.network
         return float(
             abs(impedance_pu(corrected(network, fit.corrections))[branch] / impedance_pu(network)[branch])
         )
 
-    def _revise(self, chosen: list[int], fit: Fit, scores: Scores) -> list[int]:
+    def _revise(self, chosen: list[int], fit: Iterate, scores: Scores) -> list[int]:
         """The next set of suspects: release, or else add, or else exchange."""
         covered = [hypothesis for hypothesis in chosen if not scores.accept(hypothesis)]
         if covered:
@@ -131,7 +131,7 @@ class Search:
 
     def _pick(self, chosen: list[int], scores: Scores) -> list[int]:
         picked: list[int] = []
-        passed_over = [*chosen, *self._worn_out()]
+        passed_over = [*chosen, *self._barred()]
         largest = 0.0
         while len(chosen) + len(picked) < self._rules.most_findings:
             gains = scores.gains()
@@ -152,14 +152,14 @@ class Search:
         noise = self._noise(scores)
         for hypothesis, spread in scores.spreads().items():
             gains = scores.gains_instead(hypothesis, spread)
-            gains[[*chosen, *self._worn_out()]] = 0.0
+            gains[[*chosen, *self._barred()]] = 0.0
             gains[hypothesis] = scores.own_gain(hypothesis, spread) * (1 + _RESOLUTION / 10) + 0.1
             best = int(np.argmax(self._merits(gains, noise)))
             if best != hypothesis and gains[best] > self._rules.threshold**2 * noise:
                 return [best if other == hypothesis else other for other in chosen]
         return chosen
 
-    def _outcome(self, fit: Fit, scores: Scores, complete: bool) -> Outcome:
+    def _outcome(self, fit: Iterate, scores: Scores, complete: bool) -> Outcome:
         noise, left = self._noise(scores), scores.gains()
         spreads = scores.spreads()
         reactances = PARAMETERS.index("x") * len(self._model.network.branches)
@@ -175,7 +175,7 @@ class Search:
             blames.append(Blame(hypothesis, score, sigma, tuple(rivals.tolist())))
         return Outcome(sorted(blames, key=lambda blame: -blame.score), fit, scores, complete)
 
-    def _strength(self, hypothesis: int, fit: Fit, scores: Scores, spread: Floats) -> float:
+    def _strength(self, hypothesis: int, fit: Iterate, scores: Scores, spread: Floats) -> float:
         """The squared score. As a branch opens, its impedance grows vague while its admittance does not."""
         is_impedance = hypothesis < 2 * len(self._model.network.branches)
         growth = self._growth(fit, self._branch(hypothesis)) if is_impedance else 1.0
@@ -192,7 +192,7 @@ class Search:
         """Where a meter and a parameter explain exactly the same, the meter is the likelier."""
         return gains + self._is_meter * (self._rules.meter_favour * noise + 1e-6 * gains)
 
-    def _worn_out(self) -> list[int]:
+    def _barred(self) -> list[int]:
         """Those released twice are not taken up again, which ends any cycle; nor are open branches."""
         count = len(self._model.network.branches)
         opened = [kind * count + branch for kind in range(len(PARAMETERS)) for branch in self._opened]

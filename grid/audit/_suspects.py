@@ -6,11 +6,11 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
+from phasord.grid._core.constrained import corrected, count_parameters
+from phasord.grid._core.rows import PARAMETERS, Parameter, impedance_pu, parameter_values, with_parameters
+from phasord.grid._core.uncertainty import Interval
 from phasord.grid._network import Network
-from phasord.grid.audit._fit import corrected, count_parameters
-from phasord.grid.audit._places import PARAMETERS, Parameter, impedance_pu, parameter_values, with_parameters
 from phasord.grid.audit._search import Blame, Outcome
-from phasord.grid.lines._line import Interval
 
 Status: TypeAlias = Literal["identified", "grouped", "ambiguous", "small", "open", "unexplained"]
 

@@ -6,15 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from phasord.grid._core.windows import Block
+from phasord.grid._core.constrained import Iterate, count_parameters, start_at
+from phasord.grid._core.meters import Meters
+from phasord.grid._core.rows import PARAMETERS, auditable, impedance_pu, with_jumpers_lengthened
 from phasord.grid._network import Network
-from phasord.grid.audit._fit import Fit, count_parameters, start_at
-from phasord.grid.audit._places import PARAMETERS, auditable, impedance_pu, with_jumpers_lengthened
 from phasord.grid.audit._scores import Scores
 from phasord.grid.audit._search import Blame, Outcome, Rules, Search, scaled_threshold
 from phasord.grid.audit._suspects import BadMeter, Suspect, describe_suspect, name_rivals
 from phasord.grid.audit._window_data import WindowData, compress, select_data
-from phasord.grid.audit._window_model import Components, Rows, WindowModel
+from phasord.grid.audit._window_model import Components, WindowModel
 from phasord.kernels._jit import Bools, Floats, Ints
 
 MOST_FINDINGS = 60
@@ -39,7 +39,7 @@ class Tolerances(NamedTuple):
 class WindowTask:
     network: Network
     """With the breakers and taps as they stand."""
-    rows: Rows
+    meters: Meters
     names: Sequence[str]
     """Of the window's points."""
     blocks: tuple[Block, ...]
@@ -66,8 +66,8 @@ class WindowAudit:
 def audit_window(task: WindowTask) -> WindowAudit:
     network = with_jumpers_lengthened(task.network)
     with np.errstate(all="ignore"):
-        data = select_data(network, task.rows, task.blocks, task.changed_ns) if task.blocks else None
-        if data is None or not data.rows.is_voltage.any():
+        data = select_data(network, task.meters, task.blocks, task.changed_ns) if task.blocks else None
+        if data is None or not data.meters.is_voltage.any():
             unknown = np.full((len(PARAMETERS), len(network.branches)), np.nan)
             return WindowAudit([], [], np.nan, unknown, int(auditable(network).sum()), 0, np.nan, True)
         components = compress(data, len(network.buses))
@@ -79,7 +79,7 @@ def audit_window(task: WindowTask) -> WindowAudit:
             if not misfits.any():
                 break
             kept[used[misfits]] = False
-        return attempt.report(data.rows.branch[~kept])
+        return attempt.report(data.meters.branch_position[~kept])
 
 
 class _Attempt:
@@ -88,7 +88,7 @@ class _Attempt:
     def __init__(self, task: WindowTask, network: Network, data: WindowData, components: Components) -> None:
         self._task = task
         self._data = data
-        self._model = model = WindowModel(network, data.rows, components)
+        self._model = model = WindowModel(network, data.meters, components)
         fit, seen = self._first_fit()
         branches = network.branches
         model.allowed[: count_parameters(network)] &= np.tile(
@@ -100,12 +100,14 @@ class _Attempt:
             1 / np.sqrt(np.where(tested, scores.information(), np.nan))[: count_parameters(network)]
         )
         self._threshold = task.threshold or scaled_threshold(int(tested.sum()), _FALSE_ALARM_SHARE)
-        self._freedom = 2.0 * model.width * max(int(seen[data.rows.bus].sum() - seen.sum()), 1)
+        self._freedom = 2.0 * model.width * max(int(seen[data.meters.bus_position].sum() - seen.sum()), 1)
         rules = Rules(self._threshold, MOST_FINDINGS, _MARGIN, _MARGIN, self._freedom)
         self._outcome: Outcome = Search(model, rules).run(fit, scores)
         squares = np.abs(self._outcome.scores.remainder.reshape(-1, model.width)) ** 2
-        self._squares = np.where(data.rows.is_exact, 0.0, squares.sum(axis=1))
-        self._usual = max(2.0 * model.width, 2 * float(np.quantile(self._squares[~data.rows.is_exact], 0.25)))
+        self._squares = np.where(data.meters.is_zero_injection, 0.0, squares.sum(axis=1))
+        self._usual = max(
+            2.0 * model.width, 2 * float(np.quantile(self._squares[~data.meters.is_zero_injection], 0.25))
+        )
 
     def misfits(self) -> Bools:
         worst = self._squares.max()
@@ -116,7 +118,9 @@ class _Attempt:
         first_meter = count_parameters(network)
         meters = [blame for blame in outcome.blames if blame.hypothesis >= first_meter]
         distrusted = {*discarded_branches.tolist()}
-        distrusted |= {int(self._data.rows.branch[blame.hypothesis - first_meter]) for blame in meters}
+        distrusted |= {
+            int(self._data.meters.branch_position[blame.hypothesis - first_meter]) for blame in meters
+        }
         suspects = [
             self._judged(describe_suspect(network, outcome, blame, self._name), distrusted)
             for blame in outcome.blames
@@ -134,7 +138,7 @@ class _Attempt:
             outcome.complete,
         )
 
-    def _first_fit(self) -> tuple[Fit, Bools]:
+    def _first_fit(self) -> tuple[Iterate, Bools]:
         model = self._model
         nothing = np.zeros((len(model.network.buses), model.width), np.complex128)
         projection, residual = model.linearise(model.network, nothing, False)
@@ -148,7 +152,7 @@ class _Attempt:
             return suspect
         network, branch = self._model.network, suspect.branch_position
         ends = network.branches.from_position[branch], network.branches.to_position[branch]
-        around = self._squares[np.isin(self._data.rows.bus, ends)]
+        around = self._squares[np.isin(self._data.meters.bus_position, ends)]
         if np.sum(around - 2 * self._usual) > 0.1 * suspect.score**2:
             return replace(suspect, status="unexplained")
         if branch in distrusted:
@@ -174,4 +178,4 @@ class _Attempt:
     def _name(self, row: int) -> str:
         if (point := int(self._data.point[row])) >= 0:
             return self._task.names[point]
-        return f"zero injection at {self._model.network.buses.number[self._data.rows.bus[row]]}"
+        return f"zero injection at {self._model.network.buses.number[self._data.meters.bus_position[row]]}"

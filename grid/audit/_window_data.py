@@ -9,15 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from phasord.grid._channels import PointKind, Points
-from phasord.grid._core.windows import Block
+from phasord.grid._core.meters import Meters
+from phasord.grid._core.rows import Rows
+from phasord.grid._core.uncertainty import LEAST_ERROR
 from phasord.grid._network import Network
-from phasord.grid.audit._places import Places
-from phasord.grid.audit._window_model import Components, Rows, WindowModel
+from phasord.grid._core.windows import Block
+from phasord.grid.audit._window_model import Components, WindowModel
 from phasord.kernels._jit import Bools, Complexes, Floats, Ints
 
-LEAST_ERROR = 1e-4
-"""What no averaging removes, relative to a reading: drift, non-linearity and rounding."""
 # Shares of a typical current: noise stops falling with the reading below the first; the second is none at all.
 _SMALL_CURRENT = 0.1
 _NO_CURRENT = 0.003
@@ -29,7 +28,7 @@ _MOST_WORK = 3e5
 
 
 class WindowData(NamedTuple):
-    rows: Rows
+    meters: Meters
     point: Ints
     """Per row: its place among the window's points, or -1 for a zero injection."""
     readings_pu: Complexes
@@ -38,55 +37,31 @@ class WindowData(NamedTuple):
 
     def select(self, rows: Bools, blocks: Bools | slice = slice(None)) -> "WindowData":
         readings, variance = self.readings_pu[rows][:, blocks], self.variance_pu[rows][:, blocks]
-        return WindowData(self.rows.select(rows), self.point[rows], readings, variance)
+        return WindowData(self.meters.select(rows), self.point[rows], readings, variance)
 
 
-def steady_sigma(accuracy_class: Floats) -> Floats:
-    """An error spread evenly within its class."""
-    return np.asarray(np.hypot(accuracy_class / 100 / np.sqrt(3), LEAST_ERROR))
-
-
-def usable_points(network: Network, points: Points) -> Ints:
-    """All but the currents of generators that share their bus, which say nothing of the network."""
-    generators, buses = network.generators, network.buses
-    units = np.bincount(generators.bus_position[generators.in_service], minlength=len(buses))
-    alone = (units == 1) & (buses.load_pu == 0) & ~buses.has_other_injection
-    running = np.append(generators.in_service, False)[points.generator_position]
-    return np.flatnonzero((points.kind != PointKind.GENERATOR) | (alone[points.bus_position] & running))
-
-
-def point_rows(points: Points, chosen: Ints, zero_injection: Bools) -> Rows:
-    """The chosen points, and then the zero injections."""
-    held = np.flatnonzero(zero_injection)
-    return Rows(
-        np.concatenate([points.bus_position[chosen], held]),
-        np.concatenate([points.branch_position[chosen], np.full(len(held), -1)]),
-        np.concatenate([points.kind[chosen] == PointKind.VOLTAGE, np.zeros(len(held), np.bool_)]),
-        np.arange(len(chosen) + len(held)) >= len(chosen),
-        np.concatenate([steady_sigma(points.accuracy_class[chosen]), np.zeros(len(held))]),
-    )
-
-
-def select_data(network: Network, rows: Rows, blocks: Sequence[Block], changed_ns: Ints) -> WindowData:
+def select_data(network: Network, meters: Meters, blocks: Sequence[Block], changed_ns: Ints) -> WindowData:
     """`changed_ns` is when each branch was last switched or tapped."""
     points = len(blocks[0].mean_pu)
-    readings = np.zeros((len(rows.bus), len(blocks)), np.complex128)
+    readings = np.zeros((len(meters.bus_position), len(blocks)), np.complex128)
     variance = np.zeros(readings.shape)
     readings[:points] = np.transpose([block.mean_pu for block in blocks])
     variance[:points] = np.transpose([block.variance_pu for block in blocks])
     size = np.abs(readings)
-    currents = size[~rows.is_voltage & (size > 0).any(axis=1)]
+    currents = size[~meters.is_voltage & (size > 0).any(axis=1)]
     typical = float(np.nanmedian(currents)) if currents.size else 1.0
-    least = np.maximum(size, _SMALL_CURRENT * typical * ~rows.is_voltage[:, None])
+    least = np.maximum(size, _SMALL_CURRENT * typical * ~meters.is_voltage[:, None])
     variance = variance * (least / np.maximum(size, 1e-3 * least + 1e-300)) ** 2 + (LEAST_ERROR * least) ** 2
-    places = Places(network, rows.bus, rows.branch, rows.is_voltage)
+    rows = Rows(network, meters)
     starts_ns = np.array([block.start_ns for block in blocks])
-    doubtful = (starts_ns < changed_ns[:, None]) | _contradicted(network, rows, size / typical)
-    spoilt = np.isnan(size) | (places.rows_of_branches().T @ doubtful > 0)
-    spoilt |= ((rows.branch >= 0) & ~np.append(network.branches.in_service, True)[rows.branch])[:, None]
-    spoilt |= rows.is_voltage[:, None] & (size < 0.5)
-    point = np.where(rows.is_exact, -1, np.arange(len(rows.bus)))
-    data = WindowData(rows, point, readings, variance).select(*_rectangle(spoilt))
+    doubtful = (starts_ns < changed_ns[:, None]) | _contradicted(network, meters, size / typical)
+    spoilt = np.isnan(size) | (rows.rows_of_branches().T @ doubtful > 0)
+    spoilt |= (
+        (meters.branch_position >= 0) & ~np.append(network.branches.in_service, True)[meters.branch_position]
+    )[:, None]
+    spoilt |= meters.is_voltage[:, None] & (size < 0.5)
+    point = np.where(meters.is_zero_injection, -1, np.arange(len(meters.bus_position)))
+    data = WindowData(meters, point, readings, variance).select(*_rectangle(spoilt))
     return data.select(*_rectangle(_disturbed(network, data))) if (data.point >= 0).any() else data
 
 
@@ -109,16 +84,16 @@ def compress(data: WindowData, buses: int) -> Components:
     return Components(data.readings_pu @ mixture, drift @ mixture, noise / norm)
 
 
-def _contradicted(network: Network, rows: Rows, size: Floats) -> Bools:
+def _contradicted(network: Network, meters: Meters, size: Floats) -> Bools:
     """Shape (branches, blocks): a closed branch reads no current at some end, or an open one reads some."""
-    flows = np.flatnonzero(rows.branch >= 0)
-    closed = network.branches.in_service[rows.branch[flows], None]
+    flows = np.flatnonzero(meters.branch_position >= 0)
+    closed = network.branches.in_service[meters.branch_position[flows], None]
     is_none, is_some = size[flows] < _NO_CURRENT, size[flows] > _SMALL_CURRENT
     # A branch that hovers about zero is given up whole, so that it costs the others no blocks.
     is_idle = is_none.any(axis=1, keepdims=True) & ~is_some.any(axis=1, keepdims=True)
     row, block = np.nonzero(np.where(closed, is_none | is_idle, is_some))
     found = np.zeros((len(network.branches), size.shape[1]), np.bool_)
-    found[rows.branch[flows[row]], block] = True
+    found[meters.branch_position[flows[row]], block] = True
     return found
 
 
@@ -137,7 +112,7 @@ def _disturbed(network: Network, data: WindowData) -> Bools:
         return np.zeros(data.readings_pu.shape, np.bool_)
     size = np.median(np.abs(data.readings_pu), axis=1, keepdims=True) + 0j
     noise = np.sqrt(np.median(data.variance_pu, axis=1))
-    model = WindowModel(network, data.rows, Components(size, 0 * size, noise))
+    model = WindowModel(network, data.meters, Components(size, 0 * size, noise))
     projection, _ = model.linearise(network, np.zeros((len(network.buses), 1), np.complex128), False)
     residuals = np.transpose(
         [projection.remainder(model.whiten(block[:, None])) for block in data.readings_pu.T]

@@ -17,28 +17,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from phasord.grid._core.meters import Meters
+from phasord.grid._core.projection import Elimination, Projection, plan_elimination
+from phasord.grid._core.rows import Rows, auditable
+from phasord.grid._core.uncertainty import LEAST_ERROR
 from phasord.grid._network import Network
-from phasord.grid.audit._places import Places, auditable
-from phasord.grid.audit._projection import Layout, Projection, lay_out
-from phasord.kernels._jit import Bools, Complexes, Floats, Ints
+from phasord.kernels._jit import Bools, Complexes, Floats
 
 # A row never counts as more exact than this error of voltage would make it. It bounds the condition number.
 _FINEST_VOLTAGE_PU = 2e-7
 _CONSTRAINT_SIGMA_PU = 1e-3
-
-
-class Rows(NamedTuple):
-    """Phasor channels and zero injections, as `Places` takes them."""
-
-    bus: Ints
-    branch: Ints
-    is_voltage: Bools
-    is_exact: Bools
-    steady: Floats
-    """Standard deviation of the steady error, relative to the reading."""
-
-    def select(self, which: Bools | Ints) -> "Rows":
-        return Rows(*(column[which] for column in self))  # type: ignore[arg-type]
 
 
 class Components(NamedTuple):
@@ -55,20 +43,23 @@ class Components(NamedTuple):
 class WindowModel:
     tolerance = 0.02
 
-    def __init__(self, network: Network, rows: Rows, components: Components) -> None:
+    def __init__(self, network: Network, meters: Meters, components: Components) -> None:
         readings_pu, drift_pu, noise_pu = components
         self.network = network
-        self.rows = rows
-        self.places = Places(network, rows.bus, rows.branch, rows.is_voltage)
+        self.meters = meters
+        self.rows = Rows(network, meters)
         self._readings = readings_pu
         count, self.width = readings_pu.shape
         self._stacked = np.arange(count * self.width).reshape(count, self.width)
-        self._layouts: dict[bool, Layout] = {}
-        phasors = self.places.phasors(network)
+        self._eliminations: dict[bool, Elimination] = {}
+        phasors = self.rows.phasors(network)
         finest = _FINEST_VOLTAGE_PU * np.maximum.reduceat(np.abs(phasors.data), phasors.indptr[:-1])
-        noise = np.where(rows.is_exact, _CONSTRAINT_SIGMA_PU + 100 * finest, np.hypot(noise_pu, finest))
-        self._whitener = _whitener(noise, np.stack([readings_pu, drift_pu], axis=2), rows.steady)
-        steady_shape = np.where(rows.is_exact[:, None], np.eye(1, self.width), readings_pu)
+        noise = np.where(
+            meters.is_zero_injection, _CONSTRAINT_SIGMA_PU + 100 * finest, np.hypot(noise_pu, finest)
+        )
+        steady = np.hypot(meters.errors.steady_sigma(), LEAST_ERROR) * ~meters.is_zero_injection
+        self._whitener = _whitener(noise, np.stack([readings_pu, drift_pu], axis=2), steady)
+        steady_shape = np.where(meters.is_zero_injection[:, None], np.eye(1, self.width), readings_pu)
         self.meter_columns = sparse.csc_array(
             (self.whiten(steady_shape), self._stacked.ravel(), self.width * np.arange(count + 1)),
             (self._stacked.size, count),
@@ -83,22 +74,24 @@ class WindowModel:
         self, network: Network, voltage_pu: Complexes, padded: bool
     ) -> tuple[Projection, Complexes]:
         """`voltage_pu` has the shape (buses, components)."""
-        if padded not in self._layouts:
-            held = np.flatnonzero(self.rows.is_exact)
-            self._layouts[padded] = lay_out(network, self.places, held, self.width, padded=padded)
-        phasors = self.places.phasors(network)
+        if padded not in self._eliminations:
+            held = np.flatnonzero(self.meters.is_zero_injection)
+            self._eliminations[padded] = plan_elimination(
+                network, self.places, held, self.width, padded=padded
+            )
+        phasors = self.rows.phasors(network)
         blocks = phasors.data[:, None, None] * np.repeat(self._whitener, np.diff(phasors.indptr), axis=0)
         shape = self._stacked.size, voltage_pu.size
         jacobian = sparse.bsr_array((blocks, phasors.indices, phasors.indptr), shape).tocsr()
-        projection = Projection(jacobian, self._stacked[self.rows.is_exact].ravel(), self._layouts[padded])
+        projection = Projection(
+            jacobian, self._stacked[self.meters.is_zero_injection].ravel(), self._eliminations[padded]
+        )
         return projection, self.whiten(self._readings - phasors @ voltage_pu)
 
     def parameter_columns(self, network: Network, voltage_pu: Complexes) -> sparse.csc_array:
-        rows = self.places.entry_rows
-        changes = np.einsum(
-            "eij,pej->pei", self._whitener[rows], self.places.derivatives(network, voltage_pu)
-        )
-        return self.places.columns(changes, self._stacked[rows], self._stacked.size)
+        rows = self.rows.entry_rows
+        changes = np.einsum("eij,pej->pei", self._whitener[rows], self.rows.derivatives(network, voltage_pu))
+        return self.rows.columns(changes, self._stacked[rows], self._stacked.size)
 
     def advance(self, voltage_pu: Complexes, step: Complexes) -> Complexes:
         return voltage_pu + step.reshape(voltage_pu.shape)

@@ -5,6 +5,8 @@ from typing import Literal
 import numpy as np
 
 from phasord.grid._channels import ChannelMap
+from phasord.grid._core.meters import Meters
+from phasord.grid._core.uncertainty import InstrumentErrors
 from phasord.grid._measurements import Measurements
 from phasord.grid._network import Network
 from phasord.grid.generators._coefficients import instant_reactances, machine_records
@@ -50,7 +52,7 @@ class GeneratorFilters:
         self._sizes = machines.base_mva / network.base_mva
         self._pmu = channels.points.pmu_position[self._terminals.voltage_point]
         self._records = machine_records(machines, nominal_hz)
-        self._noises = _noise_records(self._terminals, channels)
+        self._noises = _noise_records(self._terminals, Meters.of_points(network, channels.points).errors)
         self._tracks = _stopped_tracks(machines)
         self._steps = np.zeros(1, STEP)
         self._readings = np.zeros(len(machines), READING)
@@ -118,12 +120,12 @@ def _subtransient_reactance(machines: Machines) -> Floats:
     return np.where(is_given, machines.xd2, 0.75 * machines.xd1)
 
 
-def _noise_records(terminals: Terminals, channels: ChannelMap) -> Records:
-    machines, points = terminals.machines, channels.points
+def _noise_records(terminals: Terminals, errors: InstrumentErrors) -> Records:
+    machines = terminals.machines
     noises = np.zeros(len(machines), NOISE)
     for name, point in (("voltage", terminals.voltage_point), ("current", terminals.current_point)):
-        noises[f"{name}_sigma"] = points.sigma[point]
-        noises[f"{name}_bias"] = points.accuracy_class[point] / 100 / np.sqrt(3)  # even within its class
+        noises[f"{name}_sigma"] = errors.noise[point]
+        noises[f"{name}_bias"] = errors.select(point).steady_sigma()
     reactance_d, reactance_q = instant_reactances(machines)
     noises["reactance"] = np.maximum(reactance_d, reactance_q)
     # Dampers that are left out are missed in full; those that are modelled, by a few per cent.

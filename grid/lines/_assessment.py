@@ -3,11 +3,12 @@
 from dataclasses import dataclass, field, is_dataclass
 from typing import Any
 
+from phasord.grid._core.uncertainty import Interval
 from phasord.grid.lines._baselines import Baseline, Method, run_baseline
 from phasord.grid.lines._correction_factors import CorrectionOptions
 from phasord.grid.lines._estimate import LineEstimate, estimate_window
 from phasord.grid.lines._formulas import Pi
-from phasord.grid.lines._line import Interval, Line, Samples
+from phasord.grid.lines._line import Line, Samples
 from phasord.grid.lines._temperature import Temperature, ThermalDesign, assess_temperature
 from phasord.grid.lines._three_phase import PhaseEstimate, PhaseMethod, estimate_phase_products
 from phasord.grid.lines._weather import Weather

@@ -5,9 +5,10 @@ from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 
+from phasord.grid._core.uncertainty import Interval
 from phasord.grid.lines import _priors as priors
 from phasord.grid.lines._joint import Fit, fit_line
-from phasord.grid.lines._line import Blocks, Interval, Line, series_current
+from phasord.grid.lines._line import Blocks, Line, series_current
 from phasord.grid.lines._windows import Window
 from phasord.grid.lines._wiring import BOTH_REVERSED, IMPLAUSIBLE, WiringFault, implausibility, wiring_fault
 from phasord.kernels._jit import Floats

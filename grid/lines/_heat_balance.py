@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import linerate
 import numpy as np
 
+from phasord.grid._core.uncertainty import Interval
 from phasord.grid.lines._conductors import Conductor
-from phasord.grid.lines._line import Interval
 from phasord.grid.lines._weather import Weather
 from phasord.kernels._jit import Floats
 

@@ -9,33 +9,14 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from phasord.grid._core.uncertainty import class_sigma
 from phasord.kernels._jit import Bools, Complexes, Floats
 
 CHANNELS = ("sending voltage", "receiving voltage", "sending current", "receiving current")
-SIGMAS_AT_95 = 1.96
 TYPICAL_SURGE_OHM = 300.0
 _TURN = np.exp(2j * np.pi / 3)
 PHASES_FROM_SEQUENCES = np.array([[1, 1, 1], [1, _TURN**2, _TURN], [1, _TURN, _TURN**2]])
 """Phases a, b, c from the zero, positive and negative sequences."""
-
-
-class Interval(NamedTuple):
-    """An estimate with its 95 % interval."""
-
-    value: float
-    low: float
-    high: float
-
-    @classmethod
-    def around(cls, value: float, sigma: float) -> Self:
-        return cls(float(value), float(value - SIGMAS_AT_95 * sigma), float(value + SIGMAS_AT_95 * sigma))
-
-    @property
-    def sigma(self) -> float:
-        return (self.high - self.low) / (2 * SIGMAS_AT_95)
-
-    def covers(self, value: float) -> bool:
-        return self.low <= value <= self.high
 
 
 @dataclass(frozen=True, slots=True)
@@ -80,7 +61,7 @@ class Line:
     @property
     def class_sigmas(self) -> Floats:
         """Of each channel's steady error, taken as spread evenly within its class."""
-        return np.asarray(np.array(self.classes) / (100 * 3**0.5))
+        return class_sigma(np.array(self.classes))
 
     def without_end_shunts(self, phasors: Complexes) -> Complexes:
         """The phasors of the line itself. The last axis is the channel."""

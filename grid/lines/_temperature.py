@@ -5,11 +5,12 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from phasord.grid._core.uncertainty import Interval
 from phasord.grid.lines._conductors import Conductor
 from phasord.grid.lines._estimate import LineEstimate
 from phasord.grid.lines._formulas import distributed
 from phasord.grid.lines._heat_balance import Span, ampacity, conductor_temperature
-from phasord.grid.lines._line import Blocks, Interval
+from phasord.grid.lines._line import Blocks
 from phasord.grid.lines._weather import Weather
 
 THERMAL_MEMORY_S = 7200.0

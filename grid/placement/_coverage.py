@@ -14,6 +14,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from phasord.grid._core.rows import end_coefficients
 from phasord.grid._network import Network
 from phasord.kernels._jit import Complexes, Floats
 
@@ -28,7 +29,7 @@ _TRIAL_PMU = -2
 _Row: TypeAlias = dict[int, complex]
 
 
-class Readings(NamedTuple):
+class PmuChannels(NamedTuple):
     """What one PMU reads, by position."""
 
     voltages: Sequence[int] = ()
@@ -47,7 +48,7 @@ class Loss(NamedTuple):
 INTACT = Loss()
 
 
-class Wiring:
+class Adjacency:
     """The branches in service, as seen from each bus."""
 
     def __init__(self, network: Network) -> None:
@@ -59,12 +60,12 @@ class Wiring:
         for branch in np.flatnonzero(branches.in_service).tolist():
             start, end = self.ends[branch]
             self.links[start][branch], self.links[end][branch] = end, start
-        self._two_ports = np.column_stack(network.branch_admittances())
+        self._coefficients = end_coefficients(network)
         self._shunts = network.buses.shunt_pu
         self._rows: dict[tuple[int, int], _Row] = {}
 
-    def pmu_at(self, bus: int) -> Readings:
-        return Readings([bus], [(bus, branch) for branch in self.links[bus]])
+    def pmu_at(self, bus: int) -> PmuChannels:
+        return PmuChannels([bus], [(bus, branch) for branch in self.links[bus]])
 
     def around(self, bus: int) -> set[int]:
         return {bus, *self.links[bus].values()}
@@ -75,11 +76,11 @@ class Wiring:
         if is_intact and (bus, branch) in self._rows:
             return self._rows[bus, branch]
         row: _Row = defaultdict(complex, {bus: complex(self._shunts[bus]) if branch == _NO_BRANCH else 0j})
-        for link, far in self.links[bus].items():
+        for link in self.links[bus]:
             if branch in (link, _NO_BRANCH) and link not in opened:
-                own, other = self._two_ports[link].tolist()[:: 1 if self.ends[link][0] == bus else -1][:2]
-                row[bus] += own
-                row[far] += other
+                end = 2 * link + (self.ends[link][0] != bus)
+                for at, coefficient in zip(self.ends[link], self._coefficients[end].tolist(), strict=True):
+                    row[at] += coefficient
         norm = sum(abs(value) ** 2 for value in row.values()) ** 0.5
         row = {at: value / norm for at, value in row.items() if value}
         if is_intact:
@@ -100,11 +101,11 @@ class _Cluster(NamedTuple):
         return matrix
 
 
-class Coverage:
+class Visibility:
     """`pmus` have keys from 0 up. `lasting` is what no loss of a PMU takes away, such as zero injections."""
 
-    def __init__(self, wiring: Wiring, pmus: Mapping[int, Readings], lasting: Readings) -> None:
-        self._wiring = wiring
+    def __init__(self, adjacency: Adjacency, pmus: Mapping[int, PmuChannels], lasting: PmuChannels) -> None:
+        self._adjacency = adjacency
         self._sightings: dict[int, list[tuple[int, int]]] = defaultdict(list)  # by bus: (PMU, branch)
         self._equations: dict[int, list[tuple[int, int, int]]] = defaultdict(
             list
@@ -115,7 +116,7 @@ class Coverage:
             self._add(pmu, readings)
 
     @contextmanager
-    def trying(self, readings: Readings) -> Iterator[None]:
+    def trying(self, readings: PmuChannels) -> Iterator[None]:
         """With one more PMU, until the block ends."""
         self._add(_TRIAL_PMU, readings)
         yield
@@ -155,21 +156,21 @@ class Coverage:
     def give_up(self, blind: set[int]) -> None:
         """Drop the equations on buses that are already blind: they can resolve no other."""
         for equation in self.equations_on(blind):
-            for member in self._wiring.row(*equation[1:]):
+            for member in self._adjacency.row(*equation[1:]):
                 self._equations[member] = [other for other in self._equations[member] if other != equation]
 
     def noise_gains(self) -> Floats:
         """Per bus of an observable grid: its error, where each seen bus has an independent error of 1."""
-        gains = np.full(len(self._wiring.links), np.nan)
-        gains[self._wiring.buses] = 1.0
-        for cluster in self._clusters(INTACT, self._wiring.buses):
+        gains = np.full(len(self._adjacency.links), np.nan)
+        gains[self._adjacency.buses] = 1.0
+        for cluster in self._clusters(INTACT, self._adjacency.buses):
             seen = sorted(set().union(*cluster.rows).difference(cluster.buses))
             spread = np.linalg.lstsq(cluster.matrix(cluster.buses), cluster.matrix(seen), rcond=None)[0]
             gains[cluster.buses] = np.linalg.norm(spread, axis=1)
         return gains
 
-    def _add(self, pmu: int, readings: Readings) -> None:
-        links, voltages = self._wiring.links, set(readings.voltages)
+    def _add(self, pmu: int, readings: PmuChannels) -> None:
+        links, voltages = self._adjacency.links, set(readings.voltages)
         closed = [(bus, branch) for bus, branch in readings.currents if branch in links[bus]]
         seen = [(links[bus][branch], branch) for bus, branch in closed if bus in voltages]
         for bus, branch in seen + [(bus, _NO_BRANCH) for bus in voltages]:
@@ -177,15 +178,17 @@ class Coverage:
             self._reach[pmu].add(bus)
         lone = [(bus, branch) for bus, branch in closed if bus not in voltages]
         for bus, branch in lone + [(bus, _NO_BRANCH) for bus in readings.injections]:
-            for member in self._wiring.row(bus, branch):
+            for member in self._adjacency.row(bus, branch):
                 self._equations[member].append((pmu, bus, branch))
                 self._reach[pmu].add(member)
 
     def _touched(self, loss: Loss) -> Iterable[int]:
         if loss == INTACT:
-            return self._wiring.buses
-        ends = {bus for branch in loss.branches for bus in self._wiring.ends[branch]}
-        members = (self._wiring.row(bus, branch) for _, bus, branch in self.equations_on(ends) if bus in ends)
+            return self._adjacency.buses
+        ends = {bus for branch in loss.branches for bus in self._adjacency.ends[branch]}
+        members = (
+            self._adjacency.row(bus, branch) for _, bus, branch in self.equations_on(ends) if bus in ends
+        )
         return sorted(ends.union(*members, () if loss.pmu is None else self._reach[loss.pmu]))
 
     def _clusters(self, loss: Loss, seeds: Iterable[int]) -> Iterator[_Cluster]:
@@ -200,7 +203,7 @@ class Coverage:
                 for pmu, at, branch in self._equations.get(bus, ()):
                     if pmu == loss.pmu or (at, branch) in used:
                         continue
-                    if bus in (row := self._wiring.row(at, branch, loss.branches)):
+                    if bus in (row := self._adjacency.row(at, branch, loss.branches)):
                         used.add((at, branch))
                         cluster.rows.append(row)
                         fresh = [other for other in row if other not in visited]

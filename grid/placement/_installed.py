@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from phasord.grid._channels import ChannelMap, PointKind, Points
+from phasord.grid._core.meters import usable_points
 from phasord.grid._network import Network
-from phasord.grid.placement._coverage import Coverage, Loss, Readings, Wiring
-from phasord.grid.placement._programme import Problem, Programme
+from phasord.grid.placement._coverage import Adjacency, Loss, PmuChannels, Visibility
+from phasord.grid.placement._programme import PlacementProblem, Programme
 from phasord.grid.state import Observability, StateEstimator
-from phasord.grid.state._equations import is_whole_injection
 from phasord.kernels._jit import Bools
 
 _SITES_TRIED = 12
@@ -44,14 +44,14 @@ class InstalledPmus:
         self, network: Network, points: Points, zero_injection: Bools, working: Bools | None = None
     ) -> None:
         self._numbers = network.buses.number
-        self._wiring = Wiring(network)
+        self._adjacency = Adjacency(network)
         self._pmus = _readings(
             network, points, np.ones(len(points), np.bool_) if working is None else working
         )
-        self._lasting = Readings(
+        self._lasting = PmuChannels(
             injections=np.flatnonzero(zero_injection & network.buses.in_service).tolist()
         )
-        self._coverage = Coverage(self._wiring, self._pmus, self._lasting)
+        self._coverage = Visibility(self._adjacency, self._pmus, self._lasting)
         self._blind = self._coverage.blind()
         self._coverage.give_up(self._blind)
         losses = {pmu: self._blinded_by(Loss(pmu=pmu)) for pmu in sorted(self._pmus)}
@@ -71,22 +71,22 @@ class InstalledPmus:
         The buses that are `too_noisy` count as unobservable until a PMU is at or next to them.
         """
         marked = [] if too_noisy is None else np.flatnonzero(too_noisy).tolist()
-        noisy = frozenset(marked).intersection(self._wiring.buses) - self._blind
+        noisy = frozenset(marked).intersection(self._adjacency.buses) - self._blind
         missing = self._blind | noisy
         completion, lower_bound = self._complete(noisy, time_limit_s) if missing else (set[int](), 0)
         relieves: dict[int, set[int]] = defaultdict(set)
         for pmu, buses in self._critical.items():
-            for site in set().union(*map(self._wiring.around, buses)):
+            for site in set().union(*map(self._adjacency.around, buses)):
                 relieves[site].add(pmu)
         occupied = {bus for readings in self._pmus.values() for bus in readings.voltages}
 
         def promise(site: int) -> tuple[int, int, int, bool, int]:
-            around = self._wiring.around(site)
+            around = self._adjacency.around(site)
             surely = sum(self._critical[pmu] <= around for pmu in relieves.get(site, ()))
             return len(around & missing), surely, len(relieves.get(site, ())), site not in occupied, -site
 
         sites = sorted(completion or relieves, key=promise, reverse=True)[:_SITES_TRIED]
-        coverage = Coverage(self._wiring, self._pmus, self._lasting)
+        coverage = Visibility(self._adjacency, self._pmus, self._lasting)
         additions = [self._judge(coverage, site, relieves.get(site, set()), noisy) for site in sites]
         additions.sort(key=lambda addition: addition[1:], reverse=True)
         return Advice(self._numbered(missing), tuple(additions), self._numbered(completion), lower_bound)
@@ -97,19 +97,21 @@ class InstalledPmus:
     def _complete(self, noisy: frozenset[int], time_limit_s: float) -> tuple[set[int], int]:
         size = len(self._numbers)
         others = {size + pmu: readings for pmu, readings in self._pmus.items()}
-        allowed = np.isin(np.arange(size), self._wiring.buses)
+        allowed = np.isin(np.arange(size), self._adjacency.buses)
         programme = Programme(
-            Problem(self._wiring, self._lasting, np.ones(size), allowed, others=others, must_see=noisy),
+            PlacementProblem(
+                self._adjacency, self._lasting, np.ones(size), allowed, others=others, must_see=noisy
+            ),
             time_limit_s,
         )
         solution = programme.break_ties(programme.minimise())
         return set(solution.sites), round(solution.lower_bound)
 
-    def _judge(self, coverage: Coverage, site: int, helped: set[int], noisy: frozenset[int]) -> Addition:
+    def _judge(self, coverage: Visibility, site: int, helped: set[int], noisy: frozenset[int]) -> Addition:
         """By the clusters that the new PMU touches, before and after it is added."""
-        around = self._wiring.around(site)
+        around = self._adjacency.around(site)
         before = coverage.blind(near=around)
-        with coverage.trying(self._wiring.pmu_at(site)):
+        with coverage.trying(self._adjacency.pmu_at(site)):
             regained = before - coverage.blind(near=before)
             relieved = sum(
                 coverage.blind(Loss(pmu=pmu), self._critical[pmu]).isdisjoint(self._critical[pmu])
@@ -129,9 +131,9 @@ def unobservable_to_estimator(
     return np.asarray(estimator.coverage().observability == Observability.UNOBSERVABLE)
 
 
-def _readings(network: Network, points: Points, working: Bools) -> dict[int, Readings]:
+def _readings(network: Network, points: Points, working: Bools) -> dict[int, PmuChannels]:
     usable = working & network.buses.in_service[points.bus_position]
-    usable &= (points.kind != PointKind.GENERATOR) | is_whole_injection(network, points)
+    usable &= usable_points(network, points)
     rows = np.column_stack([points.pmu_position, points.kind, points.bus_position, points.branch_position])
     voltages, currents, injections = defaultdict(list), defaultdict(list), defaultdict(list)
     for pmu, kind, bus, branch in rows[usable].tolist():
@@ -142,4 +144,4 @@ def _readings(network: Network, points: Points, working: Bools) -> dict[int, Rea
         else:
             injections[pmu].append(bus)
     pmus = np.unique(points.pmu_position[usable]).tolist()
-    return {pmu: Readings(voltages[pmu], currents[pmu], injections[pmu]) for pmu in pmus}
+    return {pmu: PmuChannels(voltages[pmu], currents[pmu], injections[pmu]) for pmu in pmus}

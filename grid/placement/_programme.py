@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from phasord.grid.placement._coverage import INTACT, Coverage, Loss, Readings, Wiring
+from phasord.grid.placement._coverage import INTACT, Adjacency, Loss, PmuChannels, Visibility
 from phasord.kernels._jit import Bools, Floats
 
 _LEAST_TIE_BREAK_S = 10.0
@@ -23,11 +23,11 @@ _TOLERANCE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class PlacementProblem:
     """Everything is by position."""
 
-    wiring: Wiring
-    lasting: Readings
+    adjacency: Adjacency
+    lasting: PmuChannels
     costs: Floats
     allowed: Bools
     installed: frozenset[int] = frozenset()
@@ -35,14 +35,14 @@ class Problem:
     fragile: frozenset[int] = frozenset()
     """The branches of which any one may open."""
     survives_pmu_loss: bool = False
-    others: Mapping[int, Readings] = field(default_factory=dict)
+    others: Mapping[int, PmuChannels] = field(default_factory=dict)
     """PMUs that never fail, and need not read all of a bus. Their keys are not those of buses."""
     must_see: frozenset[int] = frozenset()
     """Buses that need a PMU at or next to them, whatever the equations can resolve."""
 
-    def coverage(self, sites: Iterable[int]) -> Coverage:
-        pmus = {site: self.wiring.pmu_at(site) for site in sorted(sites)}
-        return Coverage(self.wiring, {**self.others, **pmus}, self.lasting)
+    def coverage(self, sites: Iterable[int]) -> Visibility:
+        pmus = {site: self.adjacency.pmu_at(site) for site in sorted(sites)}
+        return Visibility(self.adjacency, {**self.others, **pmus}, self.lasting)
 
     def losses(self, sites: Iterable[int]) -> Iterator[Loss]:
         yield INTACT
@@ -75,14 +75,17 @@ class Programme:
     """The problem must be feasible. `progress` gets the lower bound and the best cost so far."""
 
     def __init__(
-        self, problem: Problem, time_limit_s: float, progress: Callable[[float, float], None] | None = None
+        self,
+        problem: PlacementProblem,
+        time_limit_s: float,
+        progress: Callable[[float, float], None] | None = None,
     ) -> None:
         self._problem = problem
         self._began_s = time.monotonic()
         self._deadline_s = self._began_s + time_limit_s
         self._progress = progress
         self._bare = problem.coverage(())
-        self._redundancy = np.array([len(problem.wiring.around(bus)) for bus in range(len(problem.costs))])
+        self._redundancy = np.array([len(problem.adjacency.around(bus)) for bus in range(len(problem.costs))])
         self._cuts = dict.fromkeys(cut for group in self._plain_groups() for cut in self._cuts_for(group))
         self._matching = self._matching_constraints()
 
@@ -123,7 +126,7 @@ class Programme:
         """Those known from the start: a bus in no equation, and two buses that share their only one."""
         yield from (frozenset([bus]) for bus in sorted(self._problem.must_see))
         sharing = defaultdict(list)
-        for bus in self._problem.wiring.buses:
+        for bus in self._problem.adjacency.buses:
             if not self._bare.is_seen(bus):
                 sharing[frozenset(self._bare.equations_on([bus]))].append(bus)
         for equations, buses in sharing.items():
@@ -137,7 +140,7 @@ class Programme:
         links = [
             (branch, far)
             for bus in group
-            for branch, far in problem.wiring.links[bus].items()
+            for branch, far in problem.adjacency.links[bus].items()
             if far not in group
         ]
 
@@ -159,9 +162,9 @@ class Programme:
 
     def _matching_constraints(self) -> tuple[sparse.csr_array, Floats]:
         """The intact grid's, as A (x, y) >= b: each equation e serves at most one bus i, by y_ie = 1."""
-        wiring, bare, size = self._problem.wiring, self._bare, len(self._problem.costs)
-        targets = [bus for bus in wiring.buses if not bare.is_seen(bus) and bare.equations_on([bus])]
-        entries = [(row, site, 1) for row, bus in enumerate(targets) for site in wiring.around(bus)]
+        adjacency, bare, size = self._problem.adjacency, self._bare, len(self._problem.costs)
+        targets = [bus for bus in adjacency.buses if not bare.is_seen(bus) and bare.equations_on([bus])]
+        entries = [(row, site, 1) for row, bus in enumerate(targets) for site in adjacency.around(bus)]
         pairs = [
             (row, equation)
             for row, bus in enumerate(targets)

@@ -9,8 +9,8 @@ from phasord.grid._input.errors import InputError, Problems
 from phasord.grid._network import Network
 from phasord.grid._topology import radial_branches
 from phasord.grid._wording import listed
-from phasord.grid.placement._coverage import INTACT, Loss, Readings, Wiring
-from phasord.grid.placement._programme import Problem, Programme, Solution
+from phasord.grid.placement._coverage import INTACT, Adjacency, Loss, PmuChannels
+from phasord.grid.placement._programme import PlacementProblem, Programme, Solution
 from phasord.grid.placement._reduction import Reduced, leave_out, merge_substations, radial_areas
 from phasord.kernels._jit import Bools
 
@@ -143,7 +143,7 @@ def _reduce(network: Network, wanted: Requirements) -> Reduced:
     return reduced
 
 
-def _pose(network: Network, reduced: Reduced, wanted: Requirements) -> Problem:
+def _pose(network: Network, reduced: Reduced, wanted: Requirements) -> PlacementProblem:
     size, stand_in, remains = len(network.buses), reduced.stand_in, reduced.network.buses.in_service
     installed = (np.bincount(stand_in, _marked(network, wanted.installed), size) > 0) & remains
     forbidden = np.bincount(stand_in, _marked(network, wanted.forbidden), size) > 0
@@ -160,9 +160,9 @@ def _pose(network: Network, reduced: Reduced, wanted: Requirements) -> Problem:
     fragile = reduced.network.branches.in_service & wanted.survive_branch
     if wanted.except_radial:
         fragile &= ~radial_branches(reduced.network)
-    return Problem(
-        Wiring(reduced.network),
-        Readings(currents=flows, injections=np.flatnonzero(reduced.known_injection).tolist()),
+    return PlacementProblem(
+        Adjacency(reduced.network),
+        PmuChannels(currents=flows, injections=np.flatnonzero(reduced.known_injection).tolist()),
         costs=np.where(costs > 0, costs, 1.0) * ~installed,
         allowed=installed | (remains & ~forbidden),
         installed=frozenset(np.flatnonzero(installed).tolist()),
@@ -172,7 +172,7 @@ def _pose(network: Network, reduced: Reduced, wanted: Requirements) -> Problem:
     )
 
 
-def _refuse_if_impossible(network: Network, problem: Problem) -> None:
+def _refuse_if_impossible(network: Network, problem: PlacementProblem) -> None:
     sites = np.flatnonzero(problem.allowed).tolist()
     coverage, problems = problem.coverage(sites), Problems()
     always = coverage.blind()
@@ -196,7 +196,7 @@ def _numbers(network: Network, positions: Iterable[int]) -> tuple[int, ...]:
     return tuple(sorted(network.buses.number[list(positions)].tolist()))
 
 
-def _describe(network: Network, reduced: Reduced, problem: Problem, solution: Solution) -> Placement:
+def _describe(network: Network, reduced: Reduced, problem: PlacementProblem, solution: Solution) -> Placement:
     sites, number, stand_in = solution.sites, network.buses.number, reduced.stand_in
     coverage = problem.coverage(sites)
     gains = coverage.noise_gains()
@@ -210,7 +210,7 @@ def _describe(network: Network, reduced: Reduced, problem: Problem, solution: So
         cost=problem.cost(sites),
         lower_bound=float(solution.lower_bound),
         scenarios=sum(1 for _ in problem.losses(sites)),
-        redundancy=sum(len(problem.wiring.around(site)) for site in sites),
+        redundancy=sum(len(problem.adjacency.around(site)) for site in sites),
         ties_broken=solution.ties_broken,
         noise_gain=float(np.nanmax(gains)),
         noisiest_bus=int(number[np.nanargmax(gains)]),

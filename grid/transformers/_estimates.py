@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from phasord.grid._channels import PointKind, Points
-from phasord.grid._core.windows import Block
+from phasord.grid._core.meters import Quantity
+from phasord.grid._core.snapshots import Snapshots
+from phasord.grid._core.uncertainty import LEAST_ERROR, Interval, class_sigma
 from phasord.grid._input.errors import InputError
 from phasord.grid._network import Network
-from phasord.grid.audit._snapshots import Quantity, Snapshots
-from phasord.grid.audit._window_data import LEAST_ERROR, steady_sigma
-from phasord.grid.lines._line import Interval
+from phasord.grid._core.windows import Block
 from phasord.grid.transformers._fit import Fitted, Sides, fit_transformers
 from phasord.grid.transformers._taps import TapChanger, Transformer, locate_windings
 from phasord.kernels._jit import Complexes, Floats, Ints
@@ -105,7 +105,7 @@ def estimate_from_window(task: TransformerTask) -> list[TransformerEstimate]:
     phasor, variance = np.full(shape, np.nan, np.complex128), np.full(shape, np.nan)
     for column, block in enumerate(task.blocks):
         phasor[:-1, column], variance[:-1, column] = block.mean_pu, block.variance_pu
-    steady = steady_sigma(np.append(task.accuracy_class, 0.0))
+    steady = class_sigma(np.append(task.accuracy_class, 0.0))
     sides = Sides(phasor[task.points], variance[task.points], steady[task.points])
     return _estimate(task.network, task.positions, sides, task.steps)
 
@@ -136,7 +136,7 @@ def estimate_transformers(
         )
     positions = np.array(list(found))
     phasor, variance = (np.stack(arrays, axis=1) for arrays in zip(*found.values(), strict=True))
-    sides = Sides(phasor, variance, steady_sigma(np.full((4, len(found)), accuracy_class)))
+    sides = Sides(phasor, variance, class_sigma(np.full((4, len(found)), accuracy_class)))
     return _estimate(network, positions, sides, find_steps(network, positions, (), step_percent))
 
 
@@ -182,8 +182,9 @@ def _estimate(
     network: Network, positions: Ints, sides: Sides, steps: Sequence[Steps]
 ) -> list[TransformerEstimate]:
     variance = sides.variance_pu + np.abs(LEAST_ERROR * sides.phasor_pu) ** 2
+    steady = np.hypot(sides.steady, LEAST_ERROR)
     with np.errstate(all="ignore"):
-        fitted = fit_transformers(network, positions, sides._replace(variance_pu=variance))
+        fitted = fit_transformers(network, positions, sides._replace(variance_pu=variance, steady=steady))
     each = (Fitted(*values) for values in zip(*fitted, strict=True))
     return [_judged(network, *unit) for unit in zip(positions.tolist(), each, steps, strict=True)]
 

@@ -3,7 +3,7 @@
 import numpy as np
 from power_grid_model import MeasuredTerminalType, PowerGridModel, initialize_array
 
-from phasord.grid.audit._snapshots import Quantity
+from phasord.grid._core.meters import Quantity
 
 VOLTS = 1e5
 """Every bus gets this base, so that the branches' ratios stay the per-unit ones."""

@@ -13,8 +13,8 @@ from phasord.daemon._analytics.lines.site import SiteLines
 from phasord.daemon._jobs import job
 from phasord.daemon._metrics import Series
 from phasord.grid import Measurements, Network
+from phasord.grid._core.uncertainty import Interval
 from phasord.grid.lines._assessment import Inquiry, assess
-from phasord.grid.lines._line import Interval
 from phasord.grid.lines._windows import CAUSES, EVERY_LINE, Windows
 
 _FIRST_REFIT_S = 15.0

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from phasord.grid import InputError
+from phasord.grid._core.constrained import hypothesis_columns, linearise, start_at
+from phasord.grid._core.snapshot_model import SnapshotModel
 from phasord.grid.audit import Reading, estimate_states, gather_snapshots
-from phasord.grid.audit._fit import hypothesis_columns, linearise, start_at
-from phasord.grid.audit._snapshot_model import SnapshotModel
 from tests.support.data import case
 from tests.support.scada import pmu_readings, scada_readings, scaled, true_voltage
 from tests.support.scada_peers import newton_estimate, power_grid_model

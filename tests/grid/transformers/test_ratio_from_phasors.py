@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
+from phasord.grid._core.meters import Quantity
 from phasord.grid.audit import Reading, gather_snapshots
-from phasord.grid.audit._snapshots import Quantity
 from phasord.grid.transformers import estimate_transformers
 from tests.support.data import case
 from tests.support.scada import at_load, pmu_readings, scaled

@@ -6,8 +6,8 @@ identity that pick those rows, and M = [A E],
 
     K = M^H M - diag(0, I) = [A^H A  C^H; C  0],        S = I - M K^-1 M^H.
 
-S v is the residual of fitting v, with the Lagrange multipliers in the constraints' places. All the
-audit's statistics are products with S. K is factorised without pivoting: each multiplier is
+S v is the residual of fitting v, with the Lagrange multipliers in the constraints' rows. All the
+statistics of a fit are products with S. K is factorised without pivoting: each multiplier is
 eliminated right after the voltage of its own bus, so that its pivot is not zero.
 """
 
@@ -17,9 +17,9 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from phasord.grid._core.rows import Rows
 from phasord.grid._network import Network
 from phasord.grid._ordering import analyse_pattern, minimum_degree_order
-from phasord.grid.audit._places import Places
 from phasord.kernels import _ldl, _least_squares
 from phasord.kernels._jit import Bools, Floats, Ints
 from phasord.kernels._ldl import Scalars
@@ -29,7 +29,7 @@ _DAMPING = 1e-14
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class Elimination:
     """`position` gives the place in L of each unknown, and then of each multiplier."""
 
     position: Ints
@@ -38,49 +38,49 @@ class Layout:
     width: int
 
 
-def lay_out(
-    network: Network, places: Places, held: Ints, width: int, copies: int = 1, *, padded: bool
-) -> Layout:
+def plan_elimination(
+    network: Network, rows: Rows, held: Ints, width: int, copies: int = 1, *, padded: bool
+) -> Elimination:
     """For `width` unknowns per bus and as many multipliers per `held` row, in independent `copies`.
 
     The variance of a parameter's multiplier needs K^-1 between all the unknowns of the rows that the
     parameter moves. `padded` adds those entries to the pattern.
     """
-    buses, rows = len(network.buses), len(places.bus)
-    of_rows = places.buses_of_rows(network)
-    multipliers = sparse.csr_array((np.ones(len(held)), (held, np.arange(len(held)))), (rows, len(held)))
+    buses, height = len(network.buses), len(rows.bus)
+    of_rows = rows.buses_of_rows(network)
+    multipliers = sparse.csr_array((np.ones(len(held)), (held, np.arange(len(held)))), (height, len(held)))
     cliques = sparse.hstack([of_rows, multipliers], format="csr")
     if padded:
-        cliques = sparse.vstack([cliques, places.rows_of_branches() @ cliques], format="csr")
+        cliques = sparse.vstack([cliques, rows.rows_of_branches() @ cliques], format="csr")
     links = (cliques.T @ cliques).tocsr()
     rank = np.argsort(minimum_degree_order(links[:buses, :buses]))
-    order = np.argsort(np.concatenate([rank, rank[places.bus[held]]]), kind="stable")
+    order = np.argsort(np.concatenate([rank, rank[rows.bus[held]]]), kind="stable")
     pattern = analyse_pattern(links, order)
     offsets, entries = np.arange(copies)[:, None], len(pattern.rows)
     starts = np.append(pattern.starts[:-1] + entries * offsets, entries * copies)
     ranks = pattern.rank + len(pattern.rank) * offsets
     nodes = np.concatenate([ranks[:, :buses].ravel(), ranks[:, buses:].ravel()])
     wide = _least_squares.widen_pattern(starts, (pattern.rows + len(pattern.rank) * offsets).ravel(), width)
-    return Layout((nodes[:, None] * width + np.arange(width)).ravel(), *wide, width)
+    return Elimination((nodes[:, None] * width + np.arange(width)).ravel(), *wide, width)
 
 
 class Projection:
-    def __init__(self, jacobian: sparse.csr_array, exact_rows: Ints, layout: Layout) -> None:
+    def __init__(self, jacobian: sparse.csr_array, exact_rows: Ints, elimination: Elimination) -> None:
         self.jacobian = jacobian
         height, unknowns = jacobian.shape
-        self._pattern = layout.starts, layout.rows
-        self._unknowns, self._multipliers = layout.position[:unknowns], layout.position[unknowns:]
+        self._pattern = elimination.starts, elimination.rows
+        self._unknowns, self._multipliers = elimination.position[:unknowns], elimination.position[unknowns:]
         ends = jacobian.indptr[exact_rows + 1]
         columns = np.insert(self._unknowns[jacobian.indices], ends, self._multipliers)
         starts = jacobian.indptr + np.searchsorted(exact_rows, np.arange(height + 1))
         self._by_rows = starts, columns, np.insert(jacobian.data, ends, 1.0)
-        self._matrix = sparse.csr_array(self._by_rows[::-1], (height, len(layout.position)))
-        lower, diagonal = np.zeros(len(layout.rows), jacobian.dtype), np.zeros(len(layout.position))
+        self._matrix = sparse.csr_array(self._by_rows[::-1], (height, len(elimination.position)))
+        lower, diagonal = np.zeros(len(elimination.rows), jacobian.dtype), np.zeros(len(elimination.position))
         by_columns = compressed(self._matrix.tocsc())
         _least_squares.multiply_on_pattern(by_columns, self._by_rows, *self._pattern, lower, diagonal)
         diagonal = np.where(diagonal > 1e-20, diagonal * (1 + _DAMPING), 1.0)
         diagonal[self._multipliers] = -100 * _DAMPING
-        in_pairs = layout.width == 2 and lower.dtype == np.float64
+        in_pairs = elimination.width == 2 and lower.dtype == np.float64
         (_least_squares.factorise_in_pairs if in_pairs else _ldl.factorise)(*self._pattern, lower, diagonal)
         self._factors = lower, diagonal
 

@@ -10,10 +10,11 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from phasord.grid._core.meters import Meters, Quantity
+from phasord.grid._core.projection import Elimination, Projection, compressed, plan_elimination
+from phasord.grid._core.rows import Rows, auditable, with_jumpers_lengthened
+from phasord.grid._core.snapshots import Snapshots
 from phasord.grid._network import Network
-from phasord.grid.audit._places import Places, auditable, with_jumpers_lengthened
-from phasord.grid.audit._projection import Layout, Projection, compressed, lay_out
-from phasord.grid.audit._snapshots import Quantity, Snapshots
 from phasord.kernels._jit import Bools, Complexes, Floats, Ints
 from phasord.kernels._meter_readings import ANGLE, COMPONENT, MAGNITUDE, POWER, linearise_readings
 
@@ -35,15 +36,11 @@ class SnapshotModel:
         extra = np.concatenate([np.repeat(self.held_buses, 2), self._references])
         powers = np.tile([Quantity.P, Quantity.Q], len(self.held_buses))
         quantity = np.concatenate([snapshots.quantity, powers, np.full(len(self._references), Quantity.VA)])
-        self._places = Places(
-            self.network,
-            np.concatenate([snapshots.bus_position, extra]),
-            np.concatenate([snapshots.branch_position, np.full(len(extra), -1)]),
-            quantity <= Quantity.VA,
-        )
+        read = Meters.at(snapshots.quantity, snapshots.bus_position, snapshots.branch_position)
+        self._rows = Rows(self.network, read + Meters.at(quantity[len(read) :], extra))
         self._exact = len(snapshots.meters) + np.arange(len(powers))
-        self._layouts: dict[bool, Layout] = {}
-        self._file_phasors = compressed(self._places.phasors(self.network))
+        self._eliminations: dict[bool, Elimination] = {}
+        self._file_phasors = compressed(self._rows.phasors(self.network))
         self._quantity = quantity.astype(np.int64)
         self.load(snapshots)
 
@@ -74,15 +71,17 @@ class SnapshotModel:
         """Shape (snapshots, buses): 1 pu, at the nearest known angle less the phase shifts on the way."""
         is_known = (self._quantity == Quantity.VA) & (self._weight > 0)
         angles = [
-            _spread_angles(self.network, self._places.bus[known], reading[known])
+            _spread_angles(self.network, self._rows.bus[known], reading[known])
             for known, reading in zip(is_known, self._reading, strict=True)
         ]
         return np.asarray(np.exp(1j * np.array(angles)))
 
     def linearise(self, network: Network, voltage_pu: Complexes, padded: bool) -> tuple[Projection, Floats]:
-        if padded not in self._layouts:
+        if padded not in self._eliminations:
             held = self._exact[::2]
-            self._layouts[padded] = lay_out(network, self._places, held, 2, len(voltage_pu), padded=padded)
+            self._eliminations[padded] = plan_elimination(
+                network, self._places, held, 2, len(voltage_pu), padded=padded
+            )
         (starts, buses, _), (values, residual, _) = self._evaluate(network, voltage_pu)
         copies = np.arange(len(voltage_pu))[:, None]
         columns = 2 * (buses + voltage_pu.shape[1] * copies)[:, :, None] + np.arange(2)
@@ -91,7 +90,7 @@ class SnapshotModel:
             (values.ravel(), columns.ravel(), row_starts), (residual.size, 2 * voltage_pu.size)
         )
         exact_rows = (self._exact + residual.shape[1] * copies).ravel()
-        return Projection(jacobian, exact_rows, self._layouts[padded]), residual.ravel()
+        return Projection(jacobian, exact_rows, self._eliminations[padded]), residual.ravel()
 
     def weighted_residuals(self, voltage_pu: Complexes) -> Floats:
         """Shape (snapshots, meters), in sigmas; NaN for a meter with no reading."""
@@ -102,10 +101,10 @@ class SnapshotModel:
         self, network: Network, voltage_pu: Complexes, as_admittance: bool = False
     ) -> sparse.csc_array:
         _, (_, _, sensitivity) = self._evaluate(network, voltage_pu)
-        rows = self._places.entry_rows
-        changes = self._places.derivatives(network, voltage_pu.T, as_admittance) * sensitivity.T[rows]
+        rows = self._rows.entry_rows
+        changes = self._rows.derivatives(network, voltage_pu.T, as_admittance) * sensitivity.T[rows]
         stacked_rows = rows[:, None] + sensitivity.shape[1] * np.arange(len(voltage_pu))
-        return self._places.columns(changes.real, stacked_rows, sensitivity.size)
+        return self._rows.columns(changes.real, stacked_rows, sensitivity.size)
 
     def advance(self, voltage_pu: Complexes, step: Floats) -> Complexes:
         angle, magnitude = np.moveaxis(step.reshape(*voltage_pu.shape, 2), -1, 0)
@@ -115,8 +114,8 @@ class SnapshotModel:
     def _evaluate(
         self, network: Network, voltage_pu: Complexes
     ) -> tuple[tuple[Ints, Ints, Complexes], tuple[Floats, Floats, Complexes]]:
-        phasors = self._file_phasors if network is self.network else compressed(self._places.phasors(network))
-        rows = self._places.bus, self._function, self._turn, self._reading, self._weight
+        phasors = self._file_phasors if network is self.network else compressed(self._rows.phasors(network))
+        rows = self._rows.bus, self._function, self._turn, self._reading, self._weight
         return phasors, linearise_readings(phasors, *rows, voltage_pu)
 
     def _energised(self) -> Bools:
@@ -143,7 +142,7 @@ class SnapshotModel:
         first = len(self._quantity) - len(self._references)
         snapshot, row = np.nonzero((self._quantity == Quantity.VA) & (self._weight > 0))
         has_pmu = np.zeros((len(self._weight), self._islands.max() + 1), np.bool_)
-        has_pmu[snapshot, self._islands[self._places.bus[row]]] = True
+        has_pmu[snapshot, self._islands[self._rows.bus[row]]] = True
         self._reading[:, first:] = np.angle(self.network.buses.voltage_pu[self._references])
         self._weight[:, first:] = 1e4 * ~has_pmu[:, self._islands[self._references]]
         self._has_pmu = has_pmu[:, self._islands[self.snapshots.bus_position]]

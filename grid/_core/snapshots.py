@@ -3,13 +3,13 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from enum import IntEnum
 from pathlib import Path
 from typing import Literal, NamedTuple, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
+from phasord.grid._core.meters import Quantity
 from phasord.grid._input.errors import InputError, Problems
 from phasord.grid._input.tables import Row, read_rows
 from phasord.grid._network import Network
@@ -40,15 +40,6 @@ class Reading(Row):
         if self.kind.startswith(("vm", "im")) and (self.value or 0) < 0:
             raise ValueError("a magnitude cannot be negative")
         return self
-
-
-class Quantity(IntEnum):
-    VM = 0
-    VA = 1
-    P = 2
-    Q = 3
-    IM = 4
-    IA = 5
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,10 +1,17 @@
-"""Where meters sit: the phasor that each looks at, and how the branches' parameters move it."""
+"""The rows of H: how each meter's phasor follows from the bus voltages, and from the branches' parameters.
+
+Every row is a sum of currents into branch ends, plus a multiple of its own bus's voltage. A voltage has
+no end, a branch current has one, and an injection has all those at its bus, with the bus's shunt. `Rows`
+holds that incidence, which no switching or tap changes. End 2k is the from end of branch k, and 2k + 1
+its to end.
+"""
 
 from typing import Literal, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
+from phasord.grid._core.meters import Meters
 from phasord.grid._network import Network
 from phasord.kernels._jit import Bools, Complexes, Floats, Ints
 from phasord.kernels._ldl import Scalars
@@ -14,8 +21,10 @@ PARAMETERS: tuple[Parameter, ...] = ("r", "x", "b", "tap")
 ADMITTANCE_PARAMETERS = ("g", "b_series", "bs")
 """The published form: the series admittance g + jb, and the shunt susceptance of one end."""
 
-# Normal equations lose all their digits on a smaller impedance, and no meter could tell the difference.
-JUMPER_PU = 1e-5
+_JUMPER_PU = 1e-4
+"""A *jumper* is a branch of less impedance, such as a coupler. No meter could show the voltage across it."""
+_LEAST_IMPEDANCE_PU = 1e-5
+"""Normal equations in the bus voltages alone lose all their digits on a smaller one."""
 
 
 def parameter_values(network: Network) -> Floats:
@@ -35,8 +44,17 @@ def impedance_pu(network: Network) -> Complexes:
     return network.branches.resistance_pu + 1j * network.branches.reactance_pu
 
 
+def is_jumper(network: Network) -> Bools:
+    return np.asarray(np.abs(impedance_pu(network)) < _JUMPER_PU)
+
+
+def end_coefficients(network: Network) -> Complexes:
+    """Shape (ends, 2): the current into each end, per unit of its branch's from and to voltages."""
+    return np.column_stack(network.branch_admittances()).reshape(-1, 2)
+
+
 def with_jumpers_lengthened(network: Network) -> Network:
-    stretch = np.maximum(1.0, JUMPER_PU / np.abs(impedance_pu(network)))
+    stretch = np.maximum(1.0, _LEAST_IMPEDANCE_PU / np.abs(impedance_pu(network)))
     branches = network.branches
     return network.with_branches(
         resistance_pu=branches.resistance_pu * stretch, reactance_pu=branches.reactance_pu * stretch
@@ -44,29 +62,28 @@ def with_jumpers_lengthened(network: Network) -> Network:
 
 
 def auditable(network: Network) -> Bools:
-    """Shape (4, branches): the parameters that could be wrong. A line has no tap, and a jumper nothing."""
-    real = network.branches.in_service & (np.abs(impedance_pu(network)) > 1.001 * JUMPER_PU)
+    """Shape (4, branches): the parameters that could be wrong. A line has no tap, and the shortest jumpers nothing."""
+    real = network.branches.in_service & (np.abs(impedance_pu(network)) > 1.001 * _LEAST_IMPEDANCE_PU)
     return np.array([real, real, real, real & network.branches.is_transformer])
 
 
-class Places:
-    """One row per phasor: a bus's voltage, the current into a branch at a bus, or a bus's injection."""
+class Rows:
+    """One row per meter."""
 
-    def __init__(self, network: Network, bus: Ints, branch: Ints, is_voltage: Bools) -> None:
-        """`branch` is -1 for voltages and injections."""
-        self.bus = bus
-        self._is_voltage = is_voltage
-        self._is_injection = ~is_voltage & (branch < 0)
+    def __init__(self, network: Network, meters: Meters) -> None:
+        self.bus = bus = meters.bus_position
+        self._is_voltage, self._is_injection = meters.is_voltage, meters.is_injection
+        branch = meters.branch_position
         branches, buses = network.branches, len(network.buses)
-        # End 2k is the from end of branch k, and 2k + 1 its to end.
         self._end_buses = np.column_stack([branches.from_position, branches.to_position])
         ends = self._end_buses.size
         flows, injections = np.flatnonzero(branch >= 0), np.flatnonzero(self._is_injection)
         flow_ends = 2 * branch[flows] + (branches.from_position[branch[flows]] != bus[flows])
         at_bus = _incidence(self._end_buses.ravel(), np.arange(ends), buses, ends)
-        self._ends = _incidence(flows, flow_ends, len(bus), ends)
-        self._ends += _incidence(injections, bus[injections], len(bus), buses) @ at_bus
-        by_end = self._ends.tocsc()
+        self.ends = _incidence(flows, flow_ends, len(bus), ends)
+        """Rows by ends: 1 where the row holds the current into that end."""
+        self.ends += _incidence(injections, bus[injections], len(bus), buses) @ at_bus
+        by_end = self.ends.tocsc()
         self.entry_rows: Ints = by_end.indices.astype(np.int64)
         """An *entry* is a row that holds the current of one branch end. They are sorted by branch."""
         self._entry_ends = np.repeat(np.arange(ends), np.diff(by_end.indptr))
@@ -75,8 +92,17 @@ class Places:
     def phasors(self, network: Network) -> sparse.csr_array:
         """The matrix that turns bus voltages into the rows' phasors."""
         # Never quite zero, so that each row keeps an entry for its own bus.
-        own = self._is_voltage + self._is_injection * network.buses.shunt_pu[self.bus] + 1e-30
-        return self._combined(np.column_stack(network.branch_admittances()), own, len(network.buses))
+        return self._combined(end_coefficients(network), self.own(network) + 1e-30, len(network.buses))
+
+    def own(self, network: Network) -> Complexes:
+        """Per row: the multiple of its own bus's voltage that it holds besides the currents."""
+        return np.asarray(self._is_voltage + self._is_injection * network.buses.shunt_pu[self.bus])
+
+    def involving(self, branches: Ints) -> Bools:
+        """Per row: it holds a current of one of `branches`."""
+        is_chosen = np.zeros(self._end_buses.shape)
+        is_chosen[branches] = 1
+        return np.asarray(self.ends @ is_chosen.ravel() > 0)
 
     def buses_of_rows(self, network: Network) -> sparse.csr_array:
         """The pattern of `phasors`, whatever the parameters."""
@@ -119,7 +145,7 @@ class Places:
         ends, rows = self._end_buses.size, len(self.bus)
         columns = np.tile(self._end_buses, 2).ravel()
         currents = sparse.csr_array((two_ports.ravel(), columns, 2 * np.arange(ends + 1)), (ends, buses))
-        return self._ends @ currents + sparse.csr_array((own, self.bus, np.arange(rows + 1)), (rows, buses))
+        return self.ends @ currents + sparse.csr_array((own, self.bus, np.arange(rows + 1)), (rows, buses))
 
 
 def _incidence(rows: Ints, columns: Ints, height: int, width: int) -> sparse.csr_array:

@@ -11,16 +11,16 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy import sparse
 
+from phasord.grid._core.projection import Projection
+from phasord.grid._core.rows import PARAMETERS, impedance_pu, parameter_values, with_parameters
 from phasord.grid._network import Network
-from phasord.grid.audit._places import PARAMETERS, impedance_pu, parameter_values, with_parameters
-from phasord.grid.audit._projection import Projection
 from phasord.kernels._jit import Bools, Complexes
 from phasord.kernels._ldl import Scalars
 
 _MOST_IMPEDANCE_FACTOR = 300.0
 
 
-class Model(Protocol):
+class MeasurementModel(Protocol):
     """Measurements of a network, as the search for errors sees them."""
 
     network: Network
@@ -39,7 +39,7 @@ class Model(Protocol):
     def advance(self, voltage_pu: Complexes, step: Scalars) -> Complexes: ...
 
 
-class Fit(NamedTuple):
+class Iterate(NamedTuple):
     voltage_pu: Complexes
     corrections: Scalars
     """Per hypothesis; zero for those that are not chosen."""
@@ -56,25 +56,27 @@ def corrected(network: Network, corrections: Scalars) -> Network:
     return with_parameters(network, parameter_values(network).ravel() + changes) if changes.any() else network
 
 
-def start_at(model: Model, voltage_pu: Complexes) -> Fit:
-    return Fit(voltage_pu, np.zeros(len(model.allowed), model.meter_columns.dtype))
+def start_at(model: MeasurementModel, voltage_pu: Complexes) -> Iterate:
+    return Iterate(voltage_pu, np.zeros(len(model.allowed), model.meter_columns.dtype))
 
 
-def linearise(model: Model, fit: Fit, padded: bool = False) -> tuple[Projection, Scalars]:
+def linearise(model: MeasurementModel, fit: Iterate, padded: bool = False) -> tuple[Projection, Scalars]:
     projection, residual = model.linearise(corrected(model.network, fit.corrections), fit.voltage_pu, padded)
     return projection, residual - model.meter_columns @ fit.corrections[count_parameters(model.network) :]
 
 
-def hypothesis_columns(model: Model, fit: Fit) -> sparse.csc_array:
+def hypothesis_columns(model: MeasurementModel, fit: Iterate) -> sparse.csc_array:
     parameters = model.parameter_columns(corrected(model.network, fit.corrections), fit.voltage_pu)
     return sparse.hstack([parameters, model.meter_columns], format="csc")
 
 
-def directions(model: Model, hypothesis: int) -> tuple[complex, ...]:
+def directions(model: MeasurementModel, hypothesis: int) -> tuple[complex, ...]:
     return (1.0, 1j) if model.is_complex[hypothesis] else (1.0,)
 
 
-def refine(model: Model, fit: Fit, chosen: Sequence[int] = (), most_iterations: int = 50) -> Fit:
+def refine(
+    model: MeasurementModel, fit: Iterate, chosen: Sequence[int] = (), most_iterations: int = 50
+) -> Iterate:
     """Iterate from `fit`, with the corrections of the `chosen` hypotheses free."""
     for iteration in range(1, most_iterations + 1):
         projection, residual = linearise(model, fit)
@@ -88,7 +90,7 @@ def refine(model: Model, fit: Fit, chosen: Sequence[int] = (), most_iterations: 
         largest = np.abs(projection.jacobian @ step + moved).max(initial=0.0)
         if not np.isfinite(largest):
             break
-        fit = Fit(
+        fit = Iterate(
             model.advance(fit.voltage_pu, step), corrections, bool(largest < model.tolerance), iteration
         )
         if fit.converged:
@@ -97,7 +99,11 @@ def refine(model: Model, fit: Fit, chosen: Sequence[int] = (), most_iterations: 
 
 
 def _correction_step(
-    model: Model, projection: Projection, residual: Scalars, columns: sparse.csc_array, chosen: Sequence[int]
+    model: MeasurementModel,
+    projection: Projection,
+    residual: Scalars,
+    columns: sparse.csc_array,
+    chosen: Sequence[int],
 ) -> Scalars:
     """Solve (B^H S B) step = B^H S r: the augmented normal equations with the state eliminated."""
     free = [(hypothesis, turn) for hypothesis in chosen for turn in directions(model, hypothesis)]
