@@ -7,7 +7,7 @@ its size or the active power that it carries. A zero injection is a meter too, w
 
 from dataclasses import dataclass, fields, replace
 from enum import IntEnum
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -88,15 +88,15 @@ class Meters:
         return len(self.quantity)
 
     def __add__(self, other: Self) -> Self:
-        columns = (
-            np.append(mine, theirs) for mine, theirs in zip(self._arrays(), other._arrays(), strict=True)
-        )
+        columns: dict[str, Any] = {
+            name: np.append(getattr(self, name), getattr(other, name)) for name in _ARRAYS
+        }
         errors = InstrumentErrors._make(map(np.append, self.errors, other.errors))
-        return type(self)(*columns, errors=errors)  # type: ignore[misc]
+        return replace(self, **columns, errors=errors)
 
     @property
     def is_voltage(self) -> Bools:
-        return (self.quantity <= Quantity.VA) | (self.quantity == Quantity.VOLTAGE)
+        return np.asarray((self.quantity <= Quantity.VA) | (self.quantity == Quantity.VOLTAGE))
 
     @property
     def is_injection(self) -> Bools:
@@ -104,8 +104,8 @@ class Meters:
         return ~self.is_voltage & (self.branch_position < 0)
 
     def select(self, which: Bools | Ints | slice) -> Self:
-        columns = (column[which] for column in self._arrays())
-        return type(self)(*columns, errors=self.errors.select(which))  # type: ignore[misc]
+        columns: dict[str, Any] = {name: getattr(self, name)[which] for name in _ARRAYS}
+        return replace(self, **columns, errors=self.errors.select(which))
 
     def with_zero_injections(self, zero_injection: Bools) -> Self:
         """These meters, and then one for each marked bus."""
@@ -118,8 +118,8 @@ class Meters:
         rating_pu = np.where(is_unrated, typical_rating_pu(network)[self.bus_position], self.errors.rating_pu)
         return replace(self, errors=self.errors._replace(rating_pu=rating_pu))
 
-    def _arrays(self) -> list[np.ndarray]:
-        return [getattr(self, field.name) for field in fields(self) if field.name != "errors"]
+
+_ARRAYS = tuple(field.name for field in fields(Meters) if field.name != "errors")
 
 
 def typical_rating_pu(network: Network) -> Floats:

@@ -80,7 +80,7 @@ class SnapshotModel:
         if padded not in self._eliminations:
             held = self._exact[::2]
             self._eliminations[padded] = plan_elimination(
-                network, self._places, held, 2, len(voltage_pu), padded=padded
+                network, self._rows, held, 2, len(voltage_pu), padded=padded
             )
         (starts, buses, _), (values, residual, _) = self._evaluate(network, voltage_pu)
         copies = np.arange(len(voltage_pu))[:, None]

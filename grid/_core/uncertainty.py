@@ -103,8 +103,8 @@ class InstrumentErrors(NamedTuple):
         none = np.zeros_like(sigma_pu)
         return cls(none, none, none + np.nan, sigma_pu)
 
-    def select(self, which: Bools | Ints | slice) -> Self:
-        return self._make(column[which] for column in self)
+    def select(self, which: Bools | Ints | slice) -> "InstrumentErrors":
+        return InstrumentErrors(*(column[which] for column in self))
 
     def steady_sigmas(self, size_pu: Floats | None = None) -> tuple[Floats, Floats]:
         """Relative, in ratio and in angle, for readings of `size_pu`; by default at the rating."""

@@ -6,11 +6,11 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from phasord.grid._core.snapshots import Snapshots
 from phasord.grid._network import Network
 from phasord.grid.audit._audit import Audit
 from phasord.grid.audit._comparison import Difference
-from phasord.grid.audit._estimate import Estimate
-from phasord.grid.audit._snapshots import Snapshots
+from phasord.grid.audit._estimate import SnapshotEstimate
 
 Fields: TypeAlias = dict[str, Any]
 _WORST_RESIDUALS = 10
@@ -35,7 +35,7 @@ def audit_fields(network: Network, snapshots: Snapshots, audit: Audit) -> Fields
     }
 
 
-def _snapshot_fields(snapshots: Snapshots, estimate: Estimate) -> Fields:
+def _snapshot_fields(snapshots: Snapshots, estimate: SnapshotEstimate) -> Fields:
     ranked = np.abs(estimate.normalised_residuals if estimate.converged else estimate.residuals)
     worst = [k for k in np.argsort(-ranked)[:_WORST_RESIDUALS].tolist() if not np.isnan(ranked[k])]
     critical = np.isnan(estimate.normalised_residuals) & ~np.isnan(estimate.residuals) & estimate.converged

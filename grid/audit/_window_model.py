@@ -76,9 +76,7 @@ class WindowModel:
         """`voltage_pu` has the shape (buses, components)."""
         if padded not in self._eliminations:
             held = np.flatnonzero(self.meters.is_zero_injection)
-            self._eliminations[padded] = plan_elimination(
-                network, self.places, held, self.width, padded=padded
-            )
+            self._eliminations[padded] = plan_elimination(network, self.rows, held, self.width, padded=padded)
         phasors = self.rows.phasors(network)
         blocks = phasors.data[:, None, None] * np.repeat(self._whitener, np.diff(phasors.indptr), axis=0)
         shape = self._stacked.size, voltage_pu.size

@@ -12,8 +12,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy  # `scipy.optimize` is slow to import, and loads when first used
 
+from phasord.grid._core.mistakes import sequences
 from phasord.grid.lines._formulas import Pi, direct, per_sample
-from phasord.grid.lines._line import Line, Recording, Samples, average_seconds, sequences
+from phasord.grid.lines._line import Line, Recording, Samples, average_seconds
 from phasord.kernels._correction_factors import flatness_cost, follow_angles
 from phasord.kernels._jit import Bools, Complexes, Floats
 

@@ -9,14 +9,12 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from phasord.grid._core.mistakes import sequences
 from phasord.grid._core.uncertainty import class_sigma
 from phasord.kernels._jit import Bools, Complexes, Floats
 
 CHANNELS = ("sending voltage", "receiving voltage", "sending current", "receiving current")
 TYPICAL_SURGE_OHM = 300.0
-_TURN = np.exp(2j * np.pi / 3)
-PHASES_FROM_SEQUENCES = np.array([[1, 1, 1], [1, _TURN**2, _TURN], [1, _TURN, _TURN**2]])
-"""Phases a, b, c from the zero, positive and negative sequences."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -107,11 +105,6 @@ class Blocks(NamedTuple):
 
     def select(self, chosen: slice | np.ndarray) -> "Blocks":
         return Blocks._make(values[chosen] for values in self)
-
-
-def sequences(phases: Complexes) -> Complexes:
-    """Zero, positive and negative sequence, from phases a, b and c on the last axis."""
-    return np.asarray(phases @ PHASES_FROM_SEQUENCES.conj() / 3)
 
 
 def series_current(phasors: Complexes) -> Complexes:

@@ -1,6 +1,6 @@
 """Gross faults in how a line's channels are wired or mapped, and their likely causes.
 
-Each common mistake is undone in turn, and the result is held against the design values. The best
+Each mistake of the catalogue is undone in turn, and the result is held against the design values. The best
 cure is reported, never applied.
 """
 
@@ -9,21 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from phasord.grid.lines._line import CHANNELS, Line, sequences
+from phasord.grid._core.mistakes import Mistake, mistakes_of, reversed_phase, turn_backwards
+from phasord.grid.lines._line import CHANNELS, Line
 from phasord.kernels._jit import Complexes, Floats
 
 IMPLAUSIBLE = 25.0
 _PLAUSIBLE = 10.0
-_TURN = np.exp(2j * np.pi / 3)
-_SCALES = {
-    1e-3: "a thousandth of what it should: kilo{unit} taken for {unit}?",
-    1e3: "a thousand times what it should: {unit} taken for kilo{unit}?",
-    3**0.5: "1.73 times what it should: a line-to-line value taken for line-to-neutral?",
-    3**-0.5: "0.58 of what it should: divided by the root of three twice?",
-    2**0.5: "1.41 times what it should: a peak value taken for RMS?",
-    3**0.5 * 1e-3: "in line-to-line kilo{unit}, where line-to-neutral {unit} are expected",
-}
-_SCALE_ADVICE = {1e-3: " Set `gain` to 1000", 1e3: " Set `gain` to 0.001"}
+_DEEP_SAG_PU = 0.65
+"""A line in trouble may really run at such a voltage, so that its size alone shows no mistake."""
+_SCALE_ADVICE: dict[complex, str] = {1e-3: " Set `gain` to 1000", 1e3: " Set `gain` to 0.001"}
 _REVERSAL_ADVICE = "; set its `gain` to -1"
 
 
@@ -50,65 +44,41 @@ _ENDS_SWAPPED = WiringFault(
 )
 
 
-class _Mistake(NamedTuple):
+class _Trial(NamedTuple):
     channels: tuple[int, ...]
-    factor: complex
-    """What it does to those channels' readings."""
-    cause: str
-    advice: str = ""
+    ratio: complex
+    """What the fault does to those channels' readings."""
+    fault: WiringFault
 
 
-def _mistakes() -> Iterator[_Mistake]:
+def _fault(mistake: Mistake, place: str, unit: str) -> WiringFault:
+    return WiringFault(mistake.symptom.format(place=place, unit=unit), _SCALE_ADVICE.get(mistake.ratio, ""))
+
+
+def _trials() -> Iterator[_Trial]:
+    """A voltage's scale is judged by itself, in `_voltage_fault`."""
     for channel, name in enumerate(CHANNELS):
-        kind = "voltage" if channel < 2 else "current"
-        yield _Mistake(
-            (channel,),
-            -1,
-            f"the {kind} transformer at the {name.split()[0]} end seems reversed",
-            _REVERSAL_ADVICE,
-        )
-    yield _Mistake((2, 3), -1, BOTH_REVERSED.cause, BOTH_REVERSED.advice)
+        end, kind = name.split()
+        cause = f"the {kind} transformer at the {end} end seems reversed"
+        yield _Trial((channel,), -1, WiringFault(cause, _REVERSAL_ADVICE, kind == "current"))
+    yield _Trial((2, 3), -1, BOTH_REVERSED)
+    both = WiringFault("one end's voltage and current are both 180 degrees off; check its polarity")
+    yield _Trial((0, 2), -1, both)
     places: dict[tuple[int, ...], str] = {(1, 3): "one end"}
     places |= {(channel,): f"the {name}" for channel, name in enumerate(CHANNELS)}
     places[2, 3] = "each current"
     for channels, place in places.items():
-        for factor in (_TURN, _TURN.conjugate()):
-            yield _Mistake(
-                channels,
-                factor,
-                f"the phases of {place} seem rotated, as it is 120 degrees off; check which phase is a",
-            )
-        for sign in (1, -1) if channels[0] < 2 else ():
-            yield _Mistake(
-                channels,
-                np.exp(sign * 1j * np.pi / 6),
-                f"{place} is 30 degrees off: a line-to-line connection, or a wrong `shift_deg`?",
-            )
-    yield _Mistake((0, 2), -1, "one end's voltage and current are both 180 degrees off; check its polarity")
-    for channels in ((2,), (3,), (2, 3)):
-        for scale in (1e-3, 1e3):
-            yield _Mistake(
-                channels,
-                scale,
-                f"{places[channels]} reads {_SCALES[scale].format(unit='amperes')}",
-                _SCALE_ADVICE[scale],
-            )
-    for ratio in (2**0.5, 3**0.5, 2, 2.5, 3, 4, 5):
-        for channel in (2, 3):
-            for factor in (ratio, 1 / ratio):
-                yield _Mistake(
-                    (channel,),
-                    factor,
-                    f"{places[channel,]} reads about {factor:.2g} times what it should; check the transformer's ratio",
-                )
+        is_voltage = channels[0] < 2
+        for mistake in mistakes_of(is_voltage):
+            # A like error of both currents passes for a wrong impedance, unless it is as gross as a unit's.
+            is_tried = not is_voltage and (len(channels) == 1 or mistake.ratio in _SCALE_ADVICE)
+            if mistake.cause == "rotated_phases" or (mistake.cause == "scale" and is_tried):
+                yield _Trial(channels, mistake.ratio, _fault(mistake, place, "amperes"))
 
 
-_MISTAKES = tuple(_mistakes())
-_FAULTS = (
-    *(WiringFault(m.cause, m.advice, m.factor == -1 and m.channels in ((2,), (3,))) for m in _MISTAKES),
-    _ENDS_SWAPPED,
-)
-_CURES = np.array([[1 / item.factor if k in item.channels else 1 for k in range(4)] for item in _MISTAKES])
+_TRIALS = tuple(_trials())
+_FAULTS = (*(trial.fault for trial in _TRIALS), _ENDS_SWAPPED)
+_CURES = np.array([[1 / trial.ratio if k in trial.channels else 1 for k in range(4)] for trial in _TRIALS])
 
 
 def implausibility(line: Line, phasors: Complexes) -> Floats:
@@ -146,12 +116,13 @@ def wiring_fault(line: Line, phasors: Complexes, phases: Complexes | None = None
 
 def _voltage_fault(line: Line, phasors: Complexes) -> WiringFault | None:
     sizes = np.abs(phasors[:2]) / line.nominal_volts
-    for scale, cause in _SCALES.items():
+    for mistake in mistakes_of(is_voltage=True):
+        scale = abs(mistake.ratio)
         ends = np.flatnonzero(np.abs(sizes / scale - 1) < 0.1)
         # A dead line's voltage may read anything small, but no current flows in it.
-        if len(ends) and (scale > 1 or np.abs(phasors[2:]).min() > 0.005):
-            place = "each voltage" if len(ends) == 2 else f"the {CHANNELS[ends[0]]}"
-            return WiringFault(f"{place} reads {cause.format(unit='volts')}", _SCALE_ADVICE.get(scale, ""))
+        is_shown = scale > 1 or np.abs(phasors[2:]).min() > 0.005
+        if mistake.cause == "scale" and len(ends) and is_shown and not _DEEP_SAG_PU < scale < 1:
+            return _fault(mistake, "each voltage" if len(ends) == 2 else f"the {CHANNELS[ends[0]]}", "volts")
     return None
 
 
@@ -160,11 +131,8 @@ def _phase_fault(phases: Complexes) -> WiringFault | None:
         sizes = np.abs(three)
         if not sizes.min() > max(0.7 * sizes.max(), 5.0):
             continue
-        zero, positive, negative = np.abs(sequences(three))
-        if negative > 3 * max(positive, zero):
+        if turn_backwards(three):
             return WiringFault(f"two phases of the {name} seem swapped, as its sequence is negative")
-        for phase, letter in enumerate("abc"):
-            zero, positive, negative = np.abs(sequences(three * np.where(np.arange(3) == phase, -1, 1)))
-            if positive > 5 * max(zero, negative):
-                return WiringFault(f"phase {letter} of the {name} seems reversed", _REVERSAL_ADVICE)
+        if (phase := reversed_phase(three)) is not None:
+            return WiringFault(f"phase {'abc'[phase]} of the {name} seems reversed", _REVERSAL_ADVICE)
     return None
