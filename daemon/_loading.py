@@ -12,7 +12,7 @@ from phasord.daemon._analytics import ANALYTICS
 from phasord.daemon._settings.root import GridSettings, Settings
 from phasord.daemon._site import Grid, Site
 from phasord.daemon._table import table_in
-from phasord.grid import Channel, InputError, read_channels, read_network
+from phasord.grid import Channel, InputError, ModelError, read_channels, read_network
 from phasord.grid._input.errors import Problem, Problems, explain, nearest
 from phasord.grid._input.tables import read_rows
 from phasord.grid._input.text import read_text
@@ -149,4 +149,5 @@ def _load_grid(settings: GridSettings, path: Path | None) -> Grid:
     with problems.gathering():
         channels = read_channels(settings.channels, network)
     problems.raise_any()
-    return Grid(network, channels, zero_injection, settings.machines)
+    model_error = ModelError(**settings.model_error.model_dump()) if settings.model_error else None
+    return Grid(network, channels, zero_injection, settings.machines, model_error)

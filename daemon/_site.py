@@ -6,7 +6,7 @@ from pathlib import Path
 
 from phasord.daemon._settings.root import Settings
 from phasord.daemon._table import AnalyticSettings
-from phasord.grid import ChannelMap, Network
+from phasord.grid import ChannelMap, ModelError, Network
 from phasord.kernels._jit import Bools
 
 
@@ -17,6 +17,8 @@ class Grid:
     zero_injection: Bools
     """Per bus: the network file's, with the configuration's changes."""
     machines: Path | None
+    model_error: ModelError | None = None
+    """None leaves it to be found from the data."""
 
 
 @dataclass(frozen=True, eq=False)

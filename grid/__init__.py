@@ -9,6 +9,7 @@ from phasord.grid._channels import (
     map_channels,
     read_channels,
 )
+from phasord.grid._core.uncertainty import ModelError
 from phasord.grid._input.errors import InputError, Problem
 from phasord.grid._measurements import Measurements
 from phasord.grid._metering import meter_buses
@@ -25,6 +26,7 @@ __all__ = [
     "Generators",
     "InputError",
     "Measurements",
+    "ModelError",
     "Network",
     "PointKind",
     "Points",

@@ -19,8 +19,8 @@ from phasord.daemon._table import AnalyticSettings
 from phasord.grid import InputError, Network, PointKind
 from phasord.grid._core.meters import Meters, usable_points
 from phasord.grid._core.rows import PARAMETERS, parameter_values
-from phasord.grid.audit import Suspect, apply_corrections
 from phasord.grid._core.windows import BlockMeans
+from phasord.grid.audit import Suspect, apply_corrections
 from phasord.grid.audit._window_audit import Tolerances, WindowAudit, WindowTask, audit_window
 
 PARAMETER_ERROR = AlarmKind(

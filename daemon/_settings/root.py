@@ -11,8 +11,23 @@ from phasord.daemon._settings.outputs import OutputSettings, RecordingSettings
 from phasord.daemon._settings.redis import RedisSettings
 from phasord.daemon._settings.sources import SourceSettings
 from phasord.daemon._table import RelativePath, SettingsTable
+from phasord.grid import ModelError
 
 MAX_SOURCES = 10_000
+_ORDINARY = ModelError()
+
+
+class ModelErrorSettings(SettingsTable):
+    r: float = Field(
+        _ORDINARY.r,
+        ge=0,
+        le=100,
+        description='One sigma of the error of each resistance, in per cent. `model_error = "auto"`, the '
+        "default, scales these four defaults to suit the data. All 0 declares the file exact",
+    )
+    x: float = Field(_ORDINARY.x, ge=0, le=100, description="Likewise of each reactance")
+    b: float = Field(_ORDINARY.b, ge=0, le=100, description="Of each branch's charging")
+    tap: float = Field(_ORDINARY.tap, ge=0, le=20, description="Of each transformer's ratio")
 
 
 class GridSettings(SettingsTable):
@@ -27,6 +42,14 @@ class GridSettings(SettingsTable):
     not_zero_injection: tuple[int, ...] = Field(
         (), description="Buses that may inject, whatever the file says"
     )
+    model_error: ModelErrorSettings | None = Field(None, description="How wrong the network file is")
+
+    @field_validator("model_error", mode="before")
+    @classmethod
+    def _auto(cls, value: object) -> object:
+        if isinstance(value, str | float | int) and value != "auto":
+            raise ValueError('write "auto", or sigmas in per cent such as { r = 8, x = 2, b = 4, tap = 0.3 }')
+        return None if value == "auto" else value
 
 
 class AlignSettings(SettingsTable):

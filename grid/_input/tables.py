@@ -200,7 +200,7 @@ def read_rows(
     check_length(len(table.rows), path, most_rows)
     columns = _match_columns(table, {key: field.is_required() for key, field in fields.items()})
     numeric = {key for key, field in fields.items() if _is_numeric(field.annotation)}
-    choices = {key for key, field in fields.items() if _is_choice(field.annotation)}
+    choices = {key for key, field in fields.items() if _words(field.annotation)}
     if table.rows and _looks_like_units([table.rows[0][columns[key]] for key in numeric & columns.keys()]):
         cure = "this looks like a row of units; check that they are those of the manual, then delete it"
         raise InputError(Problem(cure, path, table.lines[0]))
@@ -211,7 +211,13 @@ def read_rows(
         for key, column in columns.items():
             cell = cells[column]
             try:
-                if key in numeric and cell.casefold() not in ABSENT:
+                if (
+                    key in numeric
+                    and key in choices
+                    and cell.upper().startswith(_words(fields[key].annotation))
+                ):
+                    values[key] = cell  # a word where most rows have a number, such as class 5P
+                elif key in numeric and cell.casefold() not in ABSENT:
                     values[key] = table.number(cell)
                 elif key not in numeric and cell:
                     values[key] = column_key(cell) if key in choices else _unguarded(cell)
@@ -271,10 +277,11 @@ def _is_numeric(annotation: Any) -> bool:
     return annotation in (int, float) or any(map(_is_numeric, typing.get_args(annotation)))
 
 
-def _is_choice(annotation: Any) -> bool:
-    return typing.get_origin(annotation) is typing.Literal or any(
-        map(_is_choice, typing.get_args(annotation))
-    )
+def _words(annotation: Any) -> tuple[str, ...]:
+    """Those that a column offers as choices."""
+    if typing.get_origin(annotation) is typing.Literal:
+        return typing.get_args(annotation)
+    return tuple(word for inner in typing.get_args(annotation) for word in _words(inner))
 
 
 def _looks_like_data(cells: list[str]) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 from phasord.grid._core.constrained import Iterate, count_parameters, start_at
 from phasord.grid._core.meters import Meters
 from phasord.grid._core.rows import PARAMETERS, auditable, impedance_pu, with_jumpers_lengthened
+from phasord.grid._core.windows import Block
 from phasord.grid._network import Network
 from phasord.grid.audit._scores import Scores
 from phasord.grid.audit._search import Blame, Outcome, Rules, Search, scaled_threshold

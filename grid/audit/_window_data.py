@@ -12,8 +12,8 @@ import numpy as np
 from phasord.grid._core.meters import Meters
 from phasord.grid._core.rows import Rows
 from phasord.grid._core.uncertainty import LEAST_ERROR
-from phasord.grid._network import Network
 from phasord.grid._core.windows import Block
+from phasord.grid._network import Network
 from phasord.grid.audit._window_model import Components, WindowModel
 from phasord.kernels._jit import Bools, Complexes, Floats, Ints
 

@@ -10,9 +10,9 @@ from phasord.grid._channels import PointKind, Points
 from phasord.grid._core.meters import Quantity
 from phasord.grid._core.snapshots import Snapshots
 from phasord.grid._core.uncertainty import LEAST_ERROR, Interval, class_sigma
+from phasord.grid._core.windows import Block
 from phasord.grid._input.errors import InputError
 from phasord.grid._network import Network
-from phasord.grid._core.windows import Block
 from phasord.grid.transformers._fit import Fitted, Sides, fit_transformers
 from phasord.grid.transformers._taps import TapChanger, Transformer, locate_windings
 from phasord.kernels._jit import Complexes, Floats, Ints
