@@ -3,7 +3,18 @@
 import numpy as np
 
 from phasord.grid._network import Network
-from phasord.kernels._jit import Bools
+from phasord.kernels._jit import Bools, Ints
+
+
+def around(network: Network, buses: Ints, hops: int) -> Bools:
+    """The buses within `hops` branches of `buses`, whether those branches are closed or not."""
+    start, end = network.branches.from_position, network.branches.to_position
+    reached = np.zeros(len(network.buses), np.bool_)
+    reached[buses] = True
+    for _ in range(hops):
+        touching = reached[start] | reached[end]
+        reached[start[touching]] = reached[end[touching]] = True
+    return reached
 
 
 def radial_branches(network: Network) -> Bools:

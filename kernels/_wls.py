@@ -35,13 +35,16 @@ def survey(
     phasors: Complexes,
     usable: Bools,
     relative_variance: Floats,
+    light_load: Floats,
+    rating: Floats,
+    floor: Floats,
     least_size: Floats,
     own_variance: Floats,
     readings: Complexes,
     valid: Bools,
     variance: Floats,
 ) -> None:
-    """Copy the finite `phasors` to `readings`, and add to `own_variance` the part that grows with each.
+    """Copy the finite `phasors` to `readings`, and add to `own_variance` what the instrument's law gives.
 
     The rows after the phasors' are zero injections.
     """
@@ -50,7 +53,9 @@ def survey(
         size = value.real * value.real + value.imag * value.imag
         is_valid = valid[row] = usable[row] & (size < 1e100)
         readings[row] = value if is_valid else 0
-        growing = relative_variance[row] * max(size, least_size[row] * least_size[row])
+        size = max(np.sqrt(size), least_size[row])
+        shortfall = max(rating[row] - size, 0.0)
+        growing = (relative_variance[row] * size + light_load[row] * shortfall) * size + floor[row]
         variance[row] = own_variance[row] + (growing if is_valid else 0.0)
     for row in range(len(phasors), len(readings)):
         readings[row], valid[row], variance[row] = 0, True, own_variance[row]

@@ -1,8 +1,19 @@
 """Finding what is wrong: take the largest score, free that error, fit again, and repeat.
 
-This is the loop of Zhu and Abur (2006) with two steps added from stepwise regression. An error
-smears onto its neighbours, so a suspect whose correction has become insignificant is released, and
-one that a rival explains better is exchanged for it.
+This is the loop of Zhu and Abur (2006) with two steps added from stepwise regression. The search keeps a
+list of *chosen* hypotheses, whose corrections are free in the fit. Each pass refits, scores every
+hypothesis at the new state, and then does the first of these that changes the list:
+
+1. *Release.* An error smears onto its neighbours, so an early choice may be innocent. One whose correction
+   is no longer significant goes. Of two that stand for one error both look weak, so only one goes at a time.
+2. *Add.* The best hypothesis is accepted and projected out of the scores, then the next best, and so on.
+   One pass so takes many errors for one factorisation, as far down as first-order scores can be trusted.
+3. *Exchange.* A chosen hypothesis gives way to a rival that explains more in its place.
+
+The search ends when a pass changes nothing. A hypothesis that has been released twice is barred, which
+ends any cycle. An impedance that runs away belongs to an open branch, which the iteration would never
+reach, so that branch is opened outright. At the end, each chosen hypothesis is reported with the rivals
+that would have explained the data almost as well.
 """
 
 from collections import Counter

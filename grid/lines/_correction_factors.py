@@ -93,7 +93,7 @@ def correct(
     temperature_c: Floats | None = None,
     progress: Callable[[int, int], None] = lambda done, total: None,
 ) -> Correction:
-    """Fit factors on each sub-window, and keep those that predict their whole window best."""
+    """JointFit factors on each sub-window, and keep those that predict their whole window best."""
     current_a = np.abs(samples.phasors[:, 2])
     if not len(current_a) or np.ptp(current_a) < _LEAST_SWING * (options.admissible_a or 0.0):
         raise NotApplicable("the current varies by less than a tenth of the admissible current")

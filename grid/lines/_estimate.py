@@ -7,7 +7,7 @@ import numpy as np
 
 from phasord.grid._core.uncertainty import Interval
 from phasord.grid.lines import _priors as priors
-from phasord.grid.lines._joint import Fit, fit_line
+from phasord.grid.lines._joint import JointFit, fit_line
 from phasord.grid.lines._line import Blocks, Line, series_current
 from phasord.grid.lines._windows import Window
 from phasord.grid.lines._wiring import BOTH_REVERSED, IMPLAUSIBLE, WiringFault, implausibility, wiring_fault
@@ -126,11 +126,11 @@ def _carries_too_little(line: Line, blocks: Blocks) -> bool:
     return bool(min(abs(i_s), abs(i_r)) < 0.03 * abs((vs - vr) / line.impedance_ohm))
 
 
-def _fits(fit: Fit) -> bool:
+def _fits(fit: JointFit) -> bool:
     return fit.converged and fit.misfit <= _MOST_MISFIT
 
 
-def _ways_to_mend(blocks: Blocks, fit: Fit) -> list[tuple[Blocks, float | None]]:
+def _ways_to_mend(blocks: Blocks, fit: JointFit) -> list[tuple[Blocks, float | None]]:
     """Where the residuals step: leave out a passing disturbance, or else all before a lasting change."""
     count = len(blocks.frames)
     steps = np.linalg.norm(np.diff(fit.residuals, axis=0), axis=1)
@@ -146,7 +146,7 @@ def _ways_to_mend(blocks: Blocks, fit: Fit) -> list[tuple[Blocks, float | None]]
     return ways
 
 
-def _judge(line: Line, blocks: Blocks, fit: Fit) -> LineEstimate:
+def _judge(line: Line, blocks: Blocks, fit: JointFit) -> LineEstimate:
     prior = fit.priors
     values = prior.centres + prior.sigmas * fit.unknowns[:4]
     if values[1] * line.x_ohm < 0 and abs(values[1] + line.x_ohm) < abs(line.x_ohm) / 2:
@@ -195,7 +195,7 @@ def _resistance(value_ohm: float, sigma_ohm: float) -> Interval:
     return Interval(*(max(bound, 0.0) for bound in Interval.around(value_ohm, sigma_ohm)))
 
 
-def _status(line: Line, blocks: Blocks, fit: Fit, apparent_row: np.ndarray) -> tuple[Status, str | None]:
+def _status(line: Line, blocks: Blocks, fit: JointFit, apparent_row: np.ndarray) -> tuple[Status, str | None]:
     """`apparent_row` gives ln(Z / k), the part of the impedance that data can show."""
     if fit.misfit > _MOST_MISFIT:
         return "model mismatch", (

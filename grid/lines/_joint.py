@@ -27,7 +27,7 @@ _DESIGN_SURPRISE, _CLASS_SURPRISE = 2.5, 3.5
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class JointFit:
     priors: Priors
     unknowns: Floats
     covariance: Floats
@@ -47,7 +47,7 @@ class Fit:
         return float(np.sqrt(max(float(row @ self.covariance @ row), 0.0) * max(self.misfit, 1.0)))
 
 
-def fit_line(line: Line, blocks: Blocks, steady_errors: bool = False) -> Fit:
+def fit_line(line: Line, blocks: Blocks, steady_errors: bool = False) -> JointFit:
     """Gauss-Newton from the priors. Noise levels, and priors that the data refute, adapt on the way."""
     prior = priors.make_priors(line, blocks, steady_errors)
     count = prior.columns.shape[2]
@@ -78,7 +78,7 @@ def fit_line(line: Line, blocks: Blocks, steady_errors: bool = False) -> Fit:
         # A step must not take the correction factors, which are exponents, out of all reason.
         unknowns = unknowns - step / max(1.0, 5 * np.abs(prior.columns[-1, K:] @ step).max())
     covariance = cho_solve(factor, np.eye(count), check_finite=False) if converged else np.diag(widths**2)
-    return Fit(prior, unknowns, covariance, widths, residuals, converged)
+    return JointFit(prior, unknowns, covariance, widths, residuals, converged)
 
 
 def linearise(phasors: Complexes, quantities: Complexes) -> tuple[Floats, Complexes]:

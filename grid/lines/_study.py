@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from phasord.grid import InputError
+from phasord.grid._input.errors import InputError
 from phasord.grid.lines._assessment import Assessment, Inquiry, assess
 from phasord.grid.lines._baselines import METHODS, Baseline, Method, corrects, run_baseline
 from phasord.grid.lines._correction_factors import CorrectionOptions, NotApplicable, filter_frames

@@ -10,9 +10,9 @@ from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 
-from phasord.grid import InputError
 from phasord.grid._core.mistakes import PHASES_FROM_SEQUENCES
 from phasord.grid._core.uncertainty import SIGMAS_AT_95, Interval
+from phasord.grid._input.errors import InputError
 from phasord.grid.lines._line import Line
 from phasord.grid.lines._windows import PhaseProducts
 from phasord.kernels._jit import Complexes, Floats

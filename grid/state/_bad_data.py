@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammainccinv
 
-from phasord.grid.state._factor import Factor, Fit
-from phasord.grid.state._weights import DEAD_PU, Readings
+from phasord.grid._core.incremental import Factorisation, LinearFit
+from phasord.grid._core.weights import DEAD_PU, RowReadings
 from phasord.kernels._jit import Bools, Complexes, Floats, Ints
 
 _FALSE_ALARMS_PER_SET = 1e-3
@@ -28,16 +28,16 @@ _JUMP_SCORE = 10.0
 _ABNORMAL_PU = 0.2
 
 
-def score_limit(factor: Factor) -> float:
+def score_limit(factor: Factorisation) -> float:
     """The score that the worst row of a healthy set exceeds once in a thousand sets."""
     return log(max(factor.rows_in_use, 50) / _FALSE_ALARMS_PER_SET)
 
 
-def passes_chi_square(fit: Fit) -> bool:
+def passes_chi_square(fit: LinearFit) -> bool:
     return fit.misfit <= _misfit_limit(max(fit.factor.redundancy, 1))
 
 
-def find_worst(fit: Fit) -> int | None:
+def find_worst(fit: LinearFit) -> int | None:
     """The row to remove next, if any.
 
     One bad channel among thousands hardly moves the chi-square sum, so passing that test does not end
@@ -56,7 +56,7 @@ def find_worst(fit: Fit) -> int | None:
     return row if fit.scores[row] > limit or not passes_chi_square(fit) else None
 
 
-def _general_excess(fit: Fit) -> float:
+def _general_excess(fit: LinearFit) -> float:
     """By what factor, at least, the scores are high all round, as when instruments lie at the edge of their class."""
     scores = fit.scores[:: len(fit.scores) // 2000 + 1]
     scores = np.sort(scores[scores > 1e-3])
@@ -78,8 +78,8 @@ class Removal(NamedTuple):
 
 
 def remove_bad_rows(
-    fit: Fit, readings: Readings, most: int, jumped: Callable[[Ints], Bools] | None = None
-) -> tuple[Fit, list[Removal]]:
+    fit: LinearFit, readings: RowReadings, most: int, jumped: Callable[[Ints], Bools] | None = None
+) -> tuple[LinearFit, list[Removal]]:
     """Remove the row with the largest normalised residual, one at a time, until the rest agree.
 
     `jumped` tells which rows have just changed their reading, and settles ties.
@@ -91,7 +91,7 @@ def remove_bad_rows(
         if len(rows := _rows_of_idle_branches(fit, readings)):
             weights = fit.factor.weights.copy()
             weights[rows] = 0
-            fit = Factor.build(fit.factor.model, weights).fit(readings.value, fit)
+            fit = Factorisation.build(fit.factor.model, weights).fit(readings.value, fit)
             removals += map(Removal, rows.tolist())
             continue
         after, removal = _without(fit, row, readings), Removal(row)
@@ -99,16 +99,16 @@ def remove_bad_rows(
             removal = _settle_tie(fit, np.append(row, rivals), jumped)
         fit = after if removal.row == row else _without(fit, removal.row, readings)
         removals.append(removal)
-    return _acquit(fit, readings, removals, 2 * most) if len(removals) > 1 else (fit, removals)
+    return _readmit_cleared(fit, readings, removals, 2 * most) if len(removals) > 1 else (fit, removals)
 
 
-def agree(fit: Fit, readings: Readings, rows: Ints) -> Bools:
+def agree(fit: LinearFit, readings: RowReadings, rows: Ints) -> Bools:
     """Whether each of `rows`, which are not in use, reads what the others expect."""
     variance = readings.variance[rows] + fit.factor.estimate_variance[rows]
     return np.abs(fit.residuals(rows)) ** 2 < READMIT_SCORE * variance
 
 
-def _rows_of_idle_branches(fit: Fit, readings: Readings) -> Ints:
+def _rows_of_idle_branches(fit: LinearFit, readings: RowReadings) -> Ints:
     """All rows in use that involve a branch whose current reads nothing and is in doubt, those last.
 
     Such a branch may have opened. Its zeros weigh much and agree with each other, so that the largest
@@ -121,11 +121,13 @@ def _rows_of_idle_branches(fit: Fit, readings: Readings) -> Ints:
         failing = np.append(failing, np.flatnonzero(np.isin(structure.bus, structure.bus[dead])))
     if not len(idle := failing[readings.read_nothing(failing)]):
         return idle
-    rows = np.flatnonzero(structure.rows_involving(structure.branch[idle]) & (fit.factor.weights > 0))
+    rows = np.flatnonzero(structure.rows.involving(structure.branch[idle]) & (fit.factor.weights > 0))
     return rows[np.argsort(readings.read_nothing(rows), kind="stable")]
 
 
-def _acquit(fit: Fit, readings: Readings, removals: list[Removal], most: int) -> tuple[Fit, list[Removal]]:
+def _readmit_cleared(
+    fit: LinearFit, readings: RowReadings, removals: list[Removal], most: int
+) -> tuple[LinearFit, list[Removal]]:
     """Take back, one at a time, the rows that were blamed for the fault of another."""
     for _ in range(most):
         rows = np.array([removal.row for removal in removals], np.int64)
@@ -136,11 +138,11 @@ def _acquit(fit: Fit, readings: Readings, removals: list[Removal], most: int) ->
     return fit, removals
 
 
-def _without(fit: Fit, row: int, readings: Readings) -> Fit:
+def _without(fit: LinearFit, row: int, readings: RowReadings) -> LinearFit:
     return fit.factor.reweighed(row, 0.0).fit(readings.value, fit)
 
 
-def _rivals(before: Fit, after: Fit, row: int) -> Ints:
+def _rivals(before: LinearFit, after: LinearFit, row: int) -> Ints:
     """The rows that scored as high as `row`, and are in the clear now that it has gone."""
     score = before.scores[row]
     close = np.flatnonzero(before.scores > score * (1 - 1e-4) - TIE_SCORE)
@@ -149,7 +151,7 @@ def _rivals(before: Fit, after: Fit, row: int) -> Ints:
     return rivals[:_LARGEST_GROUP]
 
 
-def _settle_tie(fit: Fit, group: Ints, jumped: Callable[[Ints], Bools] | None) -> Removal:
+def _settle_tie(fit: LinearFit, group: Ints, jumped: Callable[[Ints], Bools] | None) -> Removal:
     """Choose among rows that the residuals cannot tell apart.
 
     A channel that jumps alone is wrong. If all jump, the grid did, perhaps by a fault at a bus of zero
@@ -175,13 +177,13 @@ def _settle_tie(fit: Fit, group: Ints, jumped: Callable[[Ints], Bools] | None) -
     return Removal(row, tuple(rivals), np.abs(voltages - voltages[0]).max(axis=0) if rivals else None)
 
 
-def _voltages_without(fit: Fit, row: int) -> Complexes:
+def _voltages_without(fit: LinearFit, row: int) -> Complexes:
     factor, weight = fit.factor, fit.factor.weights[row]
     pull = weight * fit.residuals(row) / max(1 - weight * factor.estimate_variance[row], 1e-8)
     return factor.model.structure.voltages(fit.unknowns - pull * factor.influence(row))
 
 
-def have_jumped(now: Readings, before: Readings, rows: Ints) -> Bools:
+def have_jumped(now: RowReadings, before: RowReadings, rows: Ints) -> Bools:
     """Whether each of `rows` has changed since `before`, beyond the turn that all phasors share."""
     products = now.value * before.value.conj()
     sample = products[:: len(products) // 200 + 1]

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from phasord.grid._core.incremental import Factorisation
 from phasord.grid._network import Network
-from phasord.grid.state._factor import Factor
 from phasord.kernels._jit import Bools, Complexes, Floats, Ints
 
 _UNKNOWN_FLOW_PU = 3.0
@@ -53,7 +53,7 @@ class Estimate:
     """Per point of the channel map: it arrived, and was left out."""
     rejected_zero_injections: Ints
     """The positions of the buses that should inject nothing, but do."""
-    _factor: Factor = field(repr=False)
+    _factor: Factorisation = field(repr=False)
 
     @property
     def network(self) -> Network:

@@ -7,27 +7,27 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from phasord.grid._channels import ChannelMap, PointKind
+from phasord.grid._core.equations import Equations, Structure
+from phasord.grid._core.incremental import Factorisation, Factorisations, LinearFit
 from phasord.grid._core.live import LiveGrid
+from phasord.grid._core.weights import RowReadings, Weigher
 from phasord.grid._measurements import Measurements
 from phasord.grid._network import Network
 from phasord.grid.state._bad_data import Removal, find_worst, have_jumped, passes_chi_square, remove_bad_rows
-from phasord.grid.state._equations import Model, Structure
 from phasord.grid.state._estimate import Estimate
-from phasord.grid.state._factor import Factor, Factors, Fit
 from phasord.grid.state._faults import Faults
 from phasord.grid.state._observability import (
+    BusObservability,
     Coverage,
     Observability,
-    Sight,
+    assess_observability,
     find_critical,
     find_implausible,
-    look,
     mark_dead,
 )
 from phasord.grid.state._rejections import Rejections
 from phasord.grid.state._review import Switched, Turned
 from phasord.grid.state._reviewer import Reviewer
-from phasord.grid.state._weights import Instruments, Readings
 from phasord.grid.transformers import TapFollower
 from phasord.kernels import _wls
 from phasord.kernels._jit import Bools, Complexes
@@ -66,16 +66,16 @@ class StateEstimator:
         # The daemon shares one live grid among its analytics, and gives it each set itself.
         self._live = live = _live or LiveGrid(network, channels, taps or TapFollower(network, channels))
         self._owns_live = _live is None
-        self._model = Model(Structure(network, points, zero_injection), live.network, live.may_charge)
-        self._instruments = Instruments(network, self._model.structure)
-        self._factors = Factors()
-        self._sights: WeakKeyDictionary[Factor, Sight] = WeakKeyDictionary()
+        self._model = Equations(Structure(network, points, zero_injection), live.network, live.may_charge)
+        self._weigher = Weigher(network, self._model.structure)
+        self._factors = Factorisations()
+        self._observabilities: WeakKeyDictionary[Factorisation, BusObservability] = WeakKeyDictionary()
         self._rejections = Rejections(len(self._model.variance))
         self._reviewer = Reviewer(self._live, self._rejections)
         self._most_removals = int(np.clip(_REMOVAL_ROWS // max(len(self._model.variance), 1), 4, 100))
-        self._start: Fit | Complexes = np.zeros(len(network.buses), np.complex128)
-        self._last: Readings | None = None
-        variances = self._instruments.relative_variance[points.kind == PointKind.VOLTAGE]
+        self._start: LinearFit | Complexes = np.zeros(len(network.buses), np.complex128)
+        self._last: RowReadings | None = None
+        variances = self._weigher.relative_variance[points.kind == PointKind.VOLTAGE]
         typical_sigma_pu = float(np.sqrt(np.median(variances))) if len(variances) else 0.0
         self._max_sigma_pu = max_sigma_pu or max(_MAX_SIGMA_PU, 1.5 * typical_sigma_pu)
         self.faults = Faults(
@@ -91,7 +91,7 @@ class StateEstimator:
         if self._owns_live:
             self._live.follow(time_ns, measurements)
         self._follow_network()
-        readings = self._instruments.read(self._model, measurements, self._live.nominal_hz)
+        readings = self._weigher.read(self._model, measurements, self._live.nominal_hz)
         fit = self._screen(time_ns, readings, measurements.phases_pu)
         self._start, self._last = fit, readings
         estimate = self._conclude(fit, readings)
@@ -104,23 +104,23 @@ class StateEstimator:
 
     def coverage(self, voltage_pu: Complexes | None = None) -> Coverage:
         """What all the channels together can see. Without `voltage_pu`, as if the grid were lightly loaded."""
-        readings = self._instruments.imagine(self._model, voltage_pu)
-        factor = Factor.build(self._model, readings.valid / readings.variance)
-        sight, count = look(factor, self._max_sigma_pu), len(self._model.structure.points)
-        magnitude_pu = np.where(np.isnan(sight.sigma_pu) | self._model.unsupplied, np.nan, 1.0)
-        observability = mark_dead(self._model, sight.observability, magnitude_pu)
+        readings = self._weigher.nominal_readings(self._model, voltage_pu)
+        factor = Factorisation.build(self._model, readings.valid / readings.variance)
+        seen, count = assess_observability(factor, self._max_sigma_pu), len(self._model.structure.points)
+        magnitude_pu = np.where(np.isnan(seen.sigma_pu) | self._model.unsupplied, np.nan, 1.0)
+        observability = mark_dead(self._model, seen.observability, magnitude_pu)
         critical = find_critical(factor, self._max_sigma_pu)[:count]
-        return Coverage(observability, sight.sigma_pu, critical, readings.valid[:count])
+        return Coverage(observability, seen.sigma_pu, critical, readings.valid[:count])
 
     def warm_up(self) -> None:
         """Compile or load the kernels now, so that the first sets need not wait for them."""
-        readings, factors = self._instruments.imagine(self._model, None), Factors()
+        readings, factors = self._weigher.nominal_readings(self._model, None), Factorisations()
         for _ in range(2):  # built, then found in the cache
             factor = factors.get(self._model, readings, readings.valid)
         for row in np.flatnonzero(readings.valid)[:1].tolist():
             factor = factor.reweighed(row, factor.weights[row])
         fit = factor.fit(readings.value, self._start)
-        self._instruments.find_impossible(readings, self._rejections.phases)
+        self._weigher.find_impossible(readings, self._rejections.phases)
         self._conclude(fit, readings)
 
     def use_parameters(self, network: Network) -> None:
@@ -133,11 +133,11 @@ class StateEstimator:
         """These branches are known to have wrong parameters, so a poor fit must not be taken for an opening."""
         self._reviewer.trusted_branches = frozenset(branches)
 
-    def _screen(self, time_ns: int, readings: Readings, phases_pu: Complexes) -> Fit:
-        """Fit the readings that agree: readmit those that have recovered, then remove those that are bad."""
+    def _screen(self, time_ns: int, readings: RowReadings, phases_pu: Complexes) -> LinearFit:
+        """LinearFit the readings that agree: readmit those that have recovered, then remove those that are bad."""
         rejections = self._rejections
         rejections.reopen_ties(readings)
-        rejections.bar(time_ns, self._instruments.find_impossible(readings, phases_pu), readings)
+        rejections.bar(time_ns, self._weigher.find_impossible(readings, phases_pu), readings)
         fit = self._readmit(self._fit(readings, self._start), readings)
         jumped = partial(have_jumped, readings, self._last) if self._last else None
         fit, removals = remove_bad_rows(fit, readings, self._most_removals, jumped)
@@ -148,22 +148,22 @@ class StateEstimator:
             rejections.note(time_ns, out, fit, readings, phases_pu)
         return fit
 
-    def _readmit(self, fit: Fit, readings: Readings) -> Fit:
+    def _readmit(self, fit: LinearFit, readings: RowReadings) -> LinearFit:
         out = np.flatnonzero(self._rejections.is_out & readings.valid)
         if not (len(out) and len(back := self._rejections.recovered(out, fit, readings))):
             return fit
         self._rejections.release(back.tolist())
         return self._fit(readings, fit)
 
-    def _fit(self, readings: Readings, start: Fit | Complexes) -> Fit:
+    def _fit(self, readings: RowReadings, start: LinearFit | Complexes) -> LinearFit:
         factor = self._factors.get(self._model, readings, readings.valid & ~self._rejections.is_out)
         return factor.fit(readings.value, start)
 
-    def _conclude(self, fit: Fit, readings: Readings) -> Estimate:
+    def _conclude(self, fit: LinearFit, readings: RowReadings) -> Estimate:
         factor, structure = fit.factor, self._model.structure
-        if factor not in self._sights:
-            self._sights[factor] = look(factor, self._max_sigma_pu)
-        observability, sigma_pu = self._sights[factor]
+        if factor not in self._observabilities:
+            self._observabilities[factor] = assess_observability(factor, self._max_sigma_pu)
+        observability, sigma_pu = self._observabilities[factor]
         voltage_pu, magnitude_pu = structure.voltages(fit.unknowns), np.empty_like(sigma_pu)
         _wls.find_magnitudes(sigma_pu, voltage_pu, magnitude_pu)
         is_doubtful = find_implausible(observability, magnitude_pu)
@@ -190,7 +190,7 @@ class StateEstimator:
     def _follow_network(self) -> None:
         if self._live.network is self._model.network:
             return
-        model = Model(self._model.structure, self._live.network, self._live.may_charge)
+        model = Equations(self._model.structure, self._live.network, self._live.may_charge)
         if model.structure is not self._model.structure:
             self._start = np.zeros(len(model.network.buses), np.complex128)
         self._model = model
@@ -200,7 +200,7 @@ class StateEstimator:
         self._live.contradict(PROPOSER, switched.branch, switched.rivals)
         self._rejections.release(switched.cleared.tolist())
 
-    def _hold(self, time_ns: int, turned: Turned, readings: Readings) -> None:
+    def _hold(self, time_ns: int, turned: Turned, readings: RowReadings) -> None:
         """Keep all of a turned PMU's phasors out, or let them in again."""
         rejections, turned_rad = self._rejections, self._reviewer.turned_rad
         since_ns = rejections.since_ns[turned.cleared].min(initial=time_ns)

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from phasord.grid.state._equations import Model
-from phasord.grid.state._factor import Factor
-from phasord.grid.state._weights import DEAD_PU, IMPOSSIBLE_PU
+from phasord.grid._core.equations import Equations
+from phasord.grid._core.incremental import Factorisation
+from phasord.grid._core.weights import DEAD_PU, IMPOSSIBLE_PU
 from phasord.kernels import _wls
 from phasord.kernels._jit import Bools, Complexes, Floats, Ints
 
@@ -29,7 +29,7 @@ class Observability(IntEnum):
     """Its island has no voltage, or nothing that could give it one."""
 
 
-class Sight(NamedTuple):
+class BusObservability(NamedTuple):
     """Per bus."""
 
     observability: Ints
@@ -49,7 +49,7 @@ class Coverage(NamedTuple):
     """Per point. A generator's current is of use only if nothing else is connected at its bus."""
 
 
-def look(factor: Factor, max_sigma_pu: float) -> Sight:
+def assess_observability(factor: Factorisation, max_sigma_pu: float) -> BusObservability:
     """An inferred bus whose sigma exceeds `max_sigma_pu` counts as unobservable."""
     model, structure = factor.model, factor.model.structure
     measured, adjacent = np.zeros((2, len(factor.diagonal)), np.bool_)
@@ -62,7 +62,7 @@ def look(factor: Factor, max_sigma_pu: float) -> Sight:
     observability = np.where(
         is_known, Observability.INFERRED - adjacent - measured, Observability.UNOBSERVABLE
     )
-    return Sight(observability, np.where(is_known, sigma_pu, np.nan))
+    return BusObservability(observability, np.where(is_known, sigma_pu, np.nan))
 
 
 def find_implausible(observability: Ints, magnitude_pu: Floats) -> Bools:
@@ -73,7 +73,7 @@ def find_implausible(observability: Ints, magnitude_pu: Floats) -> Bools:
     return implausible
 
 
-def mark_dead(model: Model, observability: Ints, magnitude_pu: Floats) -> Ints:
+def mark_dead(model: Equations, observability: Ints, magnitude_pu: Floats) -> Ints:
     """An island is dead if no voltage in it is seen to be live, and one is seen or nothing could feed it."""
     is_low = magnitude_pu < DEAD_PU
     if not (is_low.any() or model.unsupplied.any()):
@@ -83,7 +83,7 @@ def mark_dead(model: Model, observability: Ints, magnitude_pu: Floats) -> Ints:
     return np.where((seems_dead & ~is_live)[model.islands], Observability.DEAD, observability)
 
 
-def find_critical(factor: Factor, max_sigma_pu: float) -> Bools:
+def find_critical(factor: Factorisation, max_sigma_pu: float) -> Bools:
     """Per row: it is in use, and the others cannot say within a few `max_sigma_pu` what it should read."""
     weights = factor.weights
     redundancy = 1 - weights * factor.estimate_variance[: len(weights)]
@@ -93,7 +93,7 @@ def find_critical(factor: Factor, max_sigma_pu: float) -> Bools:
     return critical
 
 
-def _in_null_space(factor: Factor) -> Bools:
+def _in_null_space(factor: Factorisation) -> Bools:
     """Per bus. Dividing by G keeps a vector's part in H's null space, where G is 1, and crushes the rest."""
     probe = _random_phases(len(factor.diagonal)) * factor.model.structure.is_bus_voltage
     for _ in range(_PROBE_STEPS):

@@ -4,9 +4,9 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from phasord.grid._core.incremental import LinearFit
+from phasord.grid._core.weights import RowReadings
 from phasord.grid.state._bad_data import Removal, agree
-from phasord.grid.state._factor import Fit
-from phasord.grid.state._weights import Readings
 from phasord.kernels._jit import Bools, Complexes, Floats, Ints
 
 _LASTING_NS = 200_000_000
@@ -35,7 +35,7 @@ class Rejections:
         self._doubts: dict[int, tuple[Ints, Floats]] = {}
         self._valid_at_tie = 0
 
-    def add(self, time_ns: int, removals: Iterable[Removal], readings: Readings) -> None:
+    def add(self, time_ns: int, removals: Iterable[Removal], readings: RowReadings) -> None:
         for row, rivals, doubt_pu in removals:
             is_new = not self.is_out[row] and time_ns - self.last_ns[row] > _FORGET_NS
             if is_new or not self.sets[row]:
@@ -53,7 +53,7 @@ class Rejections:
             self.rivals.pop(row, None)
             self._doubts.pop(row, None)
 
-    def bar(self, time_ns: int, impossible: Ints, readings: Readings) -> None:
+    def bar(self, time_ns: int, impossible: Ints, readings: RowReadings) -> None:
         """Keep out the `impossible` rows, and no longer those that have stopped being so."""
         if len(impossible) or self.is_impossible.any():
             barred = np.flatnonzero(self.is_impossible & readings.valid)
@@ -61,12 +61,12 @@ class Rejections:
             self.add(time_ns, map(Removal, impossible[~self.is_impossible[impossible]].tolist()), readings)
             self.is_impossible[impossible] = True
 
-    def reopen_ties(self, readings: Readings) -> None:
+    def reopen_ties(self, readings: RowReadings) -> None:
         """With more channels than there were, a tie may now be settled."""
         if self.rivals and np.count_nonzero(readings.valid) > self._valid_at_tie:
             self.release(list(self.rivals))
 
-    def recovered(self, rows: Ints, fit: Fit, readings: Readings) -> Ints:
+    def recovered(self, rows: Ints, fit: LinearFit, readings: RowReadings) -> Ints:
         """Those of `rows` that agree with the rest again.
 
         A channel with a lasting fault stays out while the rest are too few to show that fault.
@@ -80,7 +80,9 @@ class Rejections:
         ]
         return recovered
 
-    def note(self, time_ns: int, rows: Ints, fit: Fit, readings: Readings, phases_pu: Complexes) -> None:
+    def note(
+        self, time_ns: int, rows: Ints, fit: LinearFit, readings: RowReadings, phases_pu: Complexes
+    ) -> None:
         """Record that `rows` were left out of `fit`, and the evidence against those whose fault showed."""
         self.last_ns[rows] = time_ns
         self.sets[rows] += 1

@@ -11,11 +11,12 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from phasord.grid._core.equations import Equations
+from phasord.grid._core.incremental import Factorisation, LinearFit
 from phasord.grid._core.live import LiveGrid
+from phasord.grid._core.weights import RowReadings
+from phasord.grid._topology import around
 from phasord.grid.state._bad_data import READMIT_SCORE, TIE_SCORE, remove_bad_rows, score_limit
-from phasord.grid.state._equations import Model, around
-from phasord.grid.state._factor import Factor, Fit
-from phasord.grid.state._weights import Readings
 from phasord.kernels._jit import Bools, Complexes, Floats, Ints
 
 _MOST_BRANCHES = 16
@@ -51,8 +52,8 @@ Steps: TypeAlias = Generator[Verdict | None, None, None]
 class Evidence(NamedTuple):
     """One set, and what is known against its rows."""
 
-    model: Model
-    readings: Readings
+    model: Equations
+    readings: RowReadings
     unknowns: Complexes
     is_out: Bools
     is_barred: Bools
@@ -105,7 +106,9 @@ class Review:
             yield switched
             return
         trials: list[tuple[float, Verdict]] = []
-        for cost, verdict in self._try_others(unmetered[self._are_shaken(unmetered, base)], pmus, penalty):
+        for cost, verdict in self._try_others(
+            unmetered[self._are_near_large_residual(unmetered, base)], pmus, penalty
+        ):
             trials.append((cost, verdict))
             yield None
         least, best = min(trials, key=lambda trial: trial[0], default=(np.inf, None))
@@ -114,11 +117,11 @@ class Review:
         if isinstance(best, Switched) and self._beats(least, best, present, penalty, -gain):
             yield best._replace(rivals=tuple(other.branch for other in close if isinstance(other, Switched)))
         elif isinstance(best, Turned) and not close:
-            allowance = TIE_SCORE if self._smells_of_clock(best) else -penalty / 2
+            allowance = TIE_SCORE if self._suggests_clock(best) else -penalty / 2
             yield best if self._beats(least, best, present, penalty, allowance) else None
 
     def _choose_metered(
-        self, suspects: Ints, base: Fit, present: float, penalty: float
+        self, suspects: Ints, base: LinearFit, present: float, penalty: float
     ) -> Generator[None, None, Switched | None]:
         """The first suspect that explains enough, unless one close to it explains clearly more.
 
@@ -140,7 +143,7 @@ class Review:
                 yield None
         return chosen
 
-    def _allowance(self, branch: int, base: Fit, flipped: Fit, penalty: float) -> float:
+    def _allowance(self, branch: int, base: LinearFit, flipped: LinearFit, penalty: float) -> float:
         """How much more a metered branch's flip may cost. Going back to what is reported needs no gain."""
         if branch in self._structure.branch[self._evidence.revived] or self._has_vanished(
             branch, base, flipped
@@ -161,7 +164,7 @@ class Review:
             < self._cost(factor, self._readings, self._evidence.unknowns, pardoned, penalty)[0] + allowance
         )
 
-    def _are_shaken(self, branches: Ints, base: Fit) -> Bools:
+    def _are_near_large_residual(self, branches: Ints, base: LinearFit) -> Bools:
         """Per branch: a reading close by disagrees strongly."""
         rows, network = self._evidence.lasting, self._model.network
         variance = self._readings.variance[rows] + base.factor.estimate_variance[rows]
@@ -172,7 +175,7 @@ class Review:
             | is_near[network.branches.to_position[branches]]
         )
 
-    def _smells_of_clock(self, turned: Turned) -> bool:
+    def _suggests_clock(self, turned: Turned) -> bool:
         """Its voltage is rejected for an angle that no wiring gives. Its currents may be unchecked."""
         rows = self._evidence.lasting
         sixths = (turned.angle_rad or 0.0) / (np.pi / 3)
@@ -233,9 +236,9 @@ class Review:
         for pmu in pmus.tolist():
             yield self._try_clock(pmu, penalty)
 
-    def _try_branch(self, branch: int, penalty: float) -> tuple[float, Fit, Switched]:
+    def _try_branch(self, branch: int, penalty: float) -> tuple[float, LinearFit, Switched]:
         branches = self._model.network.branches
-        model = Model(self._structure, *self._live.what_if(flipped=branch))
+        model = Equations(self._structure, *self._live.what_if(flipped=branch))
         readings = self._readings._replace(variance=self._variance(model))
         ends = np.array([branches.from_position[branch], branches.to_position[branch]])
         pardoned = self._rejected_around(ends)
@@ -247,7 +250,7 @@ class Review:
         cost = np.inf if (np.abs(voltages) > _LIVE_PU).any() else cost
         return cost, fit, Switched(branch, np.flatnonzero(pardoned))
 
-    def _has_vanished(self, branch: int, base: Fit, opened: Fit) -> bool:
+    def _has_vanished(self, branch: int, base: LinearFit, opened: LinearFit) -> bool:
         """A current that nothing checks has fallen to zero, where the branch would carry some if closed."""
         network, collapsed = self._model.network, self._evidence.collapsed
         rows = collapsed[self._structure.branch[collapsed] == branch]
@@ -259,8 +262,10 @@ class Review:
             islands[near] == islands[far] or network.branches.charging_pu[branch] > _SEEN_CHARGING_PU
         )
         is_live = abs(self._structure.voltages(base.unknowns)[near]) > _LIVE_PU
-        weights = base.factor.weights * ~self._structure.rows_involving(self._structure.branch[collapsed])
-        variance = Factor.build(self._model, weights).unknown_variance[self._structure.pattern.rank[far]]
+        weights = base.factor.weights * ~self._structure.rows.involving(self._structure.branch[collapsed])
+        variance = Factorisation.build(self._model, weights).unknown_variance[
+            self._structure.pattern.rank[far]
+        ]
         return bool(would_carry and is_live and variance > _BLIND_PU**2)
 
     def _try_clock(self, pmu: int, penalty: float) -> tuple[float, Turned]:
@@ -275,7 +280,7 @@ class Review:
         is_common = np.count_nonzero(fit.factor.weights[own]) > max(1, 0.6 * np.count_nonzero(own))
         return cost + penalty if is_common else np.inf, Turned(pmu, -angle_rad, np.flatnonzero(pardoned))
 
-    def _turn(self, factor: Factor, own: Bools) -> tuple[complex, float]:
+    def _turn(self, factor: Factorisation, own: Bools) -> tuple[complex, float]:
         """The factor on the rows `own` that best fits them to the rest, and the inverse of its variance."""
         value, start = self._readings.value, self._evidence.unknowns
         together = factor.fit(value, start).residuals()
@@ -283,7 +288,7 @@ class Review:
         strength = float(np.sum(factor.weights * np.abs(alone) ** 2))
         return 1 - np.sum(factor.weights * alone.conj() * together) / max(strength, 1e-12), strength
 
-    def _variance(self, model: Model) -> Floats:
+    def _variance(self, model: Equations) -> Floats:
         return np.maximum(self._readings.variance - self._model.variance, 0) + model.variance
 
     def _rejected_around(self, buses: Ints) -> Bools:
@@ -293,12 +298,14 @@ class Review:
             & around(self._model.network, buses, 2)[self._structure.bus]
         )
 
-    def _factor(self, model: Model, readings: Readings, pardoned: Bools | bool = False) -> Factor:
-        return Factor.build(model, (readings.valid & (~self._is_out | pardoned)) / readings.variance)
+    def _factor(
+        self, model: Equations, readings: RowReadings, pardoned: Bools | bool = False
+    ) -> Factorisation:
+        return Factorisation.build(model, (readings.valid & (~self._is_out | pardoned)) / readings.variance)
 
     def _cost(
-        self, factor: Factor, readings: Readings, start: Complexes, pardoned: Bools, penalty: float
-    ) -> tuple[float, Fit]:
+        self, factor: Factorisation, readings: RowReadings, start: Complexes, pardoned: Bools, penalty: float
+    ) -> tuple[float, LinearFit]:
         most = min(int(np.count_nonzero(pardoned)), _MOST_REMOVALS)
         fit, removals = remove_bad_rows(factor.fit(readings.value, start), readings, most)
         return fit.misfit + penalty * (len(removals) + np.count_nonzero(self._is_out & ~pardoned)), fit

@@ -5,11 +5,11 @@ from itertools import chain
 
 import numpy as np
 
+from phasord.grid._core.incremental import LinearFit
 from phasord.grid._core.live import LiveGrid
-from phasord.grid.state._factor import Fit
+from phasord.grid._core.weights import RowReadings
 from phasord.grid.state._rejections import Rejections
 from phasord.grid.state._review import Evidence, Review, Verdict
-from phasord.grid.state._weights import Readings
 from phasord.kernels._jit import Bools
 
 _LOOK_EVERY_NS = 100_000_000
@@ -44,7 +44,7 @@ class Reviewer:
         self._reviewed[:] = False
         self._look_ns = 0
 
-    def advance(self, time_ns: int, fit: Fit, readings: Readings, due: Bools) -> Verdict | None:
+    def advance(self, time_ns: int, fit: LinearFit, readings: RowReadings, due: Bools) -> Verdict | None:
         """Run this set's share of the trials. Only a set that every source is due in starts a review."""
         if self._steps is None and time_ns >= self._look_ns and due.all():
             self._look_ns = time_ns + _LOOK_EVERY_NS
@@ -59,7 +59,7 @@ class Reviewer:
                 self._steps = None
         return None
 
-    def _plan(self, time_ns: int, fit: Fit, readings: Readings) -> Iterator[Verdict | None] | None:
+    def _plan(self, time_ns: int, fit: LinearFit, readings: RowReadings) -> Iterator[Verdict | None] | None:
         rejections, model = self._rejections, fit.factor.model
         self._first_ns = time_ns if self._first_ns is None else self._first_ns
         size = np.abs(readings.value)

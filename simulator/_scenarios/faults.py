@@ -3,8 +3,8 @@ from dataclasses import replace
 import numpy as np
 
 from phasord.grid import Channel, InputError, Network, map_channels, solve_power_flow
+from phasord.grid._topology import around
 from phasord.grid.state import Observability, StateEstimator
-from phasord.grid.state._equations import around
 from phasord.kernels._jit import Floats
 from phasord.simulator._faults import drop_pmus, misread, miswire, offset_clock
 from phasord.simulator._instruments import Readings

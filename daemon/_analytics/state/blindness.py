@@ -8,9 +8,9 @@ from phasord.daemon._analytic import Context
 from phasord.daemon._analytics.state.names import ChannelNames
 from phasord.daemon._site import Grid
 from phasord.grid import Measurements
+from phasord.grid._topology import around
 from phasord.grid._wording import listed
 from phasord.grid.state import Estimate, Observability
-from phasord.grid.state._equations import around
 from phasord.grid.state._observability import Coverage
 from phasord.kernels._jit import Bools, Ints
 

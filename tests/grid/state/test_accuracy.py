@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from phasord.grid import Channel, PointKind, meter_buses
-from phasord.grid.state._factor import Factor
+from phasord.grid._core.incremental import Factorisation
 from phasord.simulator._faults import drop_pmus, misread
 from phasord.simulator._plant import switch_branch
 from tests.support.data import case
@@ -121,7 +121,7 @@ def test_after_any_history_the_updated_factors_give_the_state_of_fresh_ones(seed
         measurements = bench.measure()
         estimate = bench.estimator.estimate(bench.time_ns, measurements)
         factor, known = estimate._factor, ~np.isnan(estimate.sigma_pu)
-        fresh = Factor.build(factor.model, factor.weights)
+        fresh = Factorisation.build(factor.model, factor.weights)
         readings = np.append(np.nan_to_num(measurements.phasor_pu), np.zeros(network.zero_injection().sum()))
         voltage_pu = factor.model.structure.voltages(fresh.solve(readings, np.zeros(118, complex)))
         np.testing.assert_allclose(estimate.voltage_pu[known], voltage_pu[known], atol=1e-5)

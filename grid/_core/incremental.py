@@ -12,8 +12,8 @@ from functools import cached_property
 
 import numpy as np
 
-from phasord.grid.state._equations import Model
-from phasord.grid.state._weights import Readings
+from phasord.grid._core.equations import Equations
+from phasord.grid._core.weights import RowReadings
 from phasord.kernels import _ldl, _wls
 from phasord.kernels._jit import Bools, Complexes, Floats, Ints
 
@@ -30,8 +30,8 @@ _CACHED_FACTORS = 8
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
-    factor: "Factor"
+class LinearFit:
+    factor: "Factorisation"
     readings: Complexes
     unknowns: Complexes
     predicted: Complexes
@@ -50,8 +50,8 @@ class Fit:
 
 
 @dataclass(frozen=True, eq=False)
-class Factor:
-    model: Model
+class Factorisation:
+    model: Equations
     weights: Floats
     lower: Complexes
     diagonal: Floats
@@ -61,7 +61,7 @@ class Factor:
     updates: int = 0
 
     @classmethod
-    def build(cls, model: Model, weights: Floats) -> "Factor":
+    def build(cls, model: Equations, weights: Floats) -> "Factorisation":
         structure, pattern = model.structure, model.structure.pattern
         lower, diagonal = np.zeros(len(pattern.rows), np.complex128), np.ones(len(pattern.order))
         _wls.assemble(*model.matrix, structure.slots, weights, lower, diagonal)
@@ -77,12 +77,12 @@ class Factor:
         least, most = _SAFE_DETERMINANT_RATIOS
         return bool(self.updates < _MOST_UPDATES and least < ratio < most)
 
-    def reweighed(self, row: int, weight: float) -> "Factor":
+    def reweighed(self, row: int, weight: float) -> "Factorisation":
         """The factor with one weight changed, by a rank-one update and Sherman and Morrison's formula."""
         weights = self.weights.copy()
         weights[row] = weight
         if not self.can_update(row, weight):
-            return Factor.build(self.model, weights)
+            return Factorisation.build(self.model, weights)
         change = weight - self.weights[row]
         columns, values = self.model.row(row)
         influence = self.influence(row)
@@ -96,7 +96,7 @@ class Factor:
             *self.model.matrix, influence, -change / ratio, self.estimate_variance, estimate_variance
         )
         unknown_variance = self.unknown_variance - change / ratio * (influence.real**2 + influence.imag**2)
-        return Factor(
+        return Factorisation(
             self.model, weights, lower, diagonal, unknown_variance, estimate_variance, self.updates + 1
         )
 
@@ -113,9 +113,9 @@ class Factor:
         vector[columns] = values.conj()
         return self.divide(vector)
 
-    def solve(self, readings: Complexes, start: Fit | Complexes) -> Complexes:
-        unknowns = start.unknowns if isinstance(start, Fit) else start
-        known = start.predicted if isinstance(start, Fit) and start.factor.model is self.model else None
+    def solve(self, readings: Complexes, start: LinearFit | Complexes) -> Complexes:
+        unknowns = start.unknowns if isinstance(start, LinearFit) else start
+        known = start.predicted if isinstance(start, LinearFit) and start.factor.model is self.model else None
         for count in range(_MOST_PASSES):
             predicted = self.model.predict(unknowns) if count or known is None else known
             step = np.zeros(len(unknowns), np.complex128)
@@ -125,11 +125,11 @@ class Factor:
                 break
         return unknowns
 
-    def fit(self, readings: Complexes, start: Fit | Complexes) -> Fit:
+    def fit(self, readings: Complexes, start: LinearFit | Complexes) -> LinearFit:
         unknowns = self.solve(readings, start)
         predicted, scores = self.model.predict(unknowns), np.empty_like(self.weights)
         misfit = _wls.judge(self.weights, self.estimate_variance, readings, predicted, scores)
-        return Fit(self, readings, unknowns, predicted, scores, misfit)
+        return LinearFit(self, readings, unknowns, predicted, scores, misfit)
 
     @cached_property
     def rows_in_use(self) -> int:
@@ -151,26 +151,26 @@ class Factor:
         return bool(self.diagonal.min() > 0.5 and abs(trace - len(self.diagonal)) < 0.25)
 
 
-class Factors:
+class Factorisations:
     """The most recently used factors, by model and rows in use."""
 
     def __init__(self) -> None:
-        self._cache: OrderedDict[tuple[Model, bytes], Factor] = OrderedDict()
+        self._cache: OrderedDict[tuple[Equations, bytes], Factorisation] = OrderedDict()
         self._stale = np.zeros(_MOST_UPDATES_AT_ONCE + 1, np.int64)
 
-    def get(self, model: Model, readings: Readings, active: Bools) -> Factor:
+    def get(self, model: Equations, readings: RowReadings, active: Bools) -> Factorisation:
         """A factor of the `active` rows whose weights suit `readings`, by the least work."""
         key = model, np.packbits(active).tobytes()
         nearest = self._cache.get(key) or next(
             (factor for factor in reversed(self._cache.values()) if factor.model is model), None
         )
         factor = self._updated(nearest, readings, active) if nearest else None
-        return self._store(key, factor or Factor.build(model, active / readings.variance))
+        return self._store(key, factor or Factorisation.build(model, active / readings.variance))
 
-    def keep(self, factor: Factor) -> None:
+    def keep(self, factor: Factorisation) -> None:
         self._store((factor.model, np.packbits(factor.weights > 0).tobytes()), factor)
 
-    def _updated(self, factor: Factor, readings: Readings, active: Bools) -> Factor | None:
+    def _updated(self, factor: Factorisation, readings: RowReadings, active: Bools) -> Factorisation | None:
         count = _wls.find_stale(factor.weights, readings.variance, active, _WEIGHT_TOLERANCE, self._stale)
         if count > _MOST_UPDATES_AT_ONCE:
             return None
@@ -181,7 +181,7 @@ class Factors:
             factor = factor.reweighed(row, weight)
         return factor
 
-    def _store(self, key: tuple[Model, bytes], factor: Factor) -> Factor:
+    def _store(self, key: tuple[Equations, bytes], factor: Factorisation) -> Factorisation:
         self._cache[key] = factor
         self._cache.move_to_end(key)
         if len(self._cache) > _CACHED_FACTORS:

@@ -15,13 +15,14 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from phasord.grid._channels import PointKind, Points
+from phasord.grid._channels import Points
+from phasord.grid._core.meters import Meters, Quantity, usable_points
+from phasord.grid._core.rows import Rows, is_jumper
 from phasord.grid._network import Network
 from phasord.grid._ordering import analyse_pattern
 from phasord.kernels import _wls
 from phasord.kernels._jit import Bools, Complexes, Floats, Indices, Ints
 
-_JUMPER_IMPEDANCE_PU = 1e-4
 _JUMPER_CURRENT_PU = 10.0
 """The unit of a jumper's unknown, which makes it about as large as a voltage."""
 _LONGEST_CHAIN = 16
@@ -42,24 +43,26 @@ class Structure:
         self.points = points
         self.zero_injection = zero_injection
         self.jumpers = _jumpers(network)
-        idle = np.flatnonzero(zero_injection)
-        self.bus: Ints = np.concatenate([points.bus_position, idle])
+        self.meters = meters = Meters.of_points(network, points).with_zero_injections(zero_injection)
+        self.rows = Rows(network, meters)
+        self.bus, self.branch, self.is_voltage = (
+            meters.bus_position,
+            meters.branch_position,
+            meters.is_voltage,
+        )
         """Per row that is read."""
-        self.usable: Bools = (points.kind != PointKind.GENERATOR) | is_whole_injection(network, points)
+        self.usable = usable_points(network, points)
         """Per point."""
-        self.is_voltage: Bools = np.append(points.kind == PointKind.VOLTAGE, np.zeros(len(idle), np.bool_))
-        self.branch: Ints = np.append(points.branch_position, np.full(len(idle), -1))
-        self.is_balance: Bools = np.append(self.usable, np.ones(len(idle), np.bool_))
+        self.is_balance = meters.is_injection
         """The rows that sum every current at their bus."""
-        self.is_balance &= ~self.is_voltage & (self.branch < 0)
         currents = np.flatnonzero(self.branch >= 0)
         self.flow_row: Ints = np.full(len(network.branches), -1)
         """Per branch: a row that is the current at one of its ends."""
         self.flow_row[self.branch[currents]] = currents
         unmetered = np.flatnonzero(self.flow_row < 0)
         self.flow_row[unmetered] = len(self.bus) + np.arange(len(unmetered))
-        self.ends = self._branch_ends(network, currents, unmetered)
-        """Rows by branch ends, the from ends first: 1 where the row includes the current into that end."""
+        unread = Meters.at(Quantity.CURRENT, network.branches.from_position[unmetered], unmetered)
+        self.ends = Rows(network, meters + unread).ends
         self._lay_out(network)
 
     def suits(self, network: Network) -> bool:
@@ -69,28 +72,6 @@ class Structure:
         voltage_pu = np.zeros(len(unknowns), np.complex128)
         _wls.multiply(*self._basis_entries, unknowns, voltage_pu)
         return voltage_pu
-
-    def rows_involving(self, branches: Ints) -> Bools:
-        """Per row that is read: it includes a current of one of `branches`."""
-        is_chosen = np.zeros((2, len(self.flow_row)))
-        is_chosen[:, branches] = 1
-        involved: Bools = (self.ends @ is_chosen.ravel())[: len(self.bus)] > 0
-        return involved
-
-    def _branch_ends(self, network: Network, currents: Ints, unmetered: Ints) -> sparse.csr_array:
-        branches = network.branches
-        count, height = len(branches), len(self.bus) + len(unmetered)
-        own_end = self.branch[currents] + count * ~self.points.at_from_end[currents]
-        single = _ones(
-            np.append(currents, self.flow_row[unmetered]), np.append(own_end, unmetered), (height, 2 * count)
-        )
-        balances = np.flatnonzero(self.is_balance)
-        at_bus = _ones(
-            np.append(branches.from_position, branches.to_position),
-            np.arange(2 * count),
-            (len(network.buses), 2 * count),
-        )
-        return single + _ones(balances, self.bus[balances], (height, len(network.buses))) @ at_bus
 
     def _lay_out(self, network: Network) -> None:
         """Find H's pattern, and the matrix that turns the network's admittances into its values."""
@@ -118,10 +99,10 @@ class Structure:
         _wls.pair_slots(self.starts, self.columns, self.pattern.starts, self.pattern.rows, self.slots)
 
     def _terms(self, network: Network) -> tuple[Ints, Ints, Ints]:
-        """Each product of an admittance and a voltage: its row, its bus, and its place in `Model`'s list."""
+        """Each product of an admittance and a voltage: its row, its bus, and its place in `Equations`'s list."""
         branches, count = network.branches, len(network.branches)
         ends = self.ends.tocoo()
-        side, branch = np.divmod(ends.col.astype(np.int64), max(count, 1))
+        branch, side = np.divmod(ends.col.astype(np.int64), 2)
         balances, voltages = np.flatnonzero(self.is_balance), np.flatnonzero(self.is_voltage)
         parts = (
             (ends.row, branches.from_position[branch], 2 * side * count + branch),
@@ -133,7 +114,7 @@ class Structure:
         return row, bus, admittance
 
 
-class Model:
+class Equations:
     """The equations at one position of the breakers and taps.
 
     `may_charge` marks the ends of open branches that are not known to be open themselves.
@@ -158,7 +139,7 @@ class Model:
         self.row_size: Floats = np.sqrt(np.bincount(structure.entry_row, np.abs(values) ** 2, height))[:read]
         branches = network.branches
         charging = np.abs(1j * branches.charging_pu + branches.from_shunt_pu + branches.to_shunt_pu)
-        slack = structure.ends @ (may_charge * np.tile(charging / _CHARGING_SIGMAS, 2) ** 2)
+        slack = structure.ends @ ((may_charge.reshape(2, -1) * charging / _CHARGING_SIGMAS) ** 2).T.ravel()
         self.variance: Floats = (_FINEST_VOLTAGE_PU * self.row_size) ** 2 + slack[:read]
         """Per row: the part of its variance that does not come from an instrument."""
         self.variance[len(structure.points) :] += _ZERO_INJECTION_SIGMA_PU**2
@@ -200,35 +181,14 @@ class Model:
         return columns[starts[row] : starts[row + 1]], values[starts[row] : starts[row + 1]]
 
 
-def around(network: Network, buses: Ints, hops: int) -> Bools:
-    """The buses within `hops` branches of `buses`, whether those branches are closed or not."""
-    start, end = network.branches.from_position, network.branches.to_position
-    reached = np.zeros(len(network.buses), np.bool_)
-    reached[buses] = True
-    for _ in range(hops):
-        touching = reached[start] | reached[end]
-        reached[start[touching]] = reached[end[touching]] = True
-    return reached
-
-
 def _ones(rows: Ints, columns: Ints, shape: tuple[int, int]) -> sparse.csr_array:
     return sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape=shape)
-
-
-def is_whole_injection(network: Network, points: Points) -> Bools:
-    """Per point: it is the current of a generator that has its bus to itself."""
-    generators, buses = network.generators, network.buses
-    units = np.bincount(generators.bus_position[generators.in_service], minlength=len(buses))
-    alone: Bools = (units == 1) & (buses.load_pu == 0) & ~buses.has_other_injection
-    is_running: Bools = np.append(generators.in_service, False)[points.generator_position]
-    return alone[points.bus_position] & is_running
 
 
 def _jumpers(network: Network) -> tuple[Ints, Complexes, Complexes]:
     """The closed jumpers, with their impedances and ratios."""
     branches = network.branches
-    is_short = branches.resistance_pu**2 + branches.reactance_pu**2 < _JUMPER_IMPEDANCE_PU**2
-    chosen = np.flatnonzero(branches.in_service & is_short)
+    chosen = np.flatnonzero(branches.in_service & is_jumper(network))
     impedance = branches.resistance_pu[chosen] + 1j * branches.reactance_pu[chosen]
     return chosen, impedance, branches.tap[chosen] * np.exp(1j * branches.shift_rad[chosen])
 

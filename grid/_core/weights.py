@@ -5,13 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from phasord.grid._channels import PointKind
+from phasord.grid._core.equations import Equations, Structure
+from phasord.grid._core.mistakes import turn_backwards
+from phasord.grid._core.uncertainty import clock_variance
 from phasord.grid._measurements import Measurements
 from phasord.grid._network import Network
-from phasord.grid.state._equations import Model, Structure
 from phasord.kernels import _wls
 from phasord.kernels._jit import Bools, Complexes, Floats, Ints
 
-PHASE_TURNS = np.exp(-2j * np.pi / 3 * np.arange(3))
 DEAD_PU = 0.05
 IMPOSSIBLE_PU = 1.55
 """No grid holds this voltage, while a reading that is sqrt(3) too large exceeds it."""
@@ -22,7 +23,7 @@ _LEAST_SIGMA = 2e-5
 """About the step of a 16-bit phasor."""
 
 
-class Readings(NamedTuple):
+class RowReadings(NamedTuple):
     """One set, per row of the equations. A variance is that of the complex error, E|e|^2."""
 
     value: Complexes
@@ -36,40 +37,30 @@ class Readings(NamedTuple):
         return self.valid[rows] & (np.abs(self.value[rows]) < self.idle_pu[rows])
 
 
-def turn_backwards(phases_pu: Complexes) -> Bools:
-    """Per three phases: they are mostly negative sequence, which is what swapping two of them gives."""
-    backwards: Bools = np.abs(phases_pu @ PHASE_TURNS) > 3 * np.abs(phases_pu @ PHASE_TURNS.conj())
-    return backwards
-
-
-class Instruments:
-    """Knows how wrong a healthy channel may be.
-
-    A steady error is taken to lie evenly within its class, in magnitude and in angle, and a clock's
-    error evenly within the bound that it reports.
-    """
+class Weigher:
+    """Knows how wrong a healthy channel may be, and so what each reading weighs."""
 
     def __init__(self, network: Network, structure: Structure) -> None:
         points = structure.points
         self._pmu = points.pmu_position
         self._voltages = np.flatnonzero(points.kind == PointKind.VOLTAGE).astype(np.uint32)
         self._three_phase = np.flatnonzero(points.channel_rows[:, 1] >= 0)
-        noise = np.maximum(points.sigma, _LEAST_SIGMA)
-        self.relative_variance: Floats = 2 * (noise**2 + (points.accuracy_class / 100) ** 2 / 3)
+        errors = structure.meters.errors.select(slice(len(points)))
+        self._law = errors._replace(noise=np.maximum(errors.noise, _LEAST_SIGMA)).variance_law()
+        self.relative_variance = self._law.relative
         loads = np.abs(network.buses.load_pu[network.buses.load_pu != 0])
         # A feeder's currents may all be small on its file's base.
         least_current = min(_LEAST_READING_PU, np.median(loads) / 2) if len(loads) else _LEAST_READING_PU
         self.least_size: Floats = np.where(points.kind == PointKind.VOLTAGE, _LEAST_READING_PU, least_current)
         self._idle_pu: Floats = np.where(structure.branch >= 0, _IDLE_SHARE * least_current, 0.0)
 
-    def read(self, model: Model, measurements: Measurements, nominal_hz: float) -> Readings:
+    def read(self, model: Equations, measurements: Measurements, nominal_hz: float) -> RowReadings:
         relative = self.relative_variance
         if (measurements.time_error_s > 0).any():
-            error_rad = np.minimum(np.nan_to_num(measurements.time_error_s) * 2 * np.pi * nominal_hz, np.pi)
-            relative = relative + (error_rad**2 / 3)[self._pmu]
+            relative = relative + clock_variance(measurements.time_error_s, nominal_hz)[self._pmu]
         return self._weigh(model, measurements.phasor_pu, relative)
 
-    def find_impossible(self, readings: Readings, phases_pu: Complexes) -> Ints:
+    def find_impossible(self, readings: RowReadings, phases_pu: Complexes) -> Ints:
         """The points that are wrong on their face, even if no other channel checks them."""
         too_high = _wls.find_larger(readings.value, self._voltages, IMPOSSIBLE_PU)
         if not len(rows := self._three_phase):
@@ -78,18 +69,26 @@ class Instruments:
         rows = rows[readings.valid[rows] & (np.abs(phases_pu[rows, 0]) > least)]
         return np.union1d(too_high, rows[turn_backwards(phases_pu[rows])]) if len(rows) else too_high
 
-    def imagine(self, model: Model, voltage_pu: Complexes | None) -> Readings:
+    def nominal_readings(self, model: Equations, voltage_pu: Complexes | None) -> RowReadings:
         """Readings of the sizes that the channels would have at `voltage_pu`, or with no current at all."""
         structure, count = model.structure, len(self._pmu)
         sizes = structure.is_voltage[:count].astype(np.complex128)
         if voltage_pu is not None:
-            sizes += (structure.ends @ np.concatenate(model.network.branch_currents(voltage_pu)))[:count]
+            sizes += (structure.ends @ np.column_stack(model.network.branch_currents(voltage_pu)).ravel())[
+                :count
+            ]
         return self._weigh(model, sizes, self.relative_variance)
 
-    def _weigh(self, model: Model, phasor_pu: Complexes, relative_variance: Floats) -> Readings:
+    def _weigh(self, model: Equations, phasor_pu: Complexes, relative_variance: Floats) -> RowReadings:
         count = len(model.variance)
         arrays = np.empty(count, np.complex128), np.empty(count, np.bool_), np.empty(count)
         _wls.survey(
-            phasor_pu, model.structure.usable, relative_variance, self.least_size, model.variance, *arrays
+            phasor_pu,
+            model.structure.usable,
+            relative_variance,
+            *self._law[1:],
+            self.least_size,
+            model.variance,
+            *arrays,
         )
-        return Readings(*arrays, self._idle_pu)
+        return RowReadings(*arrays, self._idle_pu)
