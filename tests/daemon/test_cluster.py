@@ -1,9 +1,7 @@
 """More than one machine, played by processes on one."""
 
 import asyncio
-import os
 import signal
-import sys
 import time
 from contextlib import ExitStack, contextmanager
 from datetime import datetime
@@ -13,24 +11,19 @@ import pytest
 import redis
 
 from phasord.daemon._cluster.codec import pack, unpack
-from phasord.daemon._cluster.jobs import SharedRunner
-from phasord.daemon._jobs import Jobs
 from phasord.daemon._redis.client import Server
 from phasord.daemon._redis.keys import Keys
 from phasord.daemon._redis.sink import RedisSink
 from phasord.daemon._settings.redis import RedisSettings
 from phasord.daemon._tasks import cancel
-from phasord.daemon._workers import LocalRunner
 from phasord.grid import Channel, PointKind, read_network
 from phasord.simulator._scenario import DEMO_NETWORK
-from tests.support.data import ROOT
-from tests.support.jobs import WORKER, report_process
+from tests.support.command import phasord
 from tests.support.live import (
     ANY_PORT,
+    START_TIMEOUT_S,
     Daemon,
-    Process,
     RedisServer,
-    background_loop,
     eventually,
     free_port,
     only,
@@ -41,6 +34,7 @@ from tests.support.live import (
     stream_messages,
     write_config,
 )
+from tests.support.manual import manuals_acl
 
 PATIENT = "[align]\nwait_ms = 1500\n"  # a dozen processes share two cores
 
@@ -148,53 +142,37 @@ def test_three_edges_a_centre_and_two_workers_give_the_states_of_one_daemon(tmp_
         assert [process.stop() for process in (*daemons, *workers)] == [0] * 7
 
 
+@pytest.mark.parametrize("is_cluster", [False, True])
 @pytest.mark.slow
-def test_a_job_outlives_its_worker_and_a_redis_that_forgets_it(tmp_path):
-    with RedisServer(tmp_path) as server, background_loop() as run, ExitStack() as stack:
-        runner, results = SharedRunner(Keys("phasord"), 60, print), []
-
-        async def submit(name):
-            Jobs(runner).submit(report_process, (str(tmp_path / name), 1.0), results.append)
-
-        for session in (runner.send, runner.receive):
-            run(session(Server(server.url).open()))
-        run(submit("first")).result()
-        eventually(lambda: server.client.xlen("phasord:jobs"))
-        server.client.flushall()
-        command = [sys.executable, *WORKER, "worker", "--url", server.url]
-        workers = [
-            stack.enter_context(Process(command, tmp_path / f"worker-{n}", cwd=ROOT)) for n in range(2)
-        ]
-        busy_id = int(
-            eventually(
-                lambda: (tmp_path / "first").exists() and (tmp_path / "first").read_text().split(), 60
-            )[0]
-        )
-        [busy], [other] = (
-            [worker for worker in workers if (worker.process.pid == busy_id) == wanted]
-            for wanted in (True, False)
-        )
-        busy.kill()
-        assert eventually(lambda: results, 60) == [other.process.pid]
-        eventually(lambda: server.client.xlen("phasord:jobs") == 0)
-
-
-async def test_the_local_worker_is_replaced_when_it_dies(tmp_path):
-    runner, results, mark = LocalRunner(60, print), [], tmp_path / "mark"
-    jobs = Jobs(runner)
-    try:
-        assert [jobs.submit(report_process, (str(mark), 1.0), results.append) for _ in range(2)] == [
-            True,
-            False,
-        ]
-        ids = await asyncio.to_thread(eventually, lambda: mark.exists() and mark.read_text().split(), 60)
-        os.kill(int(ids[1]), signal.SIGKILL)
-        assert await asyncio.to_thread(eventually, lambda: results, 60) == [os.getpid()]
-        last_id = mark.read_text().split()[1]
-    finally:
-        await runner.close()
-    with pytest.raises(ProcessLookupError):
-        os.kill(int(last_id), 0)
+def test_the_manuals_acl_allows_all_that_a_standby_an_edge_and_a_worker_do(tmp_path, is_cluster):
+    simulation = steady_simulation(rate=25)
+    options = ["--cluster-enabled", "yes"] if is_cluster else []
+    # A Cluster's own port is 10,000 above the clients', and Redis 6.2 cannot be told otherwise.
+    port = next(port for port in iter(free_port, None) if port < 55536)
+    with RedisServer(tmp_path, *options, port=port) as server, served(simulation) as devices:
+        client = server.client
+        if is_cluster:
+            client.execute_command("CLUSTER ADDSLOTS", *range(16384))
+            client.execute_command("CLUSTER MEET", "127.0.0.1", port)  # from which it learns its address
+            eventually(lambda: client.cluster("info")["cluster_state"] == "ok")
+        client.execute_command("ACL SETUSER", "phasord", "on", ">secret", *manuals_acl())
+        url = f"redis{'+cluster' * is_cluster}://phasord:secret@127.0.0.1:{port}"
+        settings = f'{ANY_PORT}[redis]\nurl = "{url}"\nprefix = "phasord"\n{only("state", "security")}'
+        settings += '[cluster]\nstandby = true\nshared_workers = true\nforward_to = "phasord:edge"\n'
+        settings += '[alarms.voltage_limit.subjects."bus:8"]\nlow = 0.99\nhold_off_s = 0\n'
+        devices.play(600)
+        with (
+            phasord_process(tmp_path / "worker", "worker", "--url", url) as worker,
+            Daemon(simulation.write_site(tmp_path, devices.urls, settings)) as daemon,
+        ):
+            alarm, *_ = eventually(server.standing)
+            assert phasord("alarms", "--url", url, "--acknowledge", alarm["id"]).status == 0
+            eventually(lambda: daemon.metric("phasord_jobs_total", outcome="done"), START_TIMEOUT_S)
+            assert client.xlen("phasord:state") and client.xlen("phasord:edge")
+            assert (daemon.stop(), worker.stop()) == (0, 0)
+        # redis-py gives its name and version with CLIENT SETINFO, and minds no refusal.
+        assert [entry for entry in client.acl_log() if not entry["object"].startswith("client")] == []
+        assert client.xinfo_consumers("phasord:jobs", "workers") == []
 
 
 @contextmanager

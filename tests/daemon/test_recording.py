@@ -110,6 +110,8 @@ async def test_sources_that_share_an_idcode_are_kept_apart(tmp_path):
         "north": Device(7, station="N"),
         "../süd 1.5": Device(7, station="S"),
         "west": Device(8, station="W"),
+        "変電所" * 33 + "1": Device(7, station="A"),  # 900 bytes when percent-encoded
+        "変電所" * 33 + "2": Device(7, station="B"),
     }
     bench = Bench(tmp_path)
     await bench.record(devices)
@@ -119,7 +121,7 @@ async def test_sources_that_share_an_idcode_are_kept_apart(tmp_path):
     messages = replay(
         sorted(tmp_path.glob("recordings/*.c37")), write_config(tmp_path, sources=sources), ["frames"]
     )
-    expected = list(zip(devices, "NSW", strict=True))
+    expected = list(zip(devices, "NSWAB", strict=True))
     assert [[(pmu["source"], pmu["station"]) for pmu in each["pmus"]] for each in messages] == [expected] * 5
 
 

@@ -6,6 +6,7 @@ import re
 import resource
 import signal
 import socket
+import ssl
 import subprocess
 import sys
 import time
@@ -26,6 +27,7 @@ from tests.support.live import (
     Daemon,
     Process,
     RedisServer,
+    dead_source,
     eventually,
     free_port,
     only,
@@ -34,16 +36,14 @@ from tests.support.live import (
     steady_simulation,
     write_config,
 )
-
-
-def dead_source(name="dead"):
-    return name, f"tcp://127.0.0.1:{free_port()}", 1
+from tests.support.manual import manuals_acl
 
 
 @pytest.mark.parametrize("unit", ["phasord.service", "phasord-worker@.service"])
 def test_the_units_are_valid_and_hardened(tmp_path, unit):
     path = tmp_path / unit.replace("@", "@1")
-    path.write_text((ROOT / "deploy/systemd" / unit).read_text().replace("/opt/phasord", sys.prefix))
+    text = (ROOT / "deploy/systemd" / unit).read_text().replace("/opt/phasord", sys.prefix)
+    path.write_text(re.sub(r"(?m)^#(?=\w+=)", "", text))  # with the optional lines too
     verified = subprocess.run([tool("systemd-analyze"), "verify", path], capture_output=True, text=True)
     assert (verified.returncode, path.name in verified.stderr) == (0, False), verified.stderr
     report = subprocess.run(
@@ -124,6 +124,13 @@ def test_a_reload_keeps_unchanged_sources_connected_and_a_wrong_one_changes_noth
             config.write_text(good + "[align]\nwiat_ms = 5\n")
             daemon.signal(signal.SIGHUP)
             daemon.wait_for_log("did you mean 'wait_ms'.*keeping the old configuration")
+            no_source = re.sub(r"\[\[source\]\]\n(.+\n)+", "", good)
+            wrong_edge = good.replace(devices.urls[0], "redis://127.0.0.1:port/0?stream=edge")
+            for text, words in ((no_source, "nothing to read"), (wrong_edge, "URL cannot be used")):
+                config.write_text(text)
+                daemon.signal(signal.SIGHUP)
+                daemon.wait_for_log(f"{words}.*keeping the old configuration", 20)
+                assert "2 of 2 sources up" in daemon.get("/readyz")
             config.write_text(
                 good.replace('"stream-2"', '"renamed"')
                 + '[alarms.voltage_limit.subjects."bus:8"]\nlow = 0.99\nhold_off_s = 0\n'
@@ -241,9 +248,7 @@ def test_tls_and_a_password_from_any_place_work_and_are_never_shown(tmp_path, pl
         "--tls-key-file",
         tmp_path / "server.pem",
     ]
-    # The user has only the rights that the manual asks for.
-    rights = "+@scripting +@read +@write +@pubsub +@connection ~phasord:* ~{phasord:* &phasord:*"
-    user = ["--user", "pmu", "on", f">{secret}", *rights.split()]
+    user = ["--user", "pmu", "on", f">{secret}", *manuals_acl()]
     url = f"rediss://{f'pmu:{secret}@' * (place == 'url')}127.0.0.1:{port}/0?ssl_ca_certs={tmp_path}/ca.pem"
     variables = {
         "url": {},
@@ -263,6 +268,31 @@ def test_tls_and_a_password_from_any_place_work_and_are_never_shown(tmp_path, pl
             with pytest.raises(redis.AuthenticationError):
                 server.client.ping()
         assert secret not in daemon.log() + daemon.get("/metrics") + daemon.get("/readyz")
+
+
+def test_tls_keys_that_the_service_cannot_read_come_from_its_credentials(tmp_path):
+    authority, ports, credentials = trustme.CA(), (free_port(), free_port()), tmp_path / "credentials"
+    credentials.mkdir()
+    ca, pem = tmp_path / "ca.pem", credentials / "site.pem"
+    authority.cert_pem.write_to_path(ca)
+    authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(pem)
+    hidden = tmp_path / "private/site.pem"  # absent, since root could read it whatever its mode
+    config = write_config(
+        tmp_path,
+        f'[[source]]\nname = "a"\nidcode = 1\nurl = "tcp-listen://127.0.0.1:{ports[0]}"',
+        f'tls.certificate = "{hidden}"',
+        f'[redis]\nurl = "rediss://127.0.0.1:{ports[1]}/0?ssl_ca_certs={ca}&ssl_certfile={hidden}"',
+        only(),
+    )
+    tls = ["--tls-port", ports[1], "--tls-cert-file", pem, "--tls-key-file", pem, "--tls-ca-cert-file", ca]
+    with (
+        RedisServer(tmp_path, *tls) as server,
+        Daemon(config, env={**os.environ, "CREDENTIALS_DIRECTORY": str(credentials)}),
+        socket.create_connection(("127.0.0.1", ports[0]), 20) as device,
+        ssl.create_default_context(cafile=ca).wrap_socket(device, server_hostname="127.0.0.1") as secured,
+    ):
+        assert secured.getpeercert()
+        eventually(server.standing)
 
 
 def test_a_port_that_is_taken_is_a_clear_failure(tmp_path):

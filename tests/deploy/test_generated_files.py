@@ -26,6 +26,12 @@ def test_promtool_accepts_the_configuration_and_its_rules():
     promtool("check", "config", "--lint-fatal", "prometheus.yml")
 
 
+def test_the_job_that_users_copy_brings_a_scrape_interval_that_the_rules_can_work_with():
+    job = (DEPLOY / "prometheus/prometheus.yml").read_text().partition("- job_name: phasord")[2]
+    ranges_min = re.findall(r"\[(\d+)m\]", (DEPLOY / "prometheus/rules.yml").read_text())
+    assert 4 * int(re.search(r"(?m)^    scrape_interval: (\d+)s", job)[1]) <= 60 * min(map(int, ranges_min))
+
+
 def test_every_alert_is_shown_to_fire():
     checks = [check for case in rule_tests()["tests"] for check in case["alert_rule_test"]]
     assert {check["alertname"] for check in checks if check["exp_alerts"]} == {alert.name for alert in ALERTS}

@@ -8,7 +8,7 @@ import sys
 import threading
 import time
 import urllib.request
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import orjson
@@ -42,6 +42,21 @@ def family(process_id):
     """A process and its descendants."""
     children = (path.read_text().split() for path in Path(f"/proc/{process_id}/task").glob("*/children"))
     return [process_id, *(member for ids in children for child in ids for member in family(int(child)))]
+
+
+def members_named(process_id, word):
+    """The descendants whose command line has this word."""
+
+    def command(member):
+        with suppress(OSError):
+            return Path(f"/proc/{member}/cmdline").read_text()
+        return ""
+
+    return [member for member in family(process_id)[1:] if word in command(member)]
+
+
+def dead_source(name="dead"):
+    return name, f"tcp://127.0.0.1:{free_port()}", 1
 
 
 class Process:
@@ -98,10 +113,8 @@ def phasord_process(log_path, *arguments, **options):
 class Daemon(Process):
     """`phasord run`. Its configuration should listen on port 0: see `ANY_PORT`."""
 
-    def __init__(self, config, wait=True, **options):
-        super().__init__(
-            [sys.executable, "-m", "phasord.cli", "run", config], config.with_suffix(".log"), **options
-        )
+    def __init__(self, config, wait=True, program=("-m", "phasord.cli"), **options):
+        super().__init__([sys.executable, *program, "run", config], config.with_suffix(".log"), **options)
         if wait:
             self.wait_until_ready()
 

@@ -8,6 +8,7 @@ import subprocess
 from contextlib import suppress
 
 from phasord.simulator._scenario import DEMO_NETWORK
+from tests.support.data import ROOT
 from tests.support.live import free_port
 
 
@@ -41,3 +42,9 @@ def run_examples(page, folder, programs):
         with suppress(ProcessLookupError):
             os.killpg(shell.pid, signal.SIGKILL)  # the group that we made for it
     return status, (folder / "output").read_text()
+
+
+def manuals_acl():
+    """The rights that the manual gives phasord's Redis user, after its name and password."""
+    page = (ROOT / "docs/deployment.md").read_text()
+    return re.search(r"(?m)^user phasord on >\S+ (.+)$", page)[1].split()
