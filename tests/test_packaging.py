@@ -7,7 +7,9 @@ import tomllib
 import zipfile
 
 import pytest
+import typer
 
+from phasord.cli._app import app
 from tests.support.data import ROOT
 from tests.support.manual import run_examples
 
@@ -15,7 +17,7 @@ FOLDERS = ("cli", "config", "daemon", "grid", "kernels", "protocol", "simulator"
 
 
 def run(*command, **options):
-    result = subprocess.run(list(map(str, command)), capture_output=True, text=True, timeout=900, **options)
+    result = subprocess.run(list(map(str, command)), capture_output=True, text=True, timeout=1800, **options)
     assert result.returncode == 0, result.stdout + result.stderr
     return result.stdout
 
@@ -72,4 +74,33 @@ def test_installed_outside_the_checkout_the_demo_and_the_tutorial_run(tmp_path, 
         tmp_path / "venv/bin/phasord", "demo", "--duration", 5, cwd=tmp_path
     )
     status, printed = run_examples(ROOT / "docs/tutorial.md", tmp_path, tmp_path / "venv/bin")
+    assert (status, "Traceback" in printed) == (0, False), printed[-3000:]
+
+
+# Between them these reach every dependency, and they need none of the peers, whose own bounds are higher.
+TESTS_AT_LOWER_BOUNDS = [
+    "tests/cli/test_check.py",
+    "tests/cli/test_decode_and_replay.py",
+    "tests/cli/test_line.py",
+    "tests/cli/test_place_command.py",
+    "tests/daemon/test_lines.py",
+    "tests/daemon/test_live.py",
+    "tests/daemon/test_supervision.py",
+    "tests/daemon/test_table_recordings.py",
+    "tests/grid/test_tables.py",
+]
+
+
+@pytest.mark.long
+def test_with_every_dependency_at_its_lower_bound_the_commands_and_the_daemon_work(tmp_path, wheel):
+    dependencies = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    oldest = [dependency.replace(">=", "==") for dependency in dependencies]
+    assert all("==" in dependency.partition(";")[0] for dependency in oldest)
+    programs = tmp_path / "venv/bin"
+    run(sys.executable, "-m", "venv", programs.parent)
+    run(programs / "pip", "install", "--quiet", "--no-compile", f"{wheel}[test]", *oldest)
+    for command in typer.main.get_command(app).commands:
+        assert "Usage" in run(programs / "phasord", command, "--help")
+    run(programs / "pytest", "-q", f"--basetemp={tmp_path / 'inner'}", *TESTS_AT_LOWER_BOUNDS, cwd=ROOT)
+    status, printed = run_examples(ROOT / "docs/tutorial.md", tmp_path, programs)
     assert (status, "Traceback" in printed) == (0, False), printed[-3000:]

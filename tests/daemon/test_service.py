@@ -288,11 +288,9 @@ def test_tls_keys_that_the_service_cannot_read_come_from_its_credentials(tmp_pat
     with (
         RedisServer(tmp_path, *tls) as server,
         Daemon(config, env={**os.environ, "CREDENTIALS_DIRECTORY": str(credentials)}),
-        socket.create_connection(("127.0.0.1", ports[0]), 20) as device,
-        ssl.create_default_context(cafile=ca).wrap_socket(device, server_hostname="127.0.0.1") as secured,
     ):
-        assert secured.getpeercert()
         eventually(server.standing)
+        assert ssl.get_server_certificate(("127.0.0.1", ports[0]), ca_certs=ca, timeout=20) in pem.read_text()
 
 
 def test_a_port_that_is_taken_is_a_clear_failure(tmp_path):

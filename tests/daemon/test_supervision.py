@@ -54,7 +54,8 @@ async def test_the_local_worker_is_replaced_when_it_dies_and_ends_with_the_runne
         assert ["has died" in failure for failure in failures] == [True]
     finally:
         await runner.close()
-    assert not Path(f"/proc/{ids_in(mark)[1]}").exists()
+    with pytest.raises(ProcessLookupError):
+        os.kill(ids_in(mark)[1], 0)
 
 
 async def test_a_hung_worker_is_replaced_a_busy_one_runs_to_its_limit_and_a_failing_job_harms_none(
@@ -71,9 +72,10 @@ async def test_a_hung_worker_is_replaced_a_busy_one_runs_to_its_limit_and_a_fail
         os.kill(first_id, signal.SIGSTOP)
         assert await worker.run("measure", 60, len, bytes(2**22)) == 2**22  # more than its pipe holds
         assert failures == ["The worker process has hung with the job measure, and is replaced"]
-        endless = asyncio.ensure_future(worker.run("add", 2, sum, range(2**60)))
-        assert await worker.run("queued", 60, abs, -1) == 1
-        assert isinstance(endless.exception(), JobError)
+        endless, queued = await asyncio.gather(
+            worker.run("add", 2, sum, range(2**60)), worker.run("queued", 60, abs, -1), return_exceptions=True
+        )
+        assert (type(endless), queued) == (JobError, 1)
         assert failures[1:] == ["The job add was ended after 2 s, the `job_limit_s` under [cluster]"]
     finally:
         await worker.stop()
@@ -188,7 +190,8 @@ def test_idle_http_clients_are_capped_and_timed_out_and_shut_nobody_out(tmp_path
             steady.sendall(b"GET /healthz HTTP/1.1\r\nHost: a\r\n\r\n")
             answer = b""
             while not answer.endswith(b"ok\n"):
-                assert (part := steady.recv(999))
+                part = steady.recv(999)
+                assert part
                 answer += part
             with suppress(ConnectionError):
                 trickling.sendall(b"x")
