@@ -9,7 +9,7 @@ import numpy as np
 from benchmarks._harness import duration, median_s, print_table
 from phasord.grid.lines import Line, estimate_baseline, estimate_line
 from phasord.grid.lines._assessment import Inquiry, assess
-from phasord.grid.lines._windows import Hookup, Screen, Windows
+from phasord.grid.lines._windows import FrameLimits, LineChannels, Windows
 from tests.support.lines import balanced, class_errors, make_trial
 
 _FRAME_S = 1 / 60
@@ -45,8 +45,8 @@ def _fleet(count: int, three_phase: bool) -> tuple[Line, Windows, Callable[[floa
     random = np.random.default_rng(0)
     trial = make_trial(random, "constant", hours=0.01, noise=0)
     line, points = trial.design(), np.arange(4 * count).reshape(count, 4)
-    hookup = Hookup(points, points // 2 % count, np.full((count, 4), three_phase), np.ones(count))
-    windows = Windows([line] * count, hookup, Screen())
+    wiring = LineChannels(points, points // 2 % count, np.full((count, 4), three_phase), np.ones(count))
+    windows = Windows([line] * count, wiring, FrameLimits())
     clean = np.tile(trial.recording.phasors[0] / [line.nominal_volts, line.nominal_volts, 1, 1], (1, count))
     frames = [clean * (1 + 1e-3 * (random.standard_normal((1, 4 * count, 2)) @ [1, 1j])) for _ in range(7)]
     phasors, phases = frames[0].copy(), balanced(frames[0])

@@ -10,14 +10,14 @@ from phasord.grid.lines import Interval
 from phasord.grid.lines._formulas import per_sample
 from phasord.grid.lines._line import CHANNELS
 from phasord.grid.lines._recorded import RecordedLine
-from phasord.grid.lines._study import Study
+from phasord.grid.lines._study import LineStudy
 from phasord.grid.lines._temperature import Temperature
 from phasord.grid.lines._three_phase import PhaseEstimate, PhaseMethod
 
 _HEADINGS = ("R (ohm)", "X (ohm)", "G (uS)", "B (uS)")
 
 
-def as_object(subject: RecordedLine, study: Study) -> dict[str, Any]:
+def as_object(subject: RecordedLine, study: LineStudy) -> dict[str, Any]:
     """The fields of a `lines` message, and a few that only a whole recording has."""
     fields = study.assessment.as_json()
     for method, result in study.assessment.baselines.items():
@@ -38,7 +38,7 @@ def as_object(subject: RecordedLine, study: Study) -> dict[str, Any]:
     }
 
 
-def print_study(subject: RecordedLine, study: Study) -> None:
+def print_study(subject: RecordedLine, study: LineStudy) -> None:
     found, line = study.assessment, subject.line
     estimate = found.estimate
     refused = ", ".join(f"{count:,} {cause}" for cause, count in study.refused.items() if count)
@@ -68,7 +68,7 @@ def _span(interval: Interval | None, form: str = ".5g") -> str | None:
     return interval and f"{interval.value:{form}} ({interval.low:{form}} to {interval.high:{form}})"
 
 
-def _print_factors(study: Study) -> None:
+def _print_factors(study: LineStudy) -> None:
     estimate = study.assessment.estimate
     rows: list[tuple[object, ...]] = [
         (
@@ -117,7 +117,7 @@ def _print_temperature(found: Temperature, mean_c: float | None) -> None:
         print_text(f"Temperature: {found.temperature_reason}.")
 
 
-def draw(path: Path, subject: RecordedLine, study: Study) -> None:
+def draw(path: Path, subject: RecordedLine, study: LineStudy) -> None:
     time_s, phasors = study.samples
     minutes = (time_s - subject.recording.time_s[0]) / 60
     estimate = study.assessment.estimate

@@ -20,7 +20,7 @@ from phasord.grid._wording import listed
 from phasord.grid.lines import Line, Recording
 from phasord.grid.lines._recorded import RecordedLine
 from phasord.grid.lines._study import Plan
-from phasord.grid.lines._windows import Hookup
+from phasord.grid.lines._windows import LineChannels
 
 MAX_FRAMES = 2_000_000
 _FRAME = np.dtype([("time_s", "f8"), ("hz", "f8"), ("phasors", "c16", 4), ("phases", "c16", (4, 3))])
@@ -50,15 +50,20 @@ class SiteLine:
         lines, index = self._lines, self._index
         arrivals = merge_recordings(recordings, TableOptions())
         line, most_error_s = lines.lines[index], self._settings.max_time_error_s
-        recording = _record_line(self._site, line, lines.metered.hookup, index, most_error_s, arrivals)
+        recording = _record_line(self._site, line, lines.metered.wiring, index, most_error_s, arrivals)
         return RecordedLine(lines.names[index], line, recording)
 
 
 def _record_line(
-    site: Site, line: Line, hookup: Hookup, index: int, max_time_error_s: float, arrivals: Iterable[Arrival]
+    site: Site,
+    line: Line,
+    wiring: LineChannels,
+    index: int,
+    max_time_error_s: float,
+    arrivals: Iterable[Arrival],
 ) -> Recording:
     """A replay with no analytics, which keeps the readings of the line's four points."""
-    points, pmus = hookup.points[index], hookup.pmus[index]
+    points, pmus = wiring.points[index], wiring.pmus[index]
     kept = bytearray()
 
     def keep(sample: Sample) -> None:
@@ -78,6 +83,6 @@ def _record_line(
         raise InputError("the recordings hold no instant at which both ends of the line can be used")
     frames = np.frombuffer(kept, _FRAME)
     frames = frames[np.unique(frames["time_s"], return_index=True)[1]]
-    bases = np.repeat([line.nominal_volts, hookup.base_amperes[index]], 2)
-    phases = frames["phases"] * bases[:, None] if hookup.has_phases[index].any() else None
+    bases = np.repeat([line.nominal_volts, wiring.base_amperes[index]], 2)
+    phases = frames["phases"] * bases[:, None] if wiring.has_phases[index].any() else None
     return Recording(frames["time_s"], frames["phasors"] * bases, phases, frames["hz"])

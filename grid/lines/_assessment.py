@@ -12,7 +12,7 @@ from phasord.grid.lines._line import Line, Samples
 from phasord.grid.lines._temperature import Temperature, ThermalDesign, assess_temperature
 from phasord.grid.lines._three_phase import PhaseEstimate, PhaseMethod, estimate_phase_products
 from phasord.grid.lines._weather import Weather
-from phasord.grid.lines._windows import Window
+from phasord.grid.lines._windows import LineWindow
 
 _UNPUBLISHED = ("common_factor", "changed_at_s")
 _ON_BLOCKS = CorrectionOptions(most_subwindows=8)
@@ -21,7 +21,7 @@ _ON_BLOCKS = CorrectionOptions(most_subwindows=8)
 @dataclass(frozen=True, eq=False)
 class Inquiry:
     line: Line
-    window: Window
+    window: LineWindow
     time_s: float
     baselines: tuple[Method, ...] = ()
     """They are run on the window's block means."""

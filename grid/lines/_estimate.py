@@ -9,7 +9,7 @@ from phasord.grid._core.uncertainty import Interval
 from phasord.grid.lines import _priors as priors
 from phasord.grid.lines._joint import JointFit, fit_line
 from phasord.grid.lines._line import Blocks, Line, series_current
-from phasord.grid.lines._windows import Window
+from phasord.grid.lines._windows import LineWindow
 from phasord.grid.lines._wiring import BOTH_REVERSED, IMPLAUSIBLE, WiringFault, implausibility, wiring_fault
 from phasord.kernels._jit import Floats
 
@@ -68,7 +68,7 @@ class LineEstimate:
     """With the status "wiring error": what `reason` says, as values."""
 
 
-def estimate_window(line: Line, window: Window, steady_errors: bool = False) -> LineEstimate:
+def estimate_window(line: Line, window: LineWindow, steady_errors: bool = False) -> LineEstimate:
     if window.refusal or not len(window.blocks.frames):
         return _without_frames(line, window)
     blocks = window.blocks
@@ -107,7 +107,7 @@ def _fit_and_judge(line: Line, blocks: Blocks, steady_errors: bool) -> LineEstim
     return _judge(line, blocks, fit)
 
 
-def _without_frames(line: Line, window: Window) -> LineEstimate:
+def _without_frames(line: Line, window: LineWindow) -> LineEstimate:
     cause = window.refusal or "incomplete"
     if cause == "open":
         return LineEstimate("switched out", "a breaker is open")

@@ -6,7 +6,7 @@ import numpy as np
 
 from phasord.grid import ChannelMap, Network, PointKind
 from phasord.grid.lines._line import Line
-from phasord.grid.lines._windows import Hookup
+from phasord.grid.lines._windows import LineChannels
 from phasord.kernels._jit import Ints
 
 _LEAST_IMPEDANCE_PU = 1e-6
@@ -15,7 +15,7 @@ _LEAST_IMPEDANCE_PU = 1e-6
 class MeteredLines(NamedTuple):
     branch_position: Ints
     lines: list[Line]
-    hookup: Hookup
+    wiring: LineChannels
     left_out: dict[str, str]
     """Why a line that has a current channel cannot be estimated, by branch name."""
 
@@ -57,14 +57,14 @@ def find_metered_lines(network: Network, channels: ChannelMap) -> MeteredLines:
         else:
             found[branch] = chosen
     chosen_points = np.array(list(found.values()), np.int64).reshape(-1, 4)
-    hookup = Hookup(
+    wiring = LineChannels(
         chosen_points,
         points.pmu_position[chosen_points],
         points.channel_rows[chosen_points, 1] >= 0,
         network.base_amperes()[points.bus_position[chosen_points[:, 0]]],
     )
     lines = [_design(network, channels, branch, chosen) for branch, chosen in found.items()]
-    return MeteredLines(np.array(list(found), np.int64), lines, hookup, left_out)
+    return MeteredLines(np.array(list(found), np.int64), lines, wiring, left_out)
 
 
 def _design(network: Network, channels: ChannelMap, branch: int, points: list[int]) -> Line:

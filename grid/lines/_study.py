@@ -16,21 +16,21 @@ from phasord.grid.lines._line import TYPICAL_SURGE_OHM, Line, Recording, Samples
 from phasord.grid.lines._temperature import ThermalDesign
 from phasord.grid.lines._three_phase import estimate_phases
 from phasord.grid.lines._weather import Weather
-from phasord.grid.lines._windows import CAUSES, Hookup, Screen, Window, Windows
+from phasord.grid.lines._windows import CAUSES, FrameLimits, LineChannels, LineWindow, Windows
 from phasord.kernels._jit import Bools, Complexes, Floats
 
-WHOLE_RECORDING = Screen(window_s=np.inf)
+WHOLE_RECORDING = FrameLimits(window_s=np.inf)
 _FEW_FRAMES = 100
 
 
 class Screened(NamedTuple):
-    window: Window
+    window: LineWindow
     used: Bools
     """Per frame."""
     refused: dict[str, int]
 
 
-def screen_recording(line: Line, recording: Recording, screen: Screen = WHOLE_RECORDING) -> Screened:
+def screen_recording(line: Line, recording: Recording, screen: FrameLimits = WHOLE_RECORDING) -> Screened:
     time_s = np.ascontiguousarray(recording.time_s, np.float64)
     count = len(time_s)
     phases, hz = recording.phases, recording.frequency_hz
@@ -42,8 +42,8 @@ def screen_recording(line: Line, recording: Recording, screen: Screen = WHOLE_RE
         raise InputError("a recording needs at least one frame, and times that rise")
     bases = np.array([line.nominal_volts] * 2 + [1.0] * 2)
     has_phases = np.full(4, phases is not None and np.isfinite(phases).any(axis=(0, 2)))
-    hookup = Hookup(np.arange(4)[None], np.zeros((1, 4), np.int64), has_phases[None], np.ones(1))
-    windows = Windows([line], hookup, screen)
+    wiring = LineChannels(np.arange(4)[None], np.zeros((1, 4), np.int64), has_phases[None], np.ones(1))
+    windows = Windows([line], wiring, screen)
     verdicts = windows.add(
         time_s,
         np.ascontiguousarray(recording.phasors / bases, np.complex128),
@@ -95,13 +95,13 @@ def guess_design(kv: float, recording: Recording) -> Line:
 class Plan:
     methods: Sequence[Method] = METHODS
     correction: CorrectionOptions = field(default_factory=CorrectionOptions)
-    screen: Screen = WHOLE_RECORDING
+    screen: FrameLimits = WHOLE_RECORDING
     thermal: ThermalDesign = field(default_factory=ThermalDesign)
     weather: Weather = field(default_factory=Weather)
     progress: Callable[[int, int], None] = lambda done, total: None
 
 
-class Study(NamedTuple):
+class LineStudy(NamedTuple):
     assessment: Assessment
     samples: Samples
     """One-second means of the frames that were used."""
@@ -122,7 +122,7 @@ class Study(NamedTuple):
         return np.asarray(np.sqrt([k / dv, k * dv, 1 / (k * di), di / k]))
 
 
-def study_line(line: Line, recording: Recording, plan: Plan) -> Study:
+def study_line(line: Line, recording: Recording, plan: Plan) -> LineStudy:
     """Every method on one recording, side by side."""
     screened = screen_recording(line, recording, plan.screen)
     inquiry = Inquiry(line, screened.window, float(recording.time_s[-1]), (), plan.thermal, plan.weather)
@@ -130,10 +130,10 @@ def study_line(line: Line, recording: Recording, plan: Plan) -> Study:
     if assessment.three_phase and recording.phases is not None and len(recording.time_s) < _FEW_FRAMES:
         assessment = replace(assessment, three_phase=estimate_phases(line, recording.phases))
     if assessment.estimate.status == "wiring error":
-        return Study(assessment, samples, screened.refused, None)
+        return LineStudy(assessment, samples, screened.refused, None)
     assessment = replace(assessment, baselines=_baselines(line, recording, samples, plan))
     temperature_c = _temperatures_c(samples, plan)
-    return Study(
+    return LineStudy(
         assessment, samples, screened.refused, None if temperature_c is None else float(temperature_c.mean())
     )
 

@@ -23,7 +23,7 @@ _LINES_PER_SET, _LEAST_RATE = 2000, 8.0
 
 
 @dataclass(frozen=True)
-class Screen:
+class FrameLimits:
     """Which frames are used, and for how long."""
 
     voltage_band: float = 0.2
@@ -32,7 +32,7 @@ class Screen:
     window_s: float = 86_400.0
 
 
-class Hookup(NamedTuple):
+class LineChannels(NamedTuple):
     """Where each line's four channels lie in the arrays of a frame. The first axis is the line."""
 
     points: Ints
@@ -48,7 +48,7 @@ class PhaseProducts(NamedTuple):
     samples: int
 
 
-class Window(NamedTuple):
+class LineWindow(NamedTuple):
     """A copy of what one line's window holds, in volts and amperes."""
 
     blocks: Blocks
@@ -60,19 +60,19 @@ class Window(NamedTuple):
 
 
 class Windows:
-    def __init__(self, lines: Sequence[Line], hookup: Hookup, screen: Screen) -> None:
+    def __init__(self, lines: Sequence[Line], wiring: LineChannels, screen: FrameLimits) -> None:
         count = len(lines)
-        volts, amperes = np.array([line.nominal_volts for line in lines]), hookup.base_amperes
+        volts, amperes = np.array([line.nominal_volts for line in lines]), wiring.base_amperes
         self._bases = np.stack([volts, volts, amperes, amperes], axis=1)
         self._limits = np.array([astuple(screen)], kernels.LIMITS)
         self._lines = np.zeros(count, kernels.LINE)
-        self._lines["points"], self._lines["pmus"] = hookup.points, hookup.pmus
+        self._lines["points"], self._lines["pmus"] = wiring.points, wiring.pmus
         self._lines["half_impedance"] = np.array([line.impedance_ohm for line in lines]) * amperes / volts / 2
         shunts_us = np.array([1j * line.b_us + sum(line.end_shunts_us) for line in lines])
         self._lines["half_admittance"] = shunts_us * 1e-6 * volts / amperes / 2
         self._lines["least_current"] = _LEAST_CURRENT_A / amperes
-        self._lines["has_phases"] = hookup.has_phases.any(axis=1)
-        three_phase = hookup.has_phases.all(axis=1)
+        self._lines["has_phases"] = wiring.has_phases.any(axis=1)
+        three_phase = wiring.has_phases.all(axis=1)
         self._lines["phase_slot"] = np.where(three_phase, np.cumsum(three_phase) - 1, -1)
         self._blocks = np.zeros((count, kernels.BLOCKS), kernels.BLOCK)
         self._refused = np.zeros(count, kernels.REFUSED)
@@ -149,13 +149,13 @@ class Windows:
         """Over all lines, for each of the `CAUSES`."""
         return np.asarray(self._refused["frames"][:, 1:].sum(axis=0))
 
-    def copy(self, index: int, time_s: float, patience_s: float = np.inf) -> Window:
+    def copy(self, index: int, time_s: float, patience_s: float = np.inf) -> LineWindow:
         """A window that has had no frame for `patience_s` is marked as refused."""
         line, refused, bases = self._lines[index], self._refused[index], self._bases[index]
         is_fed = (line["frames"] or line["blocks"]) and line["end_s"] > time_s - patience_s
         cause = CAUSES[refused["cause"] - 1 if refused["at_s"] > time_s - patience_s else 0]
         refusal = "open" if line["is_open"] else None if is_fed else cause
-        return Window(
+        return LineWindow(
             self._copy_blocks(index, time_s - self._limits[0]["window_s"]),
             refusal,
             refused["phasors"] * bases,

@@ -45,7 +45,7 @@ class LinesAnalytic(Analytic):
         if not site.lines:
             raise SwitchedOff("no line has its voltage and its current mapped at both ends")
         count = len(site.lines)
-        self._windows = Windows(site.lines, site.metered.hookup, settings.screen())
+        self._windows = Windows(site.lines, site.metered.wiring, settings.screen())
         self._metrics = LineMetrics(site.names, site.described)
         self._alarms = LineAlarms(context.alarms, site.names)
         self._last_ok: dict[int, tuple[int, np.ndarray]] = {}
@@ -66,7 +66,7 @@ class LinesAnalytic(Analytic):
 
     def report(self) -> Report:
         site = self._site
-        three_phase = int(site.metered.hookup.has_phases.all(axis=1).sum())
+        three_phase = int(site.metered.wiring.has_phases.all(axis=1).sum())
         thermal = [
             site.names[index]
             for index, own in site.described.items()

@@ -6,7 +6,7 @@ from phasord.daemon._table import AnalyticSettings, RelativePath, SettingsTable
 from phasord.grid.lines._baselines import Method
 from phasord.grid.lines._temperature import ThermalDesign
 from phasord.grid.lines._thermal_table import ThermalTable
-from phasord.grid.lines._windows import Screen
+from phasord.grid.lines._windows import FrameLimits
 
 
 class LineSettings(ThermalTable, SettingsTable):
@@ -17,7 +17,7 @@ class LineSettings(ThermalTable, SettingsTable):
 
 class LinesSettings(AnalyticSettings):
     window_s: float = Field(
-        Screen.window_s, ge=60, le=30 * 86_400, description="How much of the past is fitted"
+        FrameLimits.window_s, ge=60, le=30 * 86_400, description="How much of the past is fitted"
     )
     refit_s: float = Field(
         60.0,
@@ -26,16 +26,18 @@ class LinesSettings(AnalyticSettings):
         "wait longer: 1.5 s for each line, up to 5 minutes",
     )
     voltage_band: float = Field(
-        Screen.voltage_band, gt=0, le=0.4, description="Refuse frames whose voltage is further from 1 pu"
+        FrameLimits.voltage_band, gt=0, le=0.4, description="Refuse frames whose voltage is further from 1 pu"
     )
     max_unbalance: float = Field(
-        Screen.unbalance,
+        FrameLimits.unbalance,
         gt=0,
         description="Refuse frames whose negative- or zero-sequence current is a larger share of the "
         "positive. Voltages get half of it",
     )
     max_time_error_s: float = Field(
-        Screen.time_error_s, ge=0, description="Refuse frames from a PMU that reports a larger clock error"
+        FrameLimits.time_error_s,
+        ge=0,
+        description="Refuse frames from a PMU that reports a larger clock error",
     )
     dry: bool = Field(
         False, description="Take the lines to be free of corona, which narrows R but biases it in rain"
@@ -53,5 +55,5 @@ class LinesSettings(AnalyticSettings):
         default_factory=dict, description='A table for each line that has more to say, such as `"7-8-2"`'
     )
 
-    def screen(self) -> Screen:
-        return Screen(self.voltage_band, self.max_unbalance, self.max_time_error_s, self.window_s)
+    def screen(self) -> FrameLimits:
+        return FrameLimits(self.voltage_band, self.max_unbalance, self.max_time_error_s, self.window_s)

@@ -3,7 +3,7 @@ import pytest
 
 from phasord.grid.lines import Line, Recording
 from phasord.grid.lines._study import screen_recording
-from phasord.grid.lines._windows import Hookup, Screen, Windows
+from phasord.grid.lines._windows import FrameLimits, LineChannels, Windows
 from phasord.kernels._line_windows import BLOCKS
 from tests.support.lines import balanced, make_trial, unbalanced_frames
 
@@ -22,7 +22,7 @@ def test_the_blocks_hold_the_mean_of_every_frame_at_any_rate(rate):
 
 def test_the_window_slides_and_keeps_its_newest_blocks_short():
     trial = make_trial(np.random.default_rng(0), "daily", hours=60, rate=0.1)
-    blocks = screen_recording(trial.design(), trial.recording, Screen()).window.blocks
+    blocks = screen_recording(trial.design(), trial.recording, FrameLimits()).window.blocks
     assert blocks.end_s[-1] - blocks.start_s[0] == pytest.approx(86_400, rel=0.03)
     assert len(blocks.frames) <= BLOCKS + 1
     assert (blocks.end_s - blocks.start_s)[-8:].max() <= 60
@@ -75,7 +75,9 @@ def test_the_sliding_products_equal_the_direct_sum():
 def test_thousands_of_lines_take_turns_and_none_starves(rate, slower, expected):
     trial, count = make_trial(np.random.default_rng(0), "constant", hours=0.001), 6000
     line, points = trial.design(), np.tile(np.arange(4), (count, 1))
-    windows = Windows([line] * count, Hookup(points, 0 * points, points < 0, np.ones(count)), Screen())
+    windows = Windows(
+        [line] * count, LineChannels(points, 0 * points, points < 0, np.ones(count)), FrameLimits()
+    )
     frame = trial.recording.phasors[:1] / [line.nominal_volts, line.nominal_volts, 1, 1]
     rest = balanced(frame), np.full((1, 1), 50.0), np.zeros((1, 1))
     for step in range(600):
