@@ -14,7 +14,7 @@ from phasord.grid.lines._three_phase import PhaseEstimate, PhaseMethod, estimate
 from phasord.grid.lines._weather import Weather
 from phasord.grid.lines._windows import LineWindow
 
-_UNPUBLISHED = ("common_factor", "changed_at_s")
+_UNPUBLISHED = ("common_factor", "changed_at_s", "wiring")
 _ON_BLOCKS = CorrectionOptions(most_subwindows=8)
 
 
