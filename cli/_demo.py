@@ -49,12 +49,12 @@ def demo(
         from phasord.daemon._service import Daemon
         from phasord.grid import read_network
         from phasord.simulator import Simulation
-        from phasord.simulator._scenario import Stage
+        from phasord.simulator._scenario import Stage, usual_rate
         from phasord.simulator._server import SimulatorServer
 
         setup = story.build(Stage(story.demo_network, read_network(story.demo_network)))
         setup.plant.advance(0.0)  # compile its kernels before the clock runs
-        simulation = Simulation(setup, stream_count=_STREAMS)
+        simulation = Simulation(setup, rate=usual_rate(setup), stream_count=_STREAMS)
         simulator = SimulatorServer(simulation)
         with tempfile.TemporaryDirectory(prefix="phasord-demo-") as folder:
             listen = f'[http]\nlisten = "127.0.0.1:{_USUAL_PORT if port is None else port}"'

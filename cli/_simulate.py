@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 _log = logging.getLogger(__name__)
 _DEFAULT_BASE_KV = 100.0
-SCENARIO_HELP = "steady, swing, faults, heating, untransposed, wrong-model or collapse."
+SCENARIO_HELP = "steady, swing, faults, heating, untransposed, wrong-model, collapse or field."
 
 
 def find_scenario(name: str) -> "Scenario":
@@ -38,14 +38,30 @@ def simulate(
     record: Annotated[
         bool, typer.Option("--record", help="Write raw files at full speed instead of serving.")
     ] = False,
+    field: Annotated[
+        bool,
+        typer.Option(
+            "--field", help="Play it as in the field: a wrong network file, real instruments, few PMUs."
+        ),
+    ] = False,
+    effect: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME=SIZE",
+            help="Size one of the field's effects; 0 is off. Without `--field`, only those named are on. Repeatable.",
+        ),
+    ] = None,
     machines: Annotated[
         Path | None, typer.Option(help="Machine data for `swing`. Default: typical values.")
     ] = None,
     bus: Annotated[
-        list[int] | None, typer.Option(help="Put a PMU at this bus. Repeatable. Default: at all.")
+        list[int] | None,
+        typer.Option(help="Put a PMU at this bus. Repeatable. Default: at all, or at a fifth in the field."),
     ] = None,
     streams: Annotated[int, typer.Option(min=1, help="Share the PMUs among this many streams.")] = 1,
-    rate: Annotated[int, typer.Option(min=1, max=1000, help="Frames per second.")] = 60,
+    rate: Annotated[
+        int | None, typer.Option(min=1, max=1000, help="Frames per second. Default: 60, or 30 in the field.")
+    ] = None,
     nominal_hz: Annotated[
         int | None, typer.Option(help="50 or 60. Default: the network file's, else 60.")
     ] = None,
@@ -69,8 +85,9 @@ def simulate(
     from dataclasses import replace
 
     from phasord.grid import InputError, read_network
-    from phasord.simulator import Simulation
-    from phasord.simulator._scenario import Stage
+    from phasord.simulator import FieldConditions, Simulation
+    from phasord.simulator._field_conditions import read_effects
+    from phasord.simulator._scenario import Stage, usual_rate
     from phasord.simulator._server import SimulatorServer
     from phasord.simulator._simulation import is_users_own
 
@@ -84,6 +101,10 @@ def simulate(
         raise InputError(
             f"{out} holds a configuration or a channel map of your own; choose another folder with --out"
         )
+    story = find_scenario(scenario)
+    conditions = FieldConditions() if field else story.conditions
+    if effect:
+        conditions = read_effects(effect, conditions or FieldConditions.only())
     model, base_setting = read_network(network), ""
     if not model.buses.base_kv.all():
         _log.warning("%s gives some buses no base kV; using %g", network, _DEFAULT_BASE_KV)
@@ -92,10 +113,12 @@ def simulate(
             f"default_base_kv = {_DEFAULT_BASE_KV}\n",
         )
     hertz = nominal_hz or model.nominal_hz or 60.0
-    stage = Stage(network, model, seed, hertz, tuple(bus) if bus else None, accuracy_class, sigma, machines)
-    setup = find_scenario(scenario).build(stage)
+    stage = Stage(
+        network, model, seed, hertz, tuple(bus) if bus else None, accuracy_class, sigma, machines, conditions
+    )
+    setup = story.build(stage)
     setup = replace(setup, grid_settings=base_setting + setup.grid_settings)
-    simulation = Simulation(setup, rate=rate, stream_count=streams, seed=seed, loss=loss)
+    simulation = Simulation(setup, rate=rate or usual_rate(setup), stream_count=streams, seed=seed, loss=loss)
 
     async def serve(stop: asyncio.Event) -> None:
         server = SimulatorServer(simulation)

@@ -3,6 +3,9 @@
 from phasord.simulator._dynamic_events import fault, step_load, trip_generator
 from phasord.simulator._dynamic_machines import Controls
 from phasord.simulator._dynamic_plant import DynamicPlant
+from phasord.simulator._field_conditions import FieldConditions
+from phasord.simulator._field_network import PlantedError
+from phasord.simulator._field_site import FieldSite
 from phasord.simulator._instruments import Readings
 from phasord.simulator._plant import Change, Plant, SteadyPlant, Truth, switch_branch
 from phasord.simulator._simulation import Setup, Simulation, Tick
@@ -11,7 +14,10 @@ __all__ = [
     "Change",
     "Controls",
     "DynamicPlant",
+    "FieldConditions",
+    "FieldSite",
     "Plant",
+    "PlantedError",
     "Readings",
     "Setup",
     "Simulation",

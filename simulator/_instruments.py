@@ -8,7 +8,7 @@ import numpy as np
 
 from phasord.grid import ChannelMap, Network, PointKind
 from phasord.kernels._jit import Bools, Complexes, Floats, Ints
-from phasord.simulator._plant import Truth
+from phasord.simulator._plant import Plant, Truth
 
 _PHASE_TURNS = np.exp(-2j * np.pi / 3 * np.arange(3))
 _FREQUENCY_NOISE_HZ = 5e-4
@@ -47,12 +47,14 @@ class Instruments:
         self._point, self._phase = np.nonzero(points.channel_rows >= 0)
         self._rows = points.channel_rows[self._point, self._phase]
         rows = [channels.channels[row] for row in self._rows.tolist()]
-        bound = np.array([row.accuracy_class for row in rows]) / 100
+        bound = np.array([row.class_percent for row in rows]) / 100
         self.steady_errors = np.ones(len(channels.channels), np.complex128)
         """Per row: the factor by which the channel reads wrong."""
         self.steady_errors[self._rows] = (1 + random.uniform(-bound, bound)) * np.exp(
             1j * random.uniform(-bound, bound)
         )
+        self.scales: Floats | None = None
+        """Per row, if phasors are sent in 16 bits: the volts or amperes of one count."""
         self._sigma = np.array([row.sigma for row in rows])
         is_voltage = points.kind == PointKind.VOLTAGE
         self._base = np.where(
@@ -73,14 +75,25 @@ class Instruments:
         bus_of = {(row.source, row.pmu): row.bus for row in reversed(channels.channels)}
         self._pmu_bus = np.array([network.find_bus(bus_of[pmu]) for pmu in channels.pmus], np.int64)
 
+    def observe(self, plant: Plant, time_s: float) -> tuple[Truth, Readings]:
+        """The grid at a frame's time, and what is read of it."""
+        truth = plant.advance(time_s)
+        return truth, self.read(truth)
+
     def read(self, truth: Truth) -> Readings:
+        error = self._random.standard_normal((2, len(self._rows))) * (self._sigma * self._noisy)
+        phasors = self._true_pu(truth) * self._base[self._point] * (1 + error[0]) * np.exp(1j * error[1])
+        phasors *= self.steady_errors[self._rows]
+        return self._readings(
+            truth, phasors, truth.frequency_hz[self._pmu_bus], truth.rocof_hz_s[self._pmu_bus]
+        )
+
+    def _readings(
+        self, truth: Truth, phasors: Complexes, frequency_hz: Floats, rocof_hz_s: Floats
+    ) -> Readings:
         channels = self._channels
         values = np.zeros(len(channels.channels), np.complex128)
-        error = self._random.standard_normal((2, len(self._rows))) * (self._sigma * self._noisy)
-        values[self._rows] = (
-            self._true_pu(truth) * self._base[self._point] * (1 + error[0]) * np.exp(1j * error[1])
-        )
-        values *= self.steady_errors
+        values[self._rows] = phasors
         values[channels.breakers.channel_row] = truth.network.branches.in_service[channels.breakers.position]
         known = {"tap": truth.network.branches.tap, **truth.signals}
         for name, signals in (
@@ -91,8 +104,8 @@ class Instruments:
             values[signals.channel_row] = known[name][signals.position] if name in known else np.nan
         count = len(channels.pmus)
         noise = self._random.standard_normal((2, count)) * self._noisy
-        frequency_hz = truth.frequency_hz[self._pmu_bus] + _FREQUENCY_NOISE_HZ * noise[0]
-        rocof_hz_s = truth.rocof_hz_s[self._pmu_bus] + _ROCOF_NOISE_HZ_S * noise[1]
+        frequency_hz = frequency_hz + _FREQUENCY_NOISE_HZ * noise[0]
+        rocof_hz_s = rocof_hz_s + _ROCOF_NOISE_HZ_S * noise[1]
         return Readings(
             channels, values, np.zeros(count, np.int64), frequency_hz, rocof_hz_s, np.ones(count, np.bool_)
         )

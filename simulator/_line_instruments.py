@@ -24,7 +24,7 @@ class DriftingErrors:
         kinds = np.array([channel.kind if channel.accuracy_class else "" for channel in channels])
         self._voltages = np.flatnonzero(kinds == "voltage")
         self._currents = np.flatnonzero(np.isin(kinds, ["current", "injection", "generator"]))
-        bounds = np.array([channels[row].accuracy_class for row in self._currents.tolist()]) / 100
+        bounds = np.array([channels[row].class_percent for row in self._currents.tolist()]) / 100
         self._errors = bounds * (random.uniform(-1, 1, (len(bounds), 2)) @ [1, 1j])
         self._powers = random.uniform(0.1, 0.35, len(bounds))
         self._wander = np.zeros(len(self._voltages), np.complex128)

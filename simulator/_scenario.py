@@ -1,12 +1,14 @@
 """A scenario: a named story that `phasord demo` and `phasord simulate` can play."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from phasord import config
 from phasord.grid import Channel, Network, meter_buses
+from phasord.simulator._field_conditions import FIELD_RATE, FieldConditions
+from phasord.simulator._field_site import FieldSite
 from phasord.simulator._simulation import Setup
 
 CONFIG_FOLDER = Path(config.__file__).parent
@@ -26,6 +28,10 @@ class Stage:
     accuracy_class: float = 0.5
     sigma: float = 0.001
     machines_path: Path | None = None
+    conditions: FieldConditions | None = None
+    """By default, the scenario's own."""
+    site: FieldSite | None = None
+    """In the field, a story gets the site whose true network `network` is."""
 
     def meter(self, **options: Any) -> list[Channel]:
         """The user's PMUs. `options` are those of `meter_buses`."""
@@ -38,8 +44,23 @@ class Stage:
 
 @dataclass(frozen=True)
 class Scenario:
-    """`build` must work on any network, so it picks its branches and buses by rule, not by name."""
+    """`story` must work on any network, so it picks its branches and buses by rule, not by name."""
 
     description: str
-    build: Callable[[Stage], Setup]
+    story: Callable[[Stage], Setup]
     demo_network: Path = DEMO_NETWORK
+    conditions: FieldConditions | None = None
+
+    def build(self, stage: Stage) -> Setup:
+        """In the field, the story plays on the true grid, and the daemon still gets the file."""
+        if not (conditions := stage.conditions or self.conditions):
+            return self.story(stage)
+        site = FieldSite(stage.network, conditions, stage.seed)
+        setup = self.story(
+            replace(stage, network=site.network, buses=stage.buses or site.pmu_buses(), site=site)
+        )
+        return replace(setup, channels=site.equip(setup.channels), site=site)
+
+
+def usual_rate(setup: Setup) -> int:
+    return FIELD_RATE if setup.site else 60

@@ -9,10 +9,13 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import orjson
 
 from phasord.grid import Channel, map_channels
 from phasord.grid._channels import write_channels
 from phasord.protocol import ConfigurationFrame, Stamp, encode
+from phasord.simulator._field_instruments import FieldInstruments
+from phasord.simulator._field_site import FieldSite, truth_fields
 from phasord.simulator._instruments import DataFault, Instruments
 from phasord.simulator._plant import Plant, Truth
 from phasord.simulator._streams import make_streams
@@ -42,6 +45,8 @@ class Setup:
     """Further tables of the configuration."""
     files: dict[str, str] = field(default_factory=dict)
     """The text of other files that the settings name, by file name."""
+    site: FieldSite | None = None
+    """The field whose instruments read the plant. Without one they are plain, as `Simulation` describes."""
 
 
 class Tick(NamedTuple):
@@ -52,7 +57,10 @@ class Tick(NamedTuple):
 
 
 class Simulation:
-    """`loss` is the share of frames that each stream drops at random."""
+    """`loss` is the share of frames that each stream drops at random.
+
+    Plain instruments have white noise, and a steady error within their class.
+    """
 
     def __init__(
         self,
@@ -69,10 +77,21 @@ class Simulation:
         self._loss = loss
         self._random = np.random.default_rng(seed)
         channels = map_channels(setup.channels, setup.plant.network)
-        self._instruments = Instruments(setup.plant.network, channels, self._random, noisy)
+        self._instruments: Instruments
+        self._truth_files: dict[str, str] = {}
+        if site := setup.site:
+            self._instruments = FieldInstruments(
+                setup.plant, channels, self._random, noisy, site.conditions, site.seed, rate
+            )
+            truth = truth_fields(site, setup.plant, channels, self._instruments)
+            self._truth_files["truth.json"] = orjson.dumps(truth, option=orjson.OPT_SERIALIZE_NUMPY).decode()
+        else:
+            self._instruments = Instruments(setup.plant.network, channels, self._random, noisy)
         self.steady_errors = self._instruments.steady_errors
         """Per channel: the factor by which it reads wrong."""
-        self.streams = make_streams(channels, stream_count, rate, round(setup.plant.nominal_hz))
+        self.streams = make_streams(
+            channels, stream_count, rate, round(setup.plant.nominal_hz), self._instruments.scales
+        )
 
     def ticks(self, duration_s: float | None = None, start_s: int = START_S) -> Iterator[Tick]:
         for index in count() if duration_s is None else range(round(duration_s * self.rate)):
@@ -80,8 +99,7 @@ class Simulation:
                 index / self.rate,
                 start_s * 10**9 + (index * 10**9 + self.rate // 2) // self.rate,
             )
-            truth = self.setup.plant.advance(time_s)
-            readings = self._instruments.read(truth)
+            truth, readings = self._instruments.observe(self.setup.plant, time_s)
             for fault in self.setup.faults:
                 fault(time_s, readings)
             lost = self._random.random(len(self.streams)) < self._loss
@@ -115,7 +133,7 @@ class Simulation:
             shutil.copyfile(setup.network_path, network)
         with (folder / "channels.csv").open("w", encoding="utf-8") as file:
             write_channels(file, setup.channels)
-        for name, text in setup.files.items():
+        for name, text in (setup.files | self._truth_files).items():
             (folder / name).write_text(text, encoding="utf-8")
         urls = urls or [f"tcp://127.0.0.1:{4712 + number}" for number in range(len(self.streams))]
         tables = [

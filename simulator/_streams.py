@@ -1,10 +1,11 @@
-"""Packing readings into C37.118 streams: floating-point polar phasors and integer FREQ, as most PMUs send."""
+"""Packing readings into C37.118 streams: polar phasors and integer FREQ, as most PMUs send."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
 from phasord.grid import ChannelMap
+from phasord.kernels._jit import Floats
 from phasord.protocol import (
     AnalogChannel,
     Configuration,
@@ -70,7 +71,9 @@ class Stream:
 class _Block:
     """One PMU's rows of the channel map, in the order in which it sends them."""
 
-    def __init__(self, channels: ChannelMap, position: int, rows: list[int], nominal_hz: int) -> None:
+    def __init__(
+        self, channels: ChannelMap, position: int, rows: list[int], nominal_hz: int, scales: Floats | None
+    ) -> None:
         self.position = position
         mapped = {row: channels.channels[row] for row in rows}
         self.analog_rows = [row for row in rows if mapped[row].kind in _ANALOG_KINDS]
@@ -81,9 +84,14 @@ class _Block:
         self.configuration = PmuConfiguration(
             station=f"BUS {mapped[rows[0]].bus}" if name.isdecimal() else name,
             idcode=int(name) if name.isdecimal() else position + 1,
-            format=Format.POLAR | Format.FLOAT_PHASORS | Format.FLOAT_ANALOGS,
+            format=Format.POLAR | Format.FLOAT_ANALOGS | (Format.FLOAT_PHASORS if scales is None else 0),
             phasors=tuple(
-                PhasorChannel(mapped[row].channel, mapped[row].kind != "voltage") for row in self.phasor_rows
+                PhasorChannel(
+                    mapped[row].channel,
+                    mapped[row].kind != "voltage",
+                    1.0 if scales is None else float(scales[row]),
+                )
+                for row in self.phasor_rows
             ),
             analogs=tuple(AnalogChannel(mapped[row].channel) for row in self.analog_rows),
             digitals=tuple(
@@ -93,12 +101,19 @@ class _Block:
         )
 
 
-def make_streams(channels: ChannelMap, count: int, rate: int, nominal_hz: int) -> list[Stream]:
-    """Share the PMUs among `count` streams, or among more if a CFG-2 would not fit in one frame."""
+def make_streams(
+    channels: ChannelMap, count: int, rate: int, nominal_hz: int, scales: Floats | None = None
+) -> list[Stream]:
+    """Share the PMUs among `count` streams, or among more if a CFG-2 would not fit in one frame.
+
+    With `scales`, phasors are integers of those units.
+    """
     rows: dict[tuple[str | None, str], list[int]] = {pmu: [] for pmu in channels.pmus}
     for row, channel in enumerate(channels.channels):
         rows[channel.source, channel.pmu].append(row)
-    blocks = [_Block(channels, position, own, nominal_hz) for position, own in enumerate(rows.values())]
+    blocks = [
+        _Block(channels, position, own, nominal_hz, scales) for position, own in enumerate(rows.values())
+    ]
     overhead = ENVELOPE_BYTES + len(encode_configuration(Configuration((), rate), is_cfg3=False))
     groups: list[list[_Block]] = []
     for share in np.array_split(np.arange(len(blocks)), min(count, len(blocks))):

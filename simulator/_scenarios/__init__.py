@@ -1,7 +1,16 @@
 """The scenarios of `phasord demo` and `phasord simulate`."""
 
 from phasord.simulator._scenario import Scenario
-from phasord.simulator._scenarios import collapse, faults, heating, steady, swing, untransposed, wrong_model
+from phasord.simulator._scenarios import (
+    collapse,
+    faults,
+    field,
+    heating,
+    steady,
+    swing,
+    untransposed,
+    wrong_model,
+)
 
 SCENARIOS: dict[str, Scenario] = {
     "swing": swing.SCENARIO,
@@ -11,4 +20,5 @@ SCENARIOS: dict[str, Scenario] = {
     "untransposed": untransposed.SCENARIO,
     "wrong-model": wrong_model.SCENARIO,
     "collapse": collapse.SCENARIO,
+    "field": field.SCENARIO,
 }

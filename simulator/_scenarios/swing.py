@@ -34,15 +34,24 @@ def _build(stage: Stage) -> Setup:
     machines = with_typical_machines(network, flow.generator_power_pu, known) if flow.converged else known
     changes = _story(network, flow.voltage_pu, machines) if machines and flow.converged else ()
     plant = DynamicPlant(network, machines, seed=stage.seed, nominal_hz=stage.nominal_hz, changes=changes)
-    table = io.StringIO()
-    write_machines(table, plant.machines, network)
+    tables = {"machines.csv": plant.machines}
+    if stage.site:
+        tables = {
+            "machines.csv": stage.site.machine_data(plant.machines),
+            "true-machines.csv": plant.machines,
+        }
     return Setup(
         stage.network_path,
         plant,
         stage.meter(breakers=True, generators=True),
         grid_settings='machines = "machines.csv"',
-        files={"machines.csv": table.getvalue()},
+        files={name: _as_text(table, network) for name, table in tables.items()},
     )
+
+
+def _as_text(machines: Machines, network: Network) -> str:
+    write_machines(text := io.StringIO(), machines, network)
+    return text.getvalue()
 
 
 def _story(network: Network, voltage_pu: Complexes, machines: Machines) -> Iterator[Change]:
