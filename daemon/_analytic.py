@@ -10,9 +10,12 @@ from phasord.daemon._concentrator.layout import FrameSet
 from phasord.daemon._jobs import Jobs
 from phasord.daemon._messages import Publisher
 from phasord.daemon._metrics import Series
+from phasord.daemon._signals import SignalBoard
 from phasord.daemon._site import Site
 from phasord.daemon._table import AnalyticSettings
 from phasord.grid import Measurements, Network
+from phasord.grid._core.learnt import Learnt
+from phasord.grid._core.live import LiveGrid
 from phasord.kernels._jit import Bools, Complexes, Floats
 
 
@@ -27,7 +30,7 @@ class GridState(NamedTuple):
     """NaN where unobservable."""
     sigma_pu: Floats
     network: Network
-    """With the breakers and taps as they stand. It is a new object whenever one has moved."""
+    """The live network of this set."""
     rejected: Bools
     """Per point of the channel map."""
 
@@ -48,16 +51,6 @@ class Sample:
 
 
 @dataclass
-class ModelFindings:
-    """What the model audit tells the state estimator."""
-
-    suspect_branches: frozenset[int] = frozenset()
-    """Positions of the branches whose wrong parameters explain the rejected channels on them."""
-    corrected: Network | None = None
-    """The file's network with the corrections that the user has asked to have applied."""
-
-
-@dataclass
 class Context:
     site: Site
     publisher: Publisher
@@ -65,7 +58,9 @@ class Context:
     jobs: Jobs
     read_key: Callable[[str], bytes | None] = lambda key: None
     """The value of a Redis key, at most a few seconds old. It never waits: None until one is known."""
-    findings: ModelFindings = field(default_factory=ModelFindings)
+    signals: SignalBoard = field(default_factory=SignalBoard)
+    live: LiveGrid | None = None
+    """None without a `[grid]` table. An analytic proposes to it under its own topic."""
 
 
 class Report(NamedTuple):
@@ -85,6 +80,17 @@ class Analytic(ABC):
     settings_table: ClassVar[type[AnalyticSettings]]
     message_fields: ClassVar[Mapping[str, str]]
     """The meaning of each field that it publishes, for the generated reference."""
+    reads: ClassVar[tuple[str, ...]] = ()
+    """The tables that it reads besides its own. "grid" stands for `Site.grid` and `Context.live`. A reload
+    makes the analytic anew if one of these, a file that they name, or a rule of its alarms has changed."""
+    after: ClassVar[tuple[str, ...]] = ()
+    """The topics whose results it uses if they are on. They see each set before it does."""
+    needs: ClassVar[Mapping[str, str]] = {}
+    """Like `after`, but it is off without them, for the reason given."""
+    proposes: ClassVar[bool] = False
+    """It proposes to the live grid, and so has a say in the results of all that read the grid."""
+    is_urgent: ClassVar[bool] = False
+    """Its message is sent off before the analytics that are not urgent see the set."""
 
     @abstractmethod
     def __init__(self, context: Context, settings: Any) -> None:
@@ -107,6 +113,13 @@ class Analytic(ABC):
 
     def finish(self) -> None:  # noqa: B027
         """The recording has ended: publish what the open windows hold."""
+
+    def hand_over(self) -> Learnt:
+        """What it has gathered over time. It is not used again before its successor has taken that back."""
+        return {}
+
+    def take_back(self, learnt: Learnt) -> None:  # noqa: B027
+        """Before the first set. The settings and files may differ: keep only what still holds."""
 
     def collect(self) -> Iterable[Series]:
         return ()

@@ -1,9 +1,14 @@
 """Work that can outlast a frame period. The daemon gives it to a worker; a replay does it in line."""
 
+import hashlib
 import logging
 import time
 from collections import Counter
 from collections.abc import Callable, Iterable
+from functools import cache
+from importlib.metadata import version
+from importlib.resources import files
+from pathlib import Path
 from typing import Any, TypeVar
 
 from phasord.daemon._metrics import Metric, Series
@@ -13,6 +18,7 @@ _Input = TypeVar("_Input")
 _Output = TypeVar("_Output")
 
 REGISTERED: dict[str, Callable[[Any], Any]] = {}
+_NAMES: dict[Callable[[Any], Any], str] = {}
 
 JOBS = Metric(
     "phasord_jobs_total",
@@ -25,15 +31,37 @@ JOB_TIME = Metric(
 )
 
 
-def job(function: Callable[[_Input], _Output]) -> Callable[[_Input], _Output]:
+def job(name: str) -> Callable[[Callable[[_Input], _Output]], Callable[[_Input], _Output]]:
     """Mark a module-level function as one that workers may run.
 
+    Workers and the label `task` of the metrics know it by `name`, which must therefore never change.
     A worker may be on another host, so the function must depend on its one argument alone. That
     argument and the result are built of phasord's dataclasses, named tuples and enums, numpy arrays,
     and Python's plain values.
     """
-    REGISTERED[function.__name__] = function
-    return function
+
+    def register(function: Callable[[_Input], _Output]) -> Callable[[_Input], _Output]:
+        if name in REGISTERED:
+            raise ValueError(f"there is already a job named {name}")
+        REGISTERED[name], _NAMES[function] = function, name
+        return function
+
+    return register
+
+
+@cache
+def build_name() -> str:
+    """The release, and a digest of the code that jobs run. Call it at the start, before any upgrade.
+
+    Arguments name their classes by module, and results depend on the code, so a daemon and a worker
+    must be of one build. Two installs from different commits can have the same release number.
+    """
+    digest = hashlib.blake2s(digest_size=4)
+    for package in ("daemon", "grid", "kernels"):
+        folder = Path(str(files(f"phasord.{package}")))
+        for path in sorted(folder.rglob("*.py"), key=Path.as_posix):
+            digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
+    return f"{version('phasord')}+{digest.hexdigest()}"
 
 
 class Runner:
@@ -79,7 +107,7 @@ class Jobs:
         self._wanted = True
 
     def busy(self, function: Callable[[Any], Any], key: str = "") -> bool:
-        return (function.__name__, key) in self._runner.running
+        return (_NAMES[function], key) in self._runner.running
 
     def submit(
         self,
@@ -93,7 +121,7 @@ class Jobs:
         One job per function and key runs at a time, which bounds the queue: while the last still
         runs, this one is skipped, counted, and False is returned. If the job fails, `done` is not called.
         """
-        name = function.__name__
+        name = _NAMES[function]
         if self.busy(function, key):
             self._runner.outcomes[name, "skipped"] += 1
             return False

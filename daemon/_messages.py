@@ -24,14 +24,14 @@ def constant(value: Any) -> orjson.Fragment:
     return orjson.Fragment(to_json(value))
 
 
-def polar_arrays(phasors: Complexes) -> tuple[orjson.Fragment, orjson.Fragment]:
-    """Magnitudes, and angles in degrees, to six decimals."""
+def to_polar(phasors: Complexes) -> tuple[Floats, Floats]:
+    """Magnitudes, and angles in degrees that are still above -180 at six decimals."""
     magnitudes, angles_deg = np.empty((2, len(phasors)))
     _polar_text.to_polar(phasors, magnitudes, angles_deg, -180 + 1e-6)
-    return _six_decimals(magnitudes), _six_decimals(angles_deg)
+    return magnitudes, angles_deg
 
 
-def _six_decimals(values: Floats) -> orjson.Fragment:
+def six_decimals(values: Floats) -> orjson.Fragment:
     text = np.empty(len(values) * _polar_text.MOST_BYTES_PER_NUMBER + 2, np.uint8)
     return orjson.Fragment(text[_polar_text.write_decimals(values, text) :].tobytes())
 

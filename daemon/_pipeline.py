@@ -3,10 +3,12 @@
 1. A source (`_sources`) or a recording (`_replay`) cuts bytes into frames and hands each to its
    `Inlet`, which reads the timestamp and nothing else.
 2. The `Aligner` groups the frames of one instant into an `AlignedSet`.
-3. `Pipeline.process` decodes the set into arrays, reads the mapped channels in per unit, and shows
-   the result to each analytic in turn. Slow work leaves this path as jobs.
-4. Analytics hand messages to the `Publisher`, and conditions to the `AlarmEngine`.
-5. The sink queues them for Redis (`_redis.sink`), or prints them (`_replay`).
+3. `Pipeline.process` decodes the set into arrays, and reads the mapped channels in per unit.
+4. The `LiveGrid` takes in the set's breakers and taps, and what analytics have proposed since the last.
+5. Each analytic sees the set in turn. Slow work leaves this path as jobs.
+6. Analytics hand arrays to the `SignalBoard`, messages to the `Publisher`, and conditions to the
+   `AlarmEngine`.
+7. The sink queues the messages for Redis (`_redis.sink`), or prints them (`_replay`).
 
 Nothing here waits or opens a socket, and the time comes in as an argument.
 """
@@ -15,16 +17,20 @@ from collections.abc import Callable, Container, Iterable, Iterator
 from dataclasses import replace
 
 from phasord.daemon._alarms.engine import Alarm, AlarmEngine
-from phasord.daemon._analytic import Context, ModelFindings, Sample
+from phasord.daemon._analytic import Context, Sample
 from phasord.daemon._concentrator.aligner import AlignedSet
 from phasord.daemon._concentrator.concentrator import Concentrator
 from phasord.daemon._concentrator.decoding import SetDecoder
+from phasord.daemon._concentrator.layout import Layout
+from phasord.daemon._input_signals import InputSignals
 from phasord.daemon._jobs import Jobs, Runner
 from phasord.daemon._messages import Publisher, Sink
 from phasord.daemon._metrics import Metric, Series
 from phasord.daemon._running import Analytics, start_analytics
+from phasord.daemon._signals import SignalBoard
 from phasord.daemon._site import Site
 from phasord.daemon._timeline import Timeline
+from phasord.grid._core.live import LiveGrid
 
 REVIEW_EVERY_S = 0.25
 _OWN_PARTS = ("concentrator", "journal", "recording", "worker", "embedded_redis")
@@ -54,9 +60,17 @@ class Pipeline:
         self.runner = runner or Runner()
         self.sample: Sample | None = None
         """The latest set."""
-        self._context = Context(site, self.publisher, self.alarms, Jobs(), read_key)
+        self.signals = SignalBoard()
+        self._input_signals = InputSignals(self.signals)
+        self._layout: Layout | None = None
+        self._context = Context(site, self.publisher, self.alarms, Jobs(), read_key, self.signals)
         self._decoder = SetDecoder(site)
         self.analytics: Analytics = start_analytics(self._context, self.runner)
+
+    @property
+    def live(self) -> LiveGrid | None:
+        """None without a grid. A reload may bring a new one."""
+        return self.analytics.live
 
     def warm_up(self) -> None:
         """Compile or load every kernel, so that no frame has to wait for one."""
@@ -67,18 +81,22 @@ class Pipeline:
     def process(self, aligned: AlignedSet) -> Iterator[Sample]:
         """Take one set through the analytics.
 
-        It yields once, after the state, so that the caller can send that off before the others run.
+        It yields once, after the urgent analytics, so that the caller can send their messages off before
+        the others run.
         """
         if self.sample and aligned.time_ns <= self.sample.time_ns:
             self.restart_analytics()
         frames, measurements = self._decoder.decode(aligned)
         sample = Sample(aligned.time_ns, aligned.period_s, frames, measurements, complete=aligned.complete)
         self.sample, self.concentrator.latest = sample, frames
-        if first := self.analytics.running.get("state"):
-            first.timed(first.analytic.process, sample)
-        yield sample
+        self._follow_grid(sample)
         for running in self.analytics.running.values():
-            if running is not first:
+            if running.analytic.is_urgent:
+                running.timed(running.analytic.process, sample)
+        yield sample
+        self._input_signals.publish(sample, self.live.network if self.live else None)
+        for running in self.analytics.running.values():
+            if not running.analytic.is_urgent:
                 running.timed(running.analytic.process, sample)
             running.timed(running.analytic.follow_up, sample)
 
@@ -102,7 +120,6 @@ class Pipeline:
 
     def restart_analytics(self) -> None:
         """Start every window afresh: time has stepped back, or another daemon's alarms are now ours."""
-        self._context.findings = ModelFindings()
         self._replace(start_analytics(self._context, self.runner))
 
     def clear_orphaned_alarms(self, time_ns: int) -> None:
@@ -118,16 +135,24 @@ class Pipeline:
         yield from self.runner.collect()
         yield from self.alarms.collect()
 
+    def _follow_grid(self, sample: Sample) -> None:
+        if (live := self.live) and sample.measurements:
+            if sample.frames.layout is not self._layout:
+                self._layout = sample.frames.layout
+                live.follow_nominal(self._layout.nominal_hz)
+            live.follow(sample.time_ns, sample.measurements)
+
     def _replace(self, analytics: Analytics) -> None:
         for topic, running in self.analytics.running.items():
             if analytics.running.get(topic) is not running:
                 running.jobs.disown()
                 self.publisher.latest.pop(topic, None)
+                self.signals.forget(topic)
         fresh = [
             running
             for running in analytics.running.values()
             if running not in self.analytics.running.values()
         ]
-        self.analytics = analytics
+        self.analytics, self._layout = analytics, None
         for running in fresh:
             running.guarded(running.analytic.warm_up)

@@ -12,13 +12,13 @@ from phasord.daemon._messages import Sink, to_json
 from phasord.daemon._names import file_label
 from phasord.daemon._pipeline import REVIEW_EVERY_S, Pipeline
 from phasord.daemon._recordings.merge import Arrival, Stream
+from phasord.daemon._running import with_feeders
 from phasord.daemon._settings.sources import SourceSettings
 from phasord.daemon._site import Site
 from phasord.daemon._table import AnalyticSettings
 from phasord.grid import InputError
 
 _log = logging.getLogger(__name__)
-_FEED_OTHERS = ("state", "parameters")
 
 
 class Replay:
@@ -137,9 +137,9 @@ class Replay:
 
 def _needed(site: Site, topics: Collection[str]) -> dict[str, AnalyticSettings]:
     """Switch `frames` on if it is asked for, and leave out the analytics that nobody would hear from."""
-    tables = {}
+    tables, heard = {}, with_feeders(topics)
     for topic, table in site.analytics.items():
-        is_heard = topic in topics or topic in _FEED_OTHERS or "alarms" in topics
+        is_heard = topic in heard or "alarms" in topics
         enabled = topic in topics if topic == "frames" else table.enabled and is_heard
         tables[topic] = table.model_copy(update={"enabled": enabled})
     return tables

@@ -1,11 +1,25 @@
-"""Making, keeping and guarding the analytics of a site."""
+"""Making, keeping and guarding the analytics of a site.
 
+A reload must end where a fresh start with the new files does, and yet lose nothing that they leave true:
+
+1. The live grid, and each analytic, is kept as it is if nothing that it was made from has changed.
+2. Otherwise it is made anew, by the code of a fresh start, and takes back what the old one has learnt.
+3. What an analytic has proposed lapses if it is now off, or if a setting that it reads has changed.
+
+All that can fail comes before anything old is touched, so a refused reload changes nothing.
+"""
+
+import hashlib
 import logging
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import cache, partial
+from graphlib import TopologicalSorter
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+
+from pydantic import BaseModel
 
 from phasord.daemon._alarms.rules import KindName
 from phasord.daemon._analytic import Analytic, Context, Sample, SwitchedOff
@@ -13,7 +27,9 @@ from phasord.daemon._analytics import ANALYTICS
 from phasord.daemon._jobs import Jobs, Runner
 from phasord.daemon._metrics import Metric, Series
 from phasord.daemon._site import Site
+from phasord.grid._core.live import LiveGrid
 from phasord.grid._input.errors import Problems
+from phasord.grid.transformers import TapFollower
 
 _log = logging.getLogger(__name__)
 
@@ -27,6 +43,15 @@ BUSY = Metric(
 FAILURES = Metric("phasord_analytic_failures_total", "counter", "Exceptions in the analytic.", ("analytic",))
 
 
+class Inputs(NamedTuple):
+    """All that an analytic was made from, in a form that compares equal while none of it changes."""
+
+    tables: list[object]
+    files: list[bytes]
+    alarm_rules: list[object]
+    live: LiveGrid | None
+
+
 @dataclass(eq=False)
 class RunningAnalytic:
     """An analytic, timed, and fenced so that an exception in it leaves the rest running."""
@@ -34,7 +59,7 @@ class RunningAnalytic:
     analytic: Analytic
     jobs: Jobs
     watches: list[tuple[KindName, str]]
-    inputs: object
+    inputs: Inputs
     busy_s: float = 0.0
     failures: int = 0
 
@@ -57,8 +82,11 @@ class RunningAnalytic:
 @dataclass(frozen=True, eq=False)
 class Analytics:
     running: Mapping[str, RunningAnalytic]
+    """In the order in which they see each set."""
     off: Mapping[str, str]
     """Why each of the others is off."""
+    live: LiveGrid | None
+    live_inputs: object
 
     def collect(self) -> Iterable[Series]:
         for topic in self.off:
@@ -70,42 +98,114 @@ class Analytics:
             yield from running.guarded(list, running.guarded(running.analytic.collect) or ()) or ()
 
 
+def in_order() -> list[type[Analytic]]:
+    """Each after those that it declares, and otherwise as listed."""
+    kinds = {kind.topic: kind for kind in ANALYTICS}
+    sorter = TopologicalSorter({topic: (*kind.after, *kind.needs) for topic, kind in kinds.items()})
+    sorter.prepare()
+    ordered: list[type[Analytic]] = []
+    ready: list[str] = []
+    while ready := sorted([*ready, *sorter.get_ready()], key=list(kinds).index):
+        ordered.append(kinds[ready[0]])
+        sorter.done(ready.pop(0))
+    return ordered
+
+
+def with_feeders(topics: Collection[str]) -> set[str]:
+    """These topics, and all whose work changes what they publish."""
+    wanted = {*topics, *(kind.topic for kind in ANALYTICS if kind.proposes)}
+    for kind in reversed(in_order()):
+        if kind.topic in wanted:
+            wanted |= {*kind.after, *kind.needs}
+    return wanted
+
+
 def start_analytics(context: Context, runner: Runner, earlier: Analytics | None = None) -> Analytics:
-    """Keep each earlier analytic whose inputs are unchanged, with its windows; make the rest anew."""
-    site = context.site
-    problems = Problems()
-    running, off = {}, {}
-    for kind in ANALYTICS:
-        topic, settings = kind.topic, site.analytics[kind.topic]
-        kept = earlier.running.get(topic) if earlier else None
-        if not settings.enabled:
-            off[topic] = f"not enabled; set `enabled = true` under [{topic}]"
-        elif kept and kept.inputs == _inputs(site, topic, kept.watches):
-            running[topic] = kept
-        else:
-            context.alarms.watched = []
-            jobs = Jobs(runner)
-            try:
-                with problems.gathering():
-                    analytic = kind(replace(context, jobs=jobs), settings)
-                    watches = context.alarms.watched
-                    running[topic] = RunningAnalytic(analytic, jobs, watches, _inputs(site, topic, watches))
-            except SwitchedOff as reason:
-                off[topic] = str(reason)
+    """Raises `InputError` with the faults of all. `earlier` is what ran before a reload."""
+    site, problems, digest = context.site, Problems(), cache(_digest)
+    shaping = [site.settings.grid, *site.transformers.unit]
+    live_inputs = shaping, list(map(digest, _files(shaping)))
+    if earlier and earlier.live_inputs == live_inputs:
+        live = earlier.live
+    elif (live := _make_live_grid(site, problems)) and earlier and earlier.live:
+        live.take_back(earlier.live.hand_over())
+    running: dict[str, RunningAnalytic] = {}
+    off = {}
+    for kind in in_order():
+        kept = earlier.running.get(kind.topic) if earlier else None
+        inputs = partial(_inputs, kind, site, live, digest)
+        try:
+            if not site.analytics[kind.topic].enabled:
+                raise SwitchedOff(f"not enabled; set `enabled = true` under [{kind.topic}]")
+            with problems.gathering():
+                if not (kept and kept.inputs == inputs(kept.watches)):
+                    kept = _make(kind, replace(context, jobs=Jobs(runner), live=live), inputs)
+                if lacking := kind.needs.keys() - running.keys():
+                    raise SwitchedOff(kind.needs[min(lacking)])
+                running[kind.topic] = kept
+        except SwitchedOff as reason:
+            off[kind.topic] = str(reason)
     context.alarms.watched = []
     problems.raise_any()
-    return Analytics(running, off)
+    analytics = Analytics(running, off, live, live_inputs)
+    if earlier:
+        _succeed(earlier, analytics)
+    return analytics
 
 
-def _inputs(site: Site, topic: str, watches: list[tuple[KindName, str]]) -> object:
-    """All that an analytic was made from, in a form that compares equal while none of it changes."""
-    tables = [table.model_dump() for table in (site.settings.grid, site.analytics[topic]) if table]
-    return tables, list(_file_versions(tables)), [site.settings.alarms.get(kind) for kind, _ in watches]
+def _make_live_grid(site: Site, problems: Problems) -> LiveGrid | None:
+    if (grid := site.grid) is None:
+        return None
+    taps = TapFollower(grid.network, grid.channels)  # with a wrong unit, the other faults are still found
+    with problems.gathering():
+        taps = TapFollower(grid.network, grid.channels, site.transformers.read_units())
+    return LiveGrid(grid.network, grid.channels, taps)
 
 
-def _file_versions(value: object) -> Iterator[tuple[int, int]]:
-    if isinstance(value, Path) and value.is_file():
-        yield value.stat().st_mtime_ns, value.stat().st_size
+def _make(
+    kind: type[Analytic], context: Context, inputs: Callable[[list[tuple[KindName, str]]], Inputs]
+) -> RunningAnalytic:
+    context.alarms.watched = []
+    analytic = kind(context, context.site.analytics[kind.topic])
+    watches = context.alarms.watched
+    return RunningAnalytic(analytic, context.jobs, watches, inputs(watches))
+
+
+def _succeed(earlier: Analytics, analytics: Analytics) -> None:
+    for topic, old in earlier.running.items():
+        new = analytics.running.get(topic)
+        if analytics.live and not (new and new.inputs.tables == old.inputs.tables):
+            analytics.live.withdraw(topic)
+        if new and new is not old and (learnt := old.guarded(old.analytic.hand_over)):
+            new.guarded(new.analytic.take_back, learnt)
+
+
+def _inputs(
+    kind: type[Analytic],
+    site: Site,
+    live: LiveGrid | None,
+    digest: Callable[[Path], bytes],
+    watches: list[tuple[KindName, str]],
+) -> Inputs:
+    tables = [site.table(name) for name in (kind.topic, *kind.reads)]
+    rules: list[object] = [site.settings.alarms.get(alarm) for alarm, _ in watches]
+    return Inputs(tables, list(map(digest, _files(tables))), rules, live if "grid" in kind.reads else None)
+
+
+def _files(value: object) -> Iterator[Path]:
+    if isinstance(value, Path):
+        yield value
+    elif isinstance(value, BaseModel):
+        yield from _files(dict(value))
     elif isinstance(value, dict | list | tuple):
         for item in value.values() if isinstance(value, dict) else value:
-            yield from _file_versions(item)
+            yield from _files(item)
+
+
+def _digest(path: Path) -> bytes:
+    """Of the content: a deployment tool may rewrite a file unchanged, or change it and keep its date."""
+    try:
+        with path.open("rb") as file:
+            return hashlib.file_digest(file, "sha256").digest()
+    except OSError:  # a folder; or missing, which its reader reports
+        return b""

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from phasord.daemon._settings.root import Settings
+from phasord.daemon._settings.transformers import TransformersSettings
 from phasord.daemon._table import AnalyticSettings
 from phasord.grid import ChannelMap, ModelError, Network
 from phasord.kernels._jit import Bools
@@ -30,3 +31,12 @@ class Site:
     """None without a `[grid]` table."""
     path: Path | None = None
     """Of the configuration file."""
+
+    def table(self, name: str) -> object:
+        """An analytic's table, or one of the daemon's own."""
+        return self.analytics[name] if name in self.analytics else getattr(self.settings, name)
+
+    @property
+    def transformers(self) -> TransformersSettings:
+        table = self.analytics.get("transformers")
+        return table if isinstance(table, TransformersSettings) else TransformersSettings()

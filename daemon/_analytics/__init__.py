@@ -22,4 +22,4 @@ ANALYTICS: tuple[type[Analytic], ...] = (
     ParametersAnalytic,
     SecurityAnalytic,
 )
-"""In the order in which they see each set."""
+"""They see each set in this order, unless one declares that it comes after another."""

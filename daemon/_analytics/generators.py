@@ -12,6 +12,7 @@ from phasord.daemon._alarms.rules import AlarmKind
 from phasord.daemon._analytic import Analytic, Context, GridState, Report, Sample, SwitchedOff
 from phasord.daemon._messages import constant
 from phasord.daemon._metrics import Extremes, Labels, Metric, Series
+from phasord.daemon._signals import Columns, SignalTable, SignalValues
 from phasord.daemon._table import AnalyticSettings
 from phasord.grid import Measurements, Network
 from phasord.grid._wording import listed
@@ -101,6 +102,8 @@ class GeneratorsSettings(AnalyticSettings):
 class GeneratorsAnalytic(Analytic):
     topic = "generators"
     settings_table = GeneratorsSettings
+    reads = ("grid", "align")
+    after = ("state",)
     message_fields: ClassVar[Mapping[str, str]] = {
         "generator": "Bus and unit; the other fields are arrays parallel to this one",
         "status": "`settling` for a second after the first start and `restarted` after any other; then "
@@ -117,12 +120,13 @@ class GeneratorsAnalytic(Analytic):
     }
 
     def __init__(self, context: Context, settings: GeneratorsSettings) -> None:
-        grid = context.site.grid
-        if grid is None or grid.machines is None:
+        grid, live = context.site.grid, context.live
+        if grid is None or live is None or grid.machines is None:
             raise SwitchedOff("it needs machine data: name a table or a .dyr file as `machines` in [grid]")
         self._grid, self._settings, self._publisher = grid, settings, context.publisher
+        self._live, self._signals = live, context.signals
         self._machines = read_machines(grid.machines, grid.network)
-        self._nominal_hz = grid.network.nominal_hz or 60.0
+        self._nominal_hz = live.nominal_hz
         self._rate = context.site.settings.align.rate or 60
         self._filters = self._make_filters()
         self._positions = self._filters.generator_position
@@ -140,7 +144,6 @@ class GeneratorsAnalytic(Analytic):
         ]
         self._scales = np.ones((len(_STATE_FIELDS), 1))
         self._scales[0], self._scales[-1] = 180 / np.pi, grid.network.base_mva
-        self._layout: object = None
         self._network = grid.network
         self._swings = RotorSwings(machines.h * machines.base_mva, self._islands(grid.network))
         self._estimates = GeneratorEstimates.unknown(len(self._names))
@@ -148,7 +151,10 @@ class GeneratorsAnalytic(Analytic):
         self._recent_speed, self._recent_swing = Extremes(len(self._names)), Extremes(len(self._names))
         self._origin_ns: int | None = None
         watch = context.alarms.watch(LOSS_OF_SYNCHRONISM, self.topic)
-        self._limits = Limits(watch, [f"generator:{name}" for name in self._names], self._describe)
+        subjects = [f"generator:{name}" for name in self._names]
+        self._limits = Limits(watch, subjects, self._describe)
+        quantities = *_VALUE_FIELDS, *_SIGMA_FIELDS, "swing_deg", "innovation"
+        self._table = SignalTable(self.topic, self.topic, subjects, quantities, is_per_set=True)
 
     def report(self) -> Report:
         names, notes = self._grid.network.generator_names, []
@@ -179,7 +185,7 @@ class GeneratorsAnalytic(Analytic):
     def process(self, sample: Sample) -> None:
         if sample.measurements is None:
             return
-        self._follow_the_grid(sample)
+        self._follow_the_grid()
         self._origin_ns = sample.time_ns if self._origin_ns is None else self._origin_ns
         time_s = (sample.time_ns - self._origin_ns) * 1e-9
         estimates = self._estimates = self._update(time_s, sample.measurements, sample.state)
@@ -187,8 +193,9 @@ class GeneratorsAnalytic(Analytic):
         size_rad = np.abs(self._swing_rad)
         self._recent_speed.add(sample.time_ns, estimates.value("speed_pu"))
         self._recent_swing.add(sample.time_ns, size_rad)
+        values = self._signals.publish(self._table, sample.time_ns, self._columns)
         if self._publisher.wants(self.topic):
-            self._publisher.publish(self.topic, sample.time_ns, self._message())
+            self._publisher.publish(self.topic, sample.time_ns, self._message(values))
         # A machine that has been tripped is no longer out of step.
         self._limits.check(sample.time_ns, np.where(estimates.reason == _NO_CURRENT, 0, np.degrees(size_rad)))
 
@@ -229,40 +236,35 @@ class GeneratorsAnalytic(Analytic):
     def _update(
         self, time_s: float, measurements: Measurements, state: GridState | None
     ) -> GeneratorEstimates:
-        if state and isinstance(self._filters, GridFilter):
-            return self._filters.update(
-                time_s, measurements, state.network, (state.voltage_pu, state.sigma_pu)
-            )
+        if isinstance(self._filters, GridFilter):
+            voltages = (state.voltage_pu, state.sigma_pu) if state else None
+            return self._filters.update(time_s, measurements, self._live.network, voltages)
         return self._filters.update(time_s, measurements)
 
-    def _follow_the_grid(self, sample: Sample) -> None:
-        """The PMUs say what the nominal frequency is, and the breakers which rotors share an island."""
-        layout = sample.frames.layout
-        if layout is not self._layout and len(layout.nominal_hz):
-            self._layout = layout
-            nominal_hz = float(np.sort(layout.nominal_hz)[len(layout.nominal_hz) // 2])
-            if nominal_hz != self._nominal_hz:
-                self._nominal_hz = nominal_hz
-                self._filters = self._make_filters()
-        if sample.state and sample.state.network is not self._network:
-            self._network = sample.state.network
+    def _follow_the_grid(self) -> None:
+        if self._live.nominal_hz != self._nominal_hz:
+            self._nominal_hz = self._live.nominal_hz
+            self._filters = self._make_filters()
+        if self._live.network is not self._network:
+            self._network = self._live.network
             self._swings.island = self._islands(self._network)
 
     def _islands(self, network: Network) -> Ints:
         return network.islands()[network.generators.bus_position[self._positions]]
 
-    def _message(self) -> dict[str, Any]:
+    def _columns(self) -> Columns:
         estimates = self._estimates
         values = (estimates.states * self._scales).astype(np.float32)
         values[0, values[0] == -180] = 180
+        rest = np.vstack([estimates.sigmas * self._scales, np.degrees(self._swing_rad), estimates.innovation])
+        return *values, *rest.astype(np.float32)
+
+    def _message(self, values: SignalValues) -> dict[str, Any]:
         return {
             "generator": self._names_json,
-            "status": _STATUS_NAMES[estimates.status].tolist(),
-            "reason": _REASON_NAMES[estimates.reason].tolist(),
-            **dict(zip(_VALUE_FIELDS, values, strict=True)),
-            **dict(zip(_SIGMA_FIELDS, (estimates.sigmas * self._scales).astype(np.float32), strict=True)),
-            "swing_deg": np.degrees(self._swing_rad).astype(np.float32),
-            "innovation": estimates.innovation.astype(np.float32),
+            "status": _STATUS_NAMES[self._estimates.status].tolist(),
+            "reason": _REASON_NAMES[self._estimates.reason].tolist(),
+            **values.arrays,
         }
 
     def _describe(self, index: int, swing_deg: float, _limit_deg: float) -> str:

@@ -1,6 +1,6 @@
 """The live audit of the network model: the `parameters` topic and `parameter_error` alarms."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
 from functools import partial
 from typing import Any, ClassVar
@@ -10,18 +10,21 @@ from pydantic import Field
 
 from phasord.daemon._alarms.engine import Finding
 from phasord.daemon._alarms.rules import AlarmKind
-from phasord.daemon._analytic import Analytic, Context, Report, Sample, SwitchedOff
-from phasord.daemon._analytics.transformer_units import make_tap_follower
-from phasord.daemon._analytics.window_schedule import WindowSchedule
+from phasord.daemon._analytic import Context, Report, Sample, SwitchedOff
 from phasord.daemon._jobs import job
 from phasord.daemon._metrics import Labels, Metric, Series
+from phasord.daemon._signals import SignalTable
 from phasord.daemon._table import AnalyticSettings
-from phasord.grid import InputError, Network, PointKind
+from phasord.daemon._windowed import Schedule, WindowedAnalytic
+from phasord.grid import InputError, PointKind
+from phasord.grid._core.corrections import Correction
+from phasord.grid._core.learnt import Learnt, point_keys
 from phasord.grid._core.meters import Meters, usable_points
 from phasord.grid._core.rows import PARAMETERS, parameter_values
 from phasord.grid._core.windows import BlockMeans
-from phasord.grid.audit import Suspect, apply_corrections
+from phasord.grid.audit import Suspect
 from phasord.grid.audit._window_audit import Tolerances, WindowAudit, WindowTask, audit_window
+from phasord.kernels._jit import Floats
 
 PARAMETER_ERROR = AlarmKind(
     "parameter_error",
@@ -49,6 +52,7 @@ MISFIT = Metric(
 
 # A group of parameters often comes apart as the load moves, so it waits for most of a window.
 _GROUP_WINDOW_SHARE = 0.8
+_QUANTITIES = tuple(f"suspect_{name}_{what}" for name in PARAMETERS for what in ("pu", "score"))
 
 
 class ParametersSettings(AnalyticSettings):
@@ -68,14 +72,16 @@ class ParametersSettings(AnalyticSettings):
     )
 
 
-@job
+@job("audit_parameters")
 def audit_parameters(task: WindowTask) -> WindowAudit:
     return audit_window(task)
 
 
-class ParametersAnalytic(Analytic):
+class ParametersAnalytic(WindowedAnalytic):
     topic = "parameters"
     settings_table = ParametersSettings
+    reads = ("grid",)
+    proposes = fits_before_adding = True
     message_fields: ClassVar[Mapping[str, str]] = {
         "suspects": "Worst first, those fit for an alarm before the rest. Each has `branch`; `parameter` (`r`, "
         "`x`, `b` or `tap`); `score`, in standard deviations; `model_pu`; the interval `estimate_pu`, null "
@@ -93,8 +99,8 @@ class ParametersAnalytic(Analytic):
     }
 
     def __init__(self, context: Context, settings: ParametersSettings) -> None:
-        grid = context.site.grid
-        if grid is None:
+        grid, live = context.site.grid, context.live
+        if grid is None or live is None:
             raise SwitchedOff("needs a [grid] table with a network and a channel map")
         points = grid.channels.points
         chosen = np.flatnonzero(usable_points(grid.network, points))
@@ -102,27 +108,24 @@ class ParametersAnalytic(Analytic):
             raise SwitchedOff("needs both voltage and current channels")
         self._context = context
         self._settings = settings
-        self._file_network = grid.network
-        self._taps = make_tap_follower(context.site)
-        self._network = self._taps.apply(grid.network)
-        self._state_network: Network | None = None
-        self._changed_ns = np.zeros(len(grid.network.branches), np.int64)
+        self._live = live
         self._meters = (
             Meters.of_points(grid.network, points).select(chosen).with_zero_injections(grid.zero_injection)
         )
         leads = (grid.channels.channels[row] for row in points.channel_rows[chosen, 0].tolist())
         self._names = tuple(f"{channel.pmu}/{channel.channel}" for channel in leads)
         self._window = BlockMeans(points, chosen, settings.window_s)
-        self._schedule = WindowSchedule(settings.interval_s)
+        self.schedule = Schedule(settings.interval_s)
         self._watch = context.alarms.watch(PARAMETER_ERROR, self.topic)
         self._latest: WindowAudit | None = None
-        self._applied: dict[tuple[int, str], Suspect] = {}
+        subjects = [f"branch:{name}" for name in grid.network.branch_names]
+        self._table = SignalTable(self.topic, self.topic, subjects, _QUANTITIES)
 
     def report(self) -> Report:
         metered = len(np.unique(self._meters.branch_position[self._meters.branch_position >= 0]))
         applied = "applied to the live estimator" if self._settings.apply_corrections else "proposals only"
         return Report(
-            f"{len(self._file_network.branches):,} branches, {metered:,} with a current channel, "
+            f"{len(self._live.file.branches):,} branches, {metered:,} with a current channel, "
             f"over windows of {self._settings.window_s:g} s",
             (f"Corrections are {applied}.",),
             {"metered_branches": metered},
@@ -131,20 +134,16 @@ class ParametersAnalytic(Analytic):
     def warm_up(self) -> None:
         self._window.warm_up()
 
-    def process(self, sample: Sample) -> None:
-        if sample.measurements is None:
-            return
-        tapped = self._taps.read(sample.measurements.tap)
-        state_network = sample.state.network if sample.state else None
-        if tapped or state_network is not self._state_network:
-            self._follow(state_network, sample.time_ns)
-        if self._schedule.is_due(sample.time_ns):
-            self._submit(sample.time_ns)
+    def add(self, sample: Sample) -> None:
+        assert sample.measurements
         self._window.add(sample.time_ns, sample.measurements)
 
-    def finish(self) -> None:
-        if self._schedule.last_ns is not None:
-            self._submit(self._schedule.last_ns, is_last=True)
+    def hand_over(self) -> Learnt:
+        return self._window.hand_over(point_keys(self._live.file, self._live.channels))
+
+    def take_back(self, learnt: Learnt) -> None:
+        super().take_back(learnt)
+        self._window.take_back(point_keys(self._live.file, self._live.channels), learnt)
 
     def collect(self) -> Iterable[Series]:
         if (audit := self._latest) is None:
@@ -157,23 +156,14 @@ class ParametersAnalytic(Analytic):
         yield UNTESTABLE.one(audit.untestable)
         yield MISFIT.one(audit.misfit)
 
-    def _follow(self, state_network: Network | None, time_ns: int) -> None:
-        """Take only the switching from the state estimator: its parameters may be our own corrections."""
-        self._state_network = state_network
-        in_service = (state_network or self._network).branches.in_service
-        network = self._taps.apply(self._file_network).with_branches(in_service=in_service.copy())
-        before, after = self._network.branches, network.branches
-        changed = (before.in_service != after.in_service) | (before.tap != after.tap)
-        self._changed_ns = np.where(changed, time_ns, self._changed_ns)
-        self._network = network
-
-    def _submit(self, time_ns: int, is_last: bool = False) -> None:
-        settings, blocks = self._settings, self._window.blocks(time_ns)
+    def fit(self, parts: list[int], is_last: bool) -> None:
+        time_ns, settings, network = self.time_ns, self._settings, self._live.network_without(self.topic)
+        blocks = self._window.blocks(time_ns)
         tolerances = Tolerances(
             *(getattr(settings, f"{name}_tolerance_percent") / 100 for name in PARAMETERS)
         )
         task = WindowTask(
-            self._network, self._meters, self._names, blocks, self._changed_ns, tolerances, settings.threshold
+            network, self._meters, self._names, blocks, self._live.changed_ns, tolerances, settings.threshold
         )
         span_s = (time_ns - blocks[0].start_ns) / 1e9 if blocks else 0.0
         is_full = is_last or span_s >= _GROUP_WINDOW_SHARE * settings.window_s
@@ -182,6 +172,7 @@ class ParametersAnalytic(Analytic):
 
     def _publish(self, time_ns: int, span_s: float, blocks: int, is_full: bool, audit: WindowAudit) -> None:
         self._latest = audit
+        self._context.signals.publish(self._table, time_ns, self._columns(audit.suspects))
         fields: dict[str, Any] = {
             "suspects": [suspect.as_message() for suspect in audit.suspects],
             "bad_meters": audit.bad_meters,
@@ -195,8 +186,10 @@ class ParametersAnalytic(Analytic):
         }
         self._context.publisher.publish(self.topic, time_ns, fields)
         self._raise_alarms(time_ns, audit, is_full)
+        doubted = set(self._alarmed().values())
+        self._live.doubt(self.topic, doubted)
         if self._settings.apply_corrections:
-            self._apply(audit.suspects)
+            self._apply(audit.suspects, doubted)
 
     def _raise_alarms(self, time_ns: int, audit: WindowAudit, is_full: bool) -> None:
         findings: dict[str, Finding] = {}
@@ -210,38 +203,41 @@ class ParametersAnalytic(Analytic):
         doubted = {f"branch:{suspect.branch}" for suspect in audit.suspects if suspect.status != "small"}
         blind = {subject for subject, branch in self._alarmed().items() if self._cannot_clear(branch, audit)}
         self._watch.report(time_ns, findings, (doubted | blind) - findings.keys())
-        branches = frozenset(self._alarmed().values())
-        if branches != self._context.findings.suspect_branches:
-            self._context.findings.suspect_branches = branches
 
     def _alarmed(self) -> dict[str, int]:
         """The branch of each pending or standing alarm."""
         branches = {}
         for subject in self._watch.subjects():
             with suppress(InputError):  # it stood under another network file
-                branches[subject] = self._file_network.find_named_branch(subject.removeprefix("branch:"))
+                branches[subject] = self._live.file.find_named_branch(subject.removeprefix("branch:"))
         return branches
 
     def _cannot_clear(self, branch: int, audit: WindowAudit) -> bool:
         """An open or idle branch looks sound whatever its reactance is."""
-        reactance = abs(self._network.branches.reactance_pu[branch])
+        reactance = abs(self._live.file.branches.reactance_pu[branch])
         return not audit.sigma_pu[PARAMETERS.index("x"), branch] * audit.threshold < 0.25 * reactance
 
-    def _apply(self, suspects: list[Suspect]) -> None:
+    def _apply(self, suspects: list[Suspect], doubted: Collection[int]) -> None:
         """A new network costs the estimator a factorisation, so a correction stays while it is plausible."""
-        applied = dict(self._applied)
-        followed = parameter_values(self._network) != parameter_values(self._file_network)
+        live = self._live
+        applied = {(one.name, one.parameter): one for one in live.corrections(self.topic)}
+        is_followed = (parameter_values(live.network_without(self.topic)) != parameter_values(live.file)).any(
+            0
+        )
         for suspect in suspects:
-            key = suspect.branch_position, suspect.parameter
-            is_current = key in applied and suspect.estimate_pu.covers(applied[key].estimate_pu.value)
-            if suspect.status == "identified" and not (is_current or followed[:, key[0]].any()):
-                applied[key] = suspect
-        standing = self._context.findings.suspect_branches
-        applied = {key: suspect for key, suspect in applied.items() if key[0] in standing}
-        if applied != self._applied:
-            self._applied = applied
-            corrected = apply_corrections(self._file_network, applied.values())
-            self._context.findings.corrected = corrected if applied else None
+            key = suspect.branch, suspect.parameter
+            is_current = key in applied and suspect.estimate_pu.covers(applied[key].value.real)
+            if suspect.status == "identified" and not (is_current or is_followed[suspect.branch_position]):
+                applied[key] = Correction(*key, suspect.estimate_pu.value)
+        standing = (one for one in applied.values() if live.file.find_named_branch(one.name) in doubted)
+        live.propose(self.topic, standing)
+
+    def _columns(self, suspects: list[Suspect]) -> Floats:
+        columns = np.full((len(PARAMETERS), 2, len(self._table.subjects)), np.nan)
+        for suspect in suspects:
+            found = suspect.estimate_pu.value, suspect.score
+            columns[PARAMETERS.index(suspect.parameter), :, suspect.branch_position] = found
+        return columns.reshape(len(_QUANTITIES), -1)
 
 
 def _worded(suspect: Suspect) -> str:

@@ -8,12 +8,14 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 import orjson
 
-from phasord.daemon._analytic import Analytic, Context, Report, Sample, SwitchedOff
-from phasord.daemon._analytics.transformer_units import TransformersSettings, read_units
-from phasord.daemon._analytics.window_schedule import WindowSchedule
+from phasord.daemon._analytic import Context, Report, Sample, SwitchedOff
 from phasord.daemon._jobs import job
 from phasord.daemon._messages import to_json
 from phasord.daemon._metrics import Labels, Metric, Series
+from phasord.daemon._settings.transformers import TransformersSettings
+from phasord.daemon._signals import SignalTable, with_bounds
+from phasord.daemon._windowed import Schedule, WindowedAnalytic
+from phasord.grid._core.learnt import Learnt, point_keys
 from phasord.grid._core.windows import BlockMeans
 from phasord.grid.transformers._estimates import (
     TransformerTask,
@@ -25,6 +27,7 @@ from phasord.kernels._jit import Floats
 
 _log = logging.getLogger(__name__)
 _BLOCKS = 60
+_QUANTITIES = (*with_bounds("ratio", "x_pu"), "step")
 
 RATIO = Metric("phasord_transformer_ratio", "gauge", "The off-nominal ratio that the PMUs show.", ("branch",))
 STEP = Metric("phasord_transformer_tap_step", "gauge", "The tap position nearest to that ratio.", ("branch",))
@@ -37,19 +40,22 @@ class _Result(NamedTuple):
     """Ready to publish: thousands of estimates would take a frame period to unpack and serialise."""
 
     json: bytes
-    gauges: Floats
+    columns: Floats
 
 
-@job
+@job("measure_transformers")
 def measure_transformers(task: TransformerTask) -> _Result:
     estimates = estimate_from_window(task)
-    gauges = [(e.ratio and e.ratio.value, e.step, e.x_pu and e.x_pu.value) for e in estimates]
-    return _Result(to_json([estimate.as_message() for estimate in estimates]), np.array(gauges, np.float64).T)
+    unknown = (np.nan,) * 3
+    rows = [(*(one.ratio or unknown), *(one.x_pu or unknown), one.step) for one in estimates]
+    return _Result(to_json([estimate.as_message() for estimate in estimates]), np.array(rows, np.float64).T)
 
 
-class TransformersAnalytic(Analytic):
+class TransformersAnalytic(WindowedAnalytic):
     topic = "transformers"
     settings_table = TransformersSettings
+    reads = ("grid",)
+    fits_before_adding = True
     message_fields: ClassVar[Mapping[str, str]] = {
         "transformers": "One for each with a voltage at both sides and a current: `branch`; `model_ratio` and "
         "`model_x_pu`, as the live network has them; the intervals `ratio` and `x_pu`; `step`, the nearest tap "
@@ -57,10 +63,10 @@ class TransformersAnalytic(Analytic):
     }
 
     def __init__(self, context: Context, settings: TransformersSettings) -> None:
-        grid = context.site.grid
-        if grid is None:
+        grid, live = context.site.grid, context.live
+        if grid is None or live is None:
             raise SwitchedOff("needs a [grid] table with a network and a channel map")
-        units = read_units(context.site)
+        units = settings.read_units()
         self._contradictions = tuple(
             f"{unit.branches[0]}: {text}"
             for unit in units
@@ -76,19 +82,19 @@ class TransformersAnalytic(Analytic):
                 "needs a transformer with a voltage channel at both sides and a current channel"
             )
         chosen = np.unique(table[table >= 0])
-        self._context = context
-        self._network = grid.network
+        self._context, self._live = context, live
         self._points = np.where(table >= 0, np.searchsorted(chosen, table), -1)
         self._classes = points.accuracy_class[chosen]
         self._steps = tuple(find_steps(grid.network, self._positions, units, settings.step_percent))
         self._window = BlockMeans(points, chosen, settings.window_s, settings.window_s / _BLOCKS)
-        self._schedule = WindowSchedule(settings.interval_s)
-        self._labels = Labels(branch=[grid.network.branch_names[position] for position in self._positions])
-        self._gauges = np.full((3, len(self._positions)), np.nan)
+        self.schedule = Schedule(settings.interval_s)
+        names = [grid.network.branch_names[position] for position in self._positions]
+        self._labels = Labels(branch=names)
+        self._table = SignalTable(self.topic, self.topic, [f"branch:{name}" for name in names], _QUANTITIES)
 
     def report(self) -> Report:
-        names = [self._network.branch_names[position] for position in self._positions]
-        total = int(self._network.branches.is_transformer.sum())
+        names = [self._live.file.branch_names[position] for position in self._positions]
+        total = int(self._live.file.branches.is_transformer.sum())
         return Report(
             f"{len(names):,} of {total:,} transformers are metered at both sides",
             self._contradictions,
@@ -98,30 +104,29 @@ class TransformersAnalytic(Analytic):
     def warm_up(self) -> None:
         self._window.warm_up()
 
-    def process(self, sample: Sample) -> None:
-        if sample.measurements is None:
-            return
-        if sample.state:
-            self._network = sample.state.network
-        if self._schedule.is_due(sample.time_ns):
-            self._submit(sample.time_ns)
+    def add(self, sample: Sample) -> None:
+        assert sample.measurements
         self._window.add(sample.time_ns, sample.measurements)
 
-    def finish(self) -> None:
-        if self._schedule.last_ns is not None:
-            self._submit(self._schedule.last_ns)
+    def hand_over(self) -> Learnt:
+        return self._window.hand_over(point_keys(self._live.file, self._live.channels))
+
+    def take_back(self, learnt: Learnt) -> None:
+        super().take_back(learnt)
+        self._window.take_back(point_keys(self._live.file, self._live.channels), learnt)
 
     def collect(self) -> Iterable[Series]:
-        for metric, values in zip((RATIO, STEP, REACTANCE), self._gauges, strict=True):
-            yield metric.many(self._labels, values)
+        if latest := self._context.signals.latest.get(self._table.name):
+            for metric, quantity in ((RATIO, "ratio"), (STEP, "step"), (REACTANCE, "x_pu")):
+                yield metric.many(self._labels, latest.arrays[quantity])
 
-    def _submit(self, time_ns: int) -> None:
-        blocks = self._window.blocks(time_ns)
+    def fit(self, parts: list[int], is_last: bool) -> None:
+        blocks = self._window.blocks(self.time_ns)
         task = TransformerTask(
-            self._network, self._positions, self._points, self._classes, blocks, self._steps
+            self._live.network, self._positions, self._points, self._classes, blocks, self._steps
         )
-        self._context.jobs.submit(measure_transformers, task, partial(self._publish, time_ns))
+        self._context.jobs.submit(measure_transformers, task, partial(self._publish, self.time_ns))
 
     def _publish(self, time_ns: int, result: _Result) -> None:
-        self._gauges = result.gauges
+        self._context.signals.publish(self._table, time_ns, result.columns)
         self._context.publisher.publish(self.topic, time_ns, {"transformers": orjson.Fragment(result.json)})

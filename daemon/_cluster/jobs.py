@@ -15,13 +15,12 @@ import uuid
 from collections.abc import Callable
 from contextlib import suppress
 from importlib import import_module
-from importlib.metadata import version
 from typing import Any
 
 from redis import ResponseError
 
 from phasord.daemon._cluster.codec import pack, unpack
-from phasord.daemon._jobs import REGISTERED, Runner
+from phasord.daemon._jobs import REGISTERED, Runner, build_name
 from phasord.daemon._redis.client import BLOCK_MS, REDIS_ERRORS, Client, Server
 from phasord.daemon._redis.keys import STREAM_VERSION, Keys
 from phasord.daemon._workers import JobError, WorkerProcess
@@ -70,7 +69,7 @@ class SharedRunner(Runner):
         super().__init__()
         self._limit_s = limit_s
         self._on_failure = on_failure
-        self._keys = keys
+        self._keys, self._build = keys, build_name()
         self._results = keys.results(uuid.uuid4().hex)
         self._open: dict[str, tuple[str, str, Any]] = {}
         self._entries: dict[str, bytes] = {}
@@ -125,7 +124,7 @@ class SharedRunner(Runner):
             "version",
             STREAM_VERSION,
             "release",
-            version("phasord"),
+            self._build,
             "job",
             name,
             "token",
@@ -159,7 +158,7 @@ class Worker:
     def __init__(self, keys: Keys) -> None:
         self._process = WorkerProcess(self._note_failure)
         self._failure = ""
-        self._keys = keys
+        self._keys, self._build = keys, build_name()
         self._name = f"{socket.gethostname()}-{os.getpid()}"
 
     async def session(self, client: Client) -> None:
@@ -245,10 +244,14 @@ class Worker:
 
     async def _answer(self, fields: dict[bytes, bytes]) -> tuple[str, bytes | str]:
         try:
-            if (release := fields[b"release"].decode()) != version("phasord"):
-                raise RuntimeError(
-                    f"the daemon is phasord {release}, but {self._name} is {version('phasord')}"
+            if (build := fields[b"release"].decode()) != self._build:
+                refusal = (
+                    f"The worker {self._name} refuses jobs: it is phasord {self._build} and the daemon is "
+                    f"{build}. Install the same on both, and restart the older"
                 )
+                _log.error("%s", refusal)
+                self._note_failure(refusal)
+                return "error", refusal
             name, limit_s = fields[b"job"].decode(), float(fields.get(b"limit_s", math.inf))
             return "result", await self._process.run(name, limit_s, _run_packed, name, fields[b"argument"])
         except Exception as error:

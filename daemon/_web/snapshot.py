@@ -12,11 +12,14 @@ from phasord.daemon._concentrator.concentrator import Concentrator
 from phasord.daemon._concentrator.layout import FrameSet
 from phasord.daemon._messages import to_json
 from phasord.daemon._pipeline import Pipeline
+from phasord.daemon._signals import SignalValues
 from phasord.grid import Network
 from phasord.grid._drawing import bus_coordinates
 
-_TOPICS = ("state", "generators", "oscillations", "parameters", "security", "transformers")
-_MOST_SOURCES, _MOST_PMUS, _MOST_LINES = 50, 50, 30
+_WITH_PANELS = ("state", "generators", "oscillations", "parameters", "security", "transformers")
+"""The topics whose latest message the page's scripts draw."""
+_DRAWN_OTHERWISE = ("lines", "events")
+_MOST_SOURCES, _MOST_PMUS, _MOST_LINES, _MOST_SUBJECTS = 50, 50, 30, 30
 _QUALITIES = ("absent", "invalid", "unsynchronised", "good")
 
 
@@ -29,7 +32,12 @@ def describe_pipeline(pipeline: Pipeline) -> dict[str, Any]:
         "period_s": sample and sample.period_s,
         "sources": _sources(pipeline.concentrator),
         "pmus": sample and _pmus(sample.frames),
-        "messages": {topic: orjson.Fragment(latest[topic][""]) for topic in _TOPICS if topic in latest},
+        "messages": {topic: orjson.Fragment(latest[topic][""]) for topic in _WITH_PANELS if topic in latest},
+        "signals": [
+            _signals(values)
+            for values in pipeline.signals.latest.values()
+            if values.table.topic in analytics.running.keys() - {*_WITH_PANELS, *_DRAWN_OTHERWISE}
+        ],
         "on": {
             topic: {**(running.guarded(running.analytic.status) or {}), "failures": running.failures}
             for topic, running in analytics.running.items()
@@ -72,6 +80,17 @@ def describe_network(network: Network) -> bytes:
     }
     lists = {name: np.ascontiguousarray(values) for name, values in arrays.items()}
     return to_json({"name": buses.name, "branch": network.branch_names, **lists})
+
+
+def _signals(values: SignalValues) -> dict[str, Any]:
+    """A plain table, for an analytic that has no panel of its own."""
+    table = values.table
+    return {
+        "name": table.name,
+        "count": len(table.subjects),
+        "subjects": list(table.subjects[:_MOST_SUBJECTS]),
+        "columns": {quantity: array[:_MOST_SUBJECTS].tolist() for quantity, array in values.arrays.items()},
+    }
 
 
 def _sources(concentrator: Concentrator) -> dict[str, Any]:

@@ -2,26 +2,27 @@
 
 import asyncio
 import time
-from collections import deque
 from collections.abc import Callable, Iterable
-from itertools import takewhile
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
-import orjson
 
 from phasord.daemon._analytic import Sample
 from phasord.daemon._analytics.events.screening import make_screen
 from phasord.daemon._concentrator.layout import FrameSet, Layout
-from phasord.daemon._messages import constant, to_json
+from phasord.daemon._messages import to_json
 from phasord.daemon._pipeline import Pipeline
 from phasord.daemon._tasks import cancel, keep_running
+from phasord.grid._core.windows import Ring
 from phasord.kernels._jit import Floats
 
 _POINTS_PER_S, _KEPT_S = 30, 60
 _LINGER_S = 10.0
 _MOST_SHARE_OF_LOOP = 0.02
 _MOST_NAMED = 10
+_HEAD = 3
+"""A point is its cursor, its time and whether its set was partial, and then the values of the traces."""
 
 
 class _Trace(NamedTuple):
@@ -34,7 +35,8 @@ class _Trace(NamedTuple):
 class Trends:
     def __init__(self, pipeline: Pipeline) -> None:
         self._pipeline = pipeline
-        self._points: deque[tuple[int, orjson.Fragment]] = deque(maxlen=_POINTS_PER_S * _KEPT_S)
+        self._points = Ring(1, _HEAD)
+        self._columns: dict[str, slice] = {}
         self._legend: dict[str, object] = {}
         self._recording: asyncio.Task[None] | None = None
         self._looked_s = 0.0
@@ -46,9 +48,17 @@ class Trends:
         self._looked_s = time.monotonic()
         if self._recording is None or self._recording.done():
             self._recording = keep_running("the status page's plots", self._record)
-        last = self._points[-1][0] if self._points else 0
-        fresh = takewhile(lambda point: not point[0] <= cursor <= last, reversed(self._points))
-        points = [point for _, point in fresh][::-1]
+        rows = self._points.latest(self._points.count)
+        last = int(rows[-1, 0]) if len(rows) else 0
+        rows = rows[rows[:, 0] > cursor] if cursor <= last else rows  # a later one is from another run
+        points = [
+            {
+                "time_s": row[1],
+                "partial": bool(row[2]),
+                **{name: lean[at] for name, at in self._columns.items()},
+            }
+            for row, lean in zip(rows, rows.astype(np.float32), strict=True)
+        ]
         return to_json({"cursor": last, "legend": self._legend, "points": points})
 
     async def stop(self) -> None:
@@ -63,7 +73,7 @@ class Trends:
             # On a large grid, record less often rather than take the frames' time.
             rest_s = min((time.thread_time() - began_s) / _MOST_SHARE_OF_LOOP, 0.5)
             await asyncio.sleep(max(1 / _POINTS_PER_S, rest_s))
-        self._points.clear()
+        self._legend, self._points = {}, Ring(1, _HEAD)
 
     def _add(self, sample: Sample) -> None:
         traces = {
@@ -75,15 +85,12 @@ class Trends:
             name: {"unit": trace.unit, "names": trace.names} for name, trace in traces.items()
         }
         if legend != self._legend:
-            self._legend = legend
-            self._points.clear()
+            ends = list(accumulate((len(trace.values) for trace in traces.values()), initial=_HEAD))
+            self._columns = dict(zip(traces, map(slice, ends, ends[1:]), strict=True))
+            self._legend, self._points = legend, Ring(_POINTS_PER_S * _KEPT_S, ends[-1])
         second, microsecond, _ = self._pipeline.timeline.stamp(sample.time_ns, 10**6)
-        point = {
-            "time_s": second + microsecond / 1e6,
-            "partial": not sample.frames.due.all(),
-            **{name: trace.values.astype(np.float32) for name, trace in traces.items()},
-        }
-        self._points.append((time.monotonic_ns() // 1000, constant(point)))
+        head = time.monotonic_ns() // 1000, second + microsecond / 1e6, not sample.frames.due.all()
+        self._points.advance()[:] = np.concatenate([head, *(trace.values for trace in traces.values())])
 
     def _bus_voltage(self, sample: Sample) -> _Trace | None:
         if sample.state is None:
@@ -107,11 +114,14 @@ class Trends:
         return _trace("kV", volts / 1e3, names)
 
     def _swing(self) -> _Trace:
-        message = orjson.loads(self._pipeline.publisher.latest.get("generators", {}).get("", b"{}"))
-        swing_deg = np.array(message.get("swing_deg", ()), np.float64)
-        # The message's reference jumps from rotor to rotor, which puts kinks in a plot. Their mean is smooth.
-        swing_deg -= np.nansum(swing_deg) / max(int(np.isfinite(swing_deg).sum()), 1)
-        return _trace("degrees", swing_deg, lambda: message.get("generator", ()))
+        if (rotors := self._pipeline.signals.latest.get("generators")) is None:
+            return _Trace("degrees", [], np.zeros(0))
+        swing_deg = rotors.arrays["swing_deg"]
+        # The swings' reference jumps from rotor to rotor, which puts kinks in a plot. Their mean is smooth.
+        swing_deg = swing_deg - np.nansum(swing_deg) / max(int(np.isfinite(swing_deg).sum()), 1)
+        return _trace(
+            "degrees", swing_deg, lambda: (name.partition(":")[2] for name in rotors.table.subjects)
+        )
 
 
 def _frequency(frames: FrameSet) -> _Trace:

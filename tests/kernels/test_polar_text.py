@@ -3,7 +3,11 @@ import orjson
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from phasord.daemon._messages import polar_arrays, to_json
+from phasord.daemon._messages import six_decimals, to_json, to_polar
+
+
+def polar_arrays(phasors):
+    return list(map(six_decimals, to_polar(phasors)))
 
 
 @given(st.lists(st.complex_numbers(min_magnitude=1e-9, max_magnitude=9e7) | st.just(complex(np.nan, 0))))

@@ -9,7 +9,7 @@ from phasord.daemon._jobs import job
 WORKER = ["-m", "tests.support.jobs"]
 
 
-@job
+@job("report_process")
 def report_process(argument):
     path, duration_s = argument
     Path(path).write_text(f"{os.getppid()} {os.getpid()}")

@@ -11,6 +11,7 @@ from phasord.daemon._analytics.events.screening import make_screen, read_frames,
 from phasord.daemon._analytics.events.voltage import VoltageEvents
 from phasord.daemon._concentrator.layout import Layout
 from phasord.daemon._metrics import Series
+from phasord.daemon._signals import SignalTable
 from phasord.daemon._table import AnalyticSettings
 
 _GAP_S = 0.25
@@ -23,7 +24,7 @@ class EventsSettings(AnalyticSettings):
 
 
 class EventsAnalytic(Analytic):
-    """It speaks through alarms and metrics, and publishes no messages of its own."""
+    """It speaks through alarms, signals and metrics, and publishes no messages of its own."""
 
     topic = "events"
     settings_table = EventsSettings
@@ -35,6 +36,8 @@ class EventsAnalytic(Analytic):
         self._frequency = FrequencyEvents(context.alarms, self.topic, settings.rocof_window_s)
         self._adopted: tuple[Layout, float] | None = None
         self._time_ns = 0
+        self._signals = context.signals
+        self._table = SignalTable(self.topic, "frequency", ["system"], ("frequency_hz", "rocof_hz_s"), True)
 
     def report(self) -> Report:
         notes = () if self._has_grid else ("Without [grid], sags and swells need the nominal volts",)
@@ -58,6 +61,7 @@ class EventsAnalytic(Analytic):
         read_frames(self._screen, frames)
         self._voltages.check(sample.time_ns)
         self._frequency.check(sample.time_ns, self._screen.deviation_hz)
+        self._signals.publish(self._table, sample.time_ns, self._frequency.latest[:, None])
 
     def collect(self) -> Iterable[Series]:
         yield from self._voltages.collect()

@@ -122,7 +122,8 @@ class FrequencyEvents:
         self._tracker = FrequencyTracker(self._nominal_hz, self._nominal_hz, 1.0, rocof_window_s)
         self._labels = Labels()
         self._extremes = Extremes(2)
-        self._latest = np.full(2, np.nan)
+        self.latest = np.full(2, np.nan)
+        """The system's frequency and ROCOF."""
         self._heard_ns = 0
         self._gap_ns = 0
 
@@ -148,23 +149,23 @@ class FrequencyEvents:
         if time_ns - self._heard_ns > self._gap_ns:
             self._frequency.forget_pending()
             self._rocof.forget_pending()
-            self._latest[:] = np.nan
+            self.latest[:] = np.nan
         self._frequency.check(time_ns, frequency)
         self._rocof.check(time_ns, rocof)
         if not math.isnan(frequency.system):
             self._heard_ns = time_ns
-            self._latest[:] = self._frequency.system[0], self._rocof.system[0]
-        self._extremes.add(time_ns, self._latest)
+            self.latest[:] = self._frequency.system[0], self._rocof.system[0]
+        self._extremes.add(time_ns, self.latest)
 
     def collect(self) -> Iterable[Series]:
-        values = *self._latest, *self._extremes.lowest(), *self._extremes.highest()
+        values = *self.latest, *self._extremes.lowest(), *self._extremes.highest()
         metrics = SYSTEM, SLOPE, LOWEST, LEAST_SLOPE, HIGHEST, MOST_SLOPE
         yield from (metric.one(value) for metric, value in zip(metrics, values, strict=True))
         yield PMU.many(self._labels, self._nominal_hz + self._tracker.held_hz)
         yield OUTLIERS.one(self._frequency.outliers)
 
     def status(self) -> Mapping[str, Any]:
-        frequency_hz, rocof_hz_s = self._latest.tolist()
+        frequency_hz, rocof_hz_s = self.latest.tolist()
         return {
             "frequency_hz": frequency_hz,
             "rocof_hz_s": rocof_hz_s,

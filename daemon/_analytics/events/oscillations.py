@@ -11,13 +11,15 @@ from pydantic import Field, model_validator
 
 from phasord.daemon._alarms.engine import Finding
 from phasord.daemon._alarms.rules import AlarmKind
-from phasord.daemon._analytic import Analytic, Context, Report, Sample
+from phasord.daemon._analytic import Context, Report, Sample
 from phasord.daemon._analytics.events.screening import make_screen, read_frames, warm_up_screen
 from phasord.daemon._concentrator.layout import Layout, Pmu
 from phasord.daemon._jobs import job
 from phasord.daemon._metrics import Labels, Metric, Series
+from phasord.daemon._signals import SignalTable
 from phasord.daemon._table import AnalyticSettings
-from phasord.grid._core.learnt import fingerprints
+from phasord.daemon._windowed import Schedule, WindowedAnalytic
+from phasord.grid._core.learnt import Learnt, fingerprints
 from phasord.grid.events import Mode, ModeFit
 from phasord.grid.events._oscillations import Window, window_modes
 from phasord.grid.events._window import SignalWindow
@@ -49,6 +51,18 @@ VOLTAGE_SWING = Metric(
 )
 _RANKS = Labels(rank=range(1, 6))
 _MOST_PLACES = 10
+_MODES = SignalTable(
+    "oscillations",
+    "oscillations",
+    [f"mode:{rank}" for rank in range(1, 6)],
+    (
+        "frequency_hz",
+        "frequency_sigma_hz",
+        "damping_percent",
+        "damping_sigma_percent",
+        "voltage_amplitude_pu",
+    ),
+)
 
 
 class OscillationsSettings(AnalyticSettings):
@@ -67,12 +81,12 @@ class OscillationsSettings(AnalyticSettings):
         return self
 
 
-@job
+@job("fit_oscillations")
 def fit_oscillations(window: Window) -> ModeFit:
     return window_modes(window)
 
 
-class OscillationsAnalytic(Analytic):
+class OscillationsAnalytic(WindowedAnalytic):
     topic = "oscillations"
     settings_table = OscillationsSettings
     message_fields: ClassVar[Mapping[str, str]] = {
@@ -95,8 +109,10 @@ class OscillationsAnalytic(Analytic):
         self._watch = context.alarms.watch(OSCILLATION, self.topic)
         self._layout = Layout([])
         self._window = SignalWindow(0, settings.max_pmus, 1.0, settings.window_s)
-        self._every_ns = round(settings.every_s * 1e9)
-        self._time_ns = self._fitted_ns = 0
+        self._learnt: Learnt = {}
+        """What the window of the next layout starts with."""
+        self.schedule = Schedule(settings.every_s, "on the clock")
+        self._fitted_ns = 0
         self._modes: list[dict[str, Any]] | None = None
 
     def report(self) -> Report:
@@ -110,19 +126,18 @@ class OscillationsAnalytic(Analytic):
         warm_up_screen()
         SignalWindow(3, 2, 1.0, 1.0).add(0, np.zeros(3), np.zeros(3))
 
-    def process(self, sample: Sample) -> None:
+    def add(self, sample: Sample) -> None:
         if sample.frames.layout is not self._layout or sample.period_s != self._window.period_s:
             self._adopt(sample.frames.layout, sample.period_s)
         read_frames(self._screen, sample.frames)
         self._window.add(sample.time_ns, self._screen.deviation_hz, self._screen.mean_volts)
-        earlier_ns, self._time_ns = self._time_ns or sample.time_ns, sample.time_ns
-        if sample.time_ns // self._every_ns > earlier_ns // self._every_ns:
-            self._submit()
-            self._window.follow_activity()
 
-    def finish(self) -> None:
-        if self._time_ns > self._fitted_ns:
-            self._submit()
+    def hand_over(self) -> Learnt:
+        return self._learnt or self._window.hand_over(_keys(self._layout))
+
+    def take_back(self, learnt: Learnt) -> None:
+        """Which PMUs there are is known only at the first set."""
+        self._learnt = learnt
 
     def collect(self) -> Iterable[Series]:
         if (modes := self._modes) is None:
@@ -134,14 +149,16 @@ class OscillationsAnalytic(Analytic):
         yield VOLTAGE_SWING.many(_RANKS, [mode["voltage_amplitude_pu"] for mode in modes])
 
     def _adopt(self, layout: Layout, period_s: float) -> None:
-        learnt = self._window.hand_over(_keys(self._layout))
+        learnt, self._learnt = self.hand_over(), {}
         self._window = SignalWindow(
             len(layout.pmus), self._settings.max_pmus, period_s, self._settings.window_s
         )
         self._window.take_back(_keys(layout), learnt)
         self._layout, self._screen = layout, make_screen(layout)
 
-    def _submit(self) -> None:
+    def fit(self, parts: list[int], is_last: bool) -> None:
+        if self.time_ns == self._fitted_ns:
+            return
         pmus, deviation_hz, volts = self._window.recorded()
         window = Window(
             deviation_hz,
@@ -150,13 +167,18 @@ class OscillationsAnalytic(Analytic):
             self._settings.lowest_hz,
             self._settings.highest_hz,
         )
-        done = partial(self._publish, self._time_ns, [self._layout.pmus[pmu] for pmu in pmus])
-        self._fitted_ns = self._time_ns
+        done = partial(self._publish, self.time_ns, [self._layout.pmus[pmu] for pmu in pmus])
+        self._fitted_ns = self.time_ns
         self._context.jobs.submit(fit_oscillations, window, done)
+        self._window.follow_activity()
 
     def _publish(self, time_ns: int, pmus: list[Pmu], fit: ModeFit) -> None:
         modes = sorted((_fields(mode, pmus) for mode in fit.modes), key=self._size, reverse=True)
         self._modes = modes if fit.duration_s else None
+        columns = np.full((len(_MODES.quantities), len(_MODES.subjects)), np.nan)
+        for column, mode in zip(columns.T, modes, strict=False):
+            column[:] = [mode[quantity] for quantity in _MODES.quantities]
+        self._context.signals.publish(_MODES, time_ns, columns)
         status = "ok" if fit.duration_s else "waiting"
         self._context.publisher.publish(
             self.topic, time_ns, {"status": status, "window_s": round(fit.duration_s, 2), "modes": modes}

@@ -6,41 +6,45 @@ from typing import Any
 
 import numpy as np
 
-from phasord.daemon._analytic import Analytic, Context, Report, Sample, SwitchedOff
+from phasord.daemon._analytic import Context, Report, Sample, SwitchedOff
 from phasord.daemon._analytics.lines.output import MESSAGE_FIELDS, REFUSED, LineAlarms, LineMetrics
 from phasord.daemon._analytics.lines.settings import LinesSettings
 from phasord.daemon._analytics.lines.site import SiteLines
 from phasord.daemon._jobs import job
 from phasord.daemon._metrics import Series
+from phasord.daemon._signals import SignalTable, with_bounds
+from phasord.daemon._windowed import Schedule, WindowedAnalytic
 from phasord.grid import Measurements, Network
+from phasord.grid._core.learnt import Learnt, fingerprints, matching, point_keys
 from phasord.grid._core.uncertainty import Interval
 from phasord.grid.lines._assessment import Inquiry, assess
 from phasord.grid.lines._windows import CAUSES, EVERY_LINE, Windows
+from phasord.kernels._jit import Floats, Ints
 
-_FIRST_REFIT_S = 15.0
 _PATIENCE_S = 30.0
 _BATCH = 8
 _LINES_PER_S = 32.0
-"""Copying and publishing happen between frames, so they are spread out."""
 _PERIOD_PER_LINE_S, _LONGEST_PERIOD_S = 1.5, 300.0
 _KEPT = ("r_ohm", "x_ohm", "b_us")
+_SIGNALS = (*_KEPT, "g_us", "latest_r_ohm", "temperature_c", "ampacity_a")
 
 
-@job
+@job("refit_lines")
 def refit_lines(inquiries: list[Inquiry]) -> list[tuple[dict[str, Any], float | None]]:
     """Each line's message, and the time before which its window should be dropped."""
     return [(found.as_json(), found.estimate.changed_at_s) for found in map(assess, inquiries)]
 
 
-class LinesAnalytic(Analytic):
+class LinesAnalytic(WindowedAnalytic):
     topic = "lines"
     settings_table = LinesSettings
     message_fields = MESSAGE_FIELDS
+    reads = ("grid",)
 
     def __init__(self, context: Context, settings: LinesSettings) -> None:
-        if (grid := context.site.grid) is None:
+        if (grid := context.site.grid) is None or (live := context.live) is None:
             raise SwitchedOff("it needs a [grid] table, with a network and a channel map")
-        self._context, self._settings, self._channels = context, settings, grid.channels
+        self._context, self._settings, self._live = context, settings, live
         self._site = site = SiteLines(grid, settings, context.site.path, context.read_key)
         if not site.lines:
             raise SwitchedOff("no line has its voltage and its current mapped at both ends")
@@ -48,21 +52,18 @@ class LinesAnalytic(Analytic):
         self._windows = Windows(site.lines, site.metered.wiring, settings.screen())
         self._metrics = LineMetrics(site.names, site.described)
         self._alarms = LineAlarms(context.alarms, site.names)
-        self._last_ok: dict[int, tuple[int, np.ndarray]] = {}
-
-        line_of_branch = np.full(len(grid.network.branches), -1)
-        line_of_branch[site.metered.branch_position] = np.arange(count)
-        self._breaker_lines = line_of_branch[grid.channels.breakers.position]
-        self._open_breakers = np.zeros(len(self._breaker_lines), np.bool_)
+        self._table = SignalTable(
+            self.topic, self.topic, [f"branch:{name}" for name in site.names], with_bounds(*_SIGNALS)
+        )
+        self._last_ok_ns = np.zeros(count, np.int64)
+        self._last_ok = np.full((count, len(_KEPT), 3), np.nan)
         self._network: Network | None = None
-
         crowded_s = min(_PERIOD_PER_LINE_S * count, _LONGEST_PERIOD_S)
-        self._period_s = np.full(count, max(settings.refit_s, crowded_s))
-        self._period_s[list(site.described)] = settings.refit_s
-        self._due_s = np.zeros(count)
-        self._next_batch_s = 0.0
-        self._began_s: float | None = None
-        self._time_ns = 0
+        intervals_s = np.full(count, max(settings.refit_s, crowded_s))
+        intervals_s[list(site.described)] = settings.refit_s
+        self.schedule = Schedule(
+            intervals_s, first_wait_s=settings.refit_s, batch=_BATCH, parts_per_s=_LINES_PER_S
+        )
 
     def report(self) -> Report:
         site = self._site
@@ -80,25 +81,44 @@ class LinesAnalytic(Analytic):
         )
 
     def warm_up(self) -> None:
-        self._add(Measurements.absent(self._channels), [], EVERY_LINE)
+        self._add_frames(Measurements.absent(self._live.channels), [], EVERY_LINE)
 
-    def process(self, sample: Sample) -> None:
+    def add(self, sample: Sample) -> None:
         assert sample.measurements
-        self._time_ns, time_s = sample.time_ns, sample.time_ns / 1e9
-        if self._began_s is None:
-            self._began_s = time_s
-            self._due_s[:] = self._next_batch_s = time_s + min(_FIRST_REFIT_S, self._settings.refit_s)
-        self._follow_switching(sample.measurements, sample.state.network if sample.state else None)
-        self._add(sample.measurements, [time_s], self._windows.next_part(sample.period_s))
-        while time_s >= self._next_batch_s and not self._context.jobs.busy(refit_lines):
-            self._refit_next(time_s, sample.period_s)
+        if self._live.network is not self._network:
+            self._follow_switching()
+        self._add_frames(
+            sample.measurements, [sample.time_ns / 1e9], self._windows.next_part(sample.period_s)
+        )
+
+    def may_fit(self) -> bool:
+        return not self._context.jobs.busy(refit_lines)
+
+    def fit(self, parts: list[int], is_last: bool) -> None:
+        time_s, inquiries = self.time_ns / 1e9, []
+        for index in parts:
+            own = self._site.described.get(index)
+            window = self._windows.copy(index, time_s, np.inf if is_last else _PATIENCE_S)
+            thermal = (own.thermal, own.weather.recent(time_s)) if own else ()
+            inquiries.append(
+                Inquiry(self._site.lines[index], window, time_s, self._settings.baselines, *thermal)
+            )
+        self._context.jobs.submit(refit_lines, inquiries, partial(self._publish, self.time_ns, parts))
+
+    def follow_up(self, sample: Sample) -> None:
         self._alarms.advance(sample.time_ns)
 
-    def finish(self) -> None:
-        if self._began_s is not None:
-            indices = list(range(len(self._site.lines)))
-            for start in range(0, len(indices), _BATCH):
-                self._submit(indices[start : start + _BATCH], np.inf)
+    def hand_over(self) -> Learnt:
+        last_ok = {"last_ok_ns": self._last_ok_ns, "last_ok": self._last_ok}
+        return {**self._windows.hand_over(self._keys()), **last_ok, **self._site.hand_over_weather()}
+
+    def take_back(self, learnt: Learnt) -> None:
+        super().take_back(learnt)
+        keys = self._keys()
+        self._windows.take_back(keys, learnt)
+        now, earlier = matching(keys, learnt["keys"])
+        self._last_ok_ns[now], self._last_ok[now] = learnt["last_ok_ns"][earlier], learnt["last_ok"][earlier]
+        self._site.take_back_weather(learnt)
 
     def collect(self) -> Iterable[Series]:
         yield from self._metrics.collect()
@@ -108,7 +128,7 @@ class LinesAnalytic(Analytic):
     def status(self) -> Mapping[str, Any]:
         return {"statuses": self._metrics.counts()}
 
-    def _add(self, readings: Measurements, times_s: list[float], part: slice) -> None:
+    def _add_frames(self, readings: Measurements, times_s: list[float], part: slice) -> None:
         self._windows.add(
             np.array(times_s, np.float64),
             readings.phasor_pu[None],
@@ -118,43 +138,21 @@ class LinesAnalytic(Analytic):
             part,
         )
 
-    def _follow_switching(self, readings: Measurements, network: Network | None) -> None:
-        """Mapped breakers bar a line's frames. Switching that the state shows only empties its window."""
-        if len(self._breaker_lines):
-            closed = readings.breaker_closed
-            is_open = (closed == 0) | (self._open_breakers & np.isnan(closed))
-            if (is_open != self._open_breakers).any():
-                self._open_breakers = is_open
-                self._windows.set_open(np.isin(np.arange(len(self._due_s)), self._breaker_lines[is_open]))
-        if network is not None and network is not self._network:
-            before, self._network = self._network or network, network
-            moved = network.branches.in_service != before.branches.in_service
-            for index in np.flatnonzero(moved[self._site.metered.branch_position]).tolist():
-                self._windows.forget(index)
+    def _keys(self) -> Ints:
+        """Per line: equal for as long as the same frames of the same four readings go into its window."""
+        settings, live = self._settings, self._live
+        screen = settings.voltage_band, settings.max_unbalance, settings.max_time_error_s
+        readings = point_keys(live.file, live.channels)[self._site.metered.wiring.points].tolist()
+        return fingerprints((points, screen) for points in readings)
 
-    def _refit_next(self, time_s: float, period_s: float) -> None:
-        """Take the lines that have waited longest. Young windows change quickly, and are refitted sooner."""
-        assert self._began_s is not None
-        due = np.flatnonzero(self._due_s <= time_s)
-        if len(due) > _BATCH:
-            # A line with a conductor must not queue behind thousands that have none.
-            urgency = (time_s - self._due_s[due] + 1) / self._period_s[due] ** 3
-            due = np.sort(due[np.argpartition(-urgency, _BATCH)[:_BATCH]])
-        self._due_s[due] = time_s + np.minimum(self._period_s[due], time_s - self._began_s)
-        paced_s = max(self._next_batch_s, time_s - period_s) + len(due) / _LINES_PER_S
-        self._next_batch_s = max(paced_s, float(self._due_s.min()))
-        self._submit(due.tolist(), _PATIENCE_S)
-
-    def _submit(self, indices: list[int], patience_s: float) -> None:
-        time_s, inquiries = self._time_ns / 1e9, []
-        for index in indices:
-            own = self._site.described.get(index)
-            window = self._windows.copy(index, time_s, patience_s)
-            thermal = (own.thermal, own.weather.recent(time_s)) if own else ()
-            inquiries.append(
-                Inquiry(self._site.lines[index], window, time_s, self._settings.baselines, *thermal)
-            )
-        self._context.jobs.submit(refit_lines, inquiries, partial(self._publish, self._time_ns, indices))
+    def _follow_switching(self) -> None:
+        """An open breaker bars a line's frames. Any switching empties its window."""
+        live, lines = self._live, self._site.metered.branch_position
+        before, self._network = self._network or live.network, live.network
+        closed = live.network.branches.in_service
+        self._windows.set_open((live.has_breaker & ~live.reported & ~closed)[lines])
+        for index in np.flatnonzero((closed != before.branches.in_service)[lines]).tolist():
+            self._windows.forget(index)
 
     def _publish(
         self, time_ns: int, indices: list[int], results: list[tuple[dict[str, Any], float | None]]
@@ -167,15 +165,24 @@ class LinesAnalytic(Analytic):
             self._context.publisher.publish(self.topic, time_ns, message, key=name)
             self._metrics.update(index, message)
             self._alarms.update(time_ns, message, own.thermal.max_temperature_c if own else None)
-        self._alarms.advance(self._time_ns)
+        columns = np.transpose([_intervals(fields, _SIGNALS).ravel() for fields, _ in results])
+        self._context.signals.publish(self._table, time_ns, columns, np.array(indices))
+        self._alarms.advance(self.time_ns)
 
     def _remember(self, index: int, time_ns: int, fields: Mapping[str, Any]) -> dict[str, Any] | None:
         """Keep a good estimate; or else return the last good one."""
         if fields["status"] == "ok":
-            self._last_ok[index] = time_ns, np.array([list(fields[name].values()) for name in _KEPT])
+            self._last_ok_ns[index], self._last_ok[index] = time_ns, _intervals(fields, _KEPT)
             return None
-        if index not in self._last_ok:
+        if not (then_ns := int(self._last_ok_ns[index])):
             return None
-        then_ns, rows = self._last_ok[index]
-        kept = {name: Interval(*row)._asdict() for name, row in zip(_KEPT, rows.tolist(), strict=True)}
+        rows = self._last_ok[index].tolist()
+        kept = {name: Interval(*row)._asdict() for name, row in zip(_KEPT, rows, strict=True)}
         return {"time": self._context.publisher.format_time(then_ns), **kept}
+
+
+def _intervals(fields: Mapping[str, Any], names: Iterable[str]) -> Floats:
+    """A row of value, low and high for each."""
+    return np.array(
+        [[(fields[name] or {}).get(bound) for bound in Interval._fields] for name in names], float
+    )

@@ -6,14 +6,17 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from phasord.daemon._analytics.lines.settings import LinesSettings
 from phasord.daemon._site import Grid
 from phasord.grid import InputError
+from phasord.grid._core.learnt import Learnt
 from phasord.grid._input.errors import Problems
 from phasord.grid.lines._conductors import read_conductors
 from phasord.grid.lines._metered import find_metered_lines
 from phasord.grid.lines._temperature import THERMAL_MEMORY_S, ThermalDesign
-from phasord.grid.lines._weather import Weather, parse_observation, read_weather
+from phasord.grid.lines._weather import Observations, Weather, parse_observation, read_weather
 
 _log = logging.getLogger(__name__)
 
@@ -38,6 +41,15 @@ class WeatherFeed:
         span_s = time_s - 2 * THERMAL_MEMORY_S, time_s
         self._from_key = self._from_key.between(*span_s)
         return self.from_file.between(*span_s).joined(self._from_key)
+
+    def hand_over(self) -> Learnt:
+        """A key holds only the latest observation, so the earlier ones are nowhere else."""
+        seen = vars(self._from_key) if self._key else {}
+        return {f"weather {name} {self._key}": np.array(values) for name, values in seen.items()}
+
+    def take_back(self, learnt: Learnt) -> None:
+        if (names := list(self.hand_over())) and names[0] in learnt:
+            self._from_key = Weather(*(Observations(*learnt[name]) for name in names))
 
     def _refresh(self) -> None:
         if self._key and (text := self._read_key(self._key)) and text != self._text:
@@ -101,6 +113,14 @@ class SiteLines:
             if feed := feeds[source]:
                 self.described[index] = Described(thermal, feed)
         problems.raise_any()
+        self._feeds = list(filter(None, feeds.values()))
+
+    def hand_over_weather(self) -> Learnt:
+        return {name: values for feed in self._feeds for name, values in feed.hand_over().items()}
+
+    def take_back_weather(self, learnt: Learnt) -> None:
+        for feed in self._feeds:
+            feed.take_back(learnt)
 
     def find(self, name: str) -> int:
         """A line's index, whichever way round its ends are given."""

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 from pydantic import Field
 
-from phasord.daemon._analytic import Analytic, Context, GridState, Report, Sample, SwitchedOff
+from phasord.daemon._analytic import Context, GridState, Report, Sample, SwitchedOff
 from phasord.daemon._analytics.security.alarms import SecurityAlarms
 from phasord.daemon._analytics.security.output import (
     MESSAGE_FIELDS,
@@ -17,10 +17,12 @@ from phasord.daemon._analytics.security.output import (
     message,
     series,
 )
-from phasord.daemon._analytics.security.timing import Glances
+from phasord.daemon._analytics.security.timing import RecentStates
 from phasord.daemon._jobs import job
 from phasord.daemon._metrics import Series
+from phasord.daemon._signals import SignalTable
 from phasord.daemon._table import AnalyticSettings, RelativePath
+from phasord.daemon._windowed import Schedule, WindowedAnalytic
 from phasord.grid import Network, solve_power_flow
 from phasord.grid.placement import InstalledPmus
 from phasord.grid.placement._installed import unobservable_to_estimator
@@ -40,6 +42,19 @@ _BUSES_PER_SECOND = 1500
 _LONGEST_WAIT_FOR_CALM_S = 3.0
 _LEAST_RANKING_GAP_S = 5.0
 _MOVED_PU = 0.005
+_MARGINS = SignalTable(
+    "security",
+    "security",
+    ["system"],
+    (
+        "load_margin_percent",
+        "load_margin_mw",
+        "reactive_margin_mvar",
+        "l_index",
+        "voltage_ratio",
+        "eigenvalue",
+    ),
+)
 
 
 class SecuritySettings(AnalyticSettings):
@@ -71,22 +86,21 @@ class SecuritySettings(AnalyticSettings):
     )
 
 
-@job
+@job("study_security")
 def study_security(request: Request) -> Findings:
     return run_study(request)
 
 
-class SecurityAnalytic(Analytic):
+class SecurityAnalytic(WindowedAnalytic):
     topic = "security"
     settings_table = SecuritySettings
     message_fields: ClassVar[Mapping[str, str]] = MESSAGE_FIELDS
+    reads = ("grid", "state")
+    needs: ClassVar = {"state": "it studies the state estimate, so enable [state]"}
 
     def __init__(self, context: Context, settings: SecuritySettings) -> None:
-        grid, state = context.site.grid, context.site.analytics.get("state")
-        if grid is None:
+        if (grid := context.site.grid) is None:
             raise SwitchedOff("it needs a [grid] table, with a network file and a channel map")
-        if state is not None and not state.enabled:
-            raise SwitchedOff("it studies the state estimate, so enable [state]")
         self._context, self._grid, self._settings = context, grid, settings
         self._rules = SweepRules(
             tuple(read_outages(settings.outages, grid.network)) if settings.outages else (),
@@ -96,17 +110,17 @@ class SecurityAnalytic(Analytic):
             grid.network if settings.excuse_planned else None,
         )
         self._alarms = SecurityAlarms(context.alarms)
-        self._glances = Glances(len(grid.channels.points))
+        self._recent = RecentStates(len(grid.network.buses), len(grid.channels.points))
         self._least_gap_s = max(1.0, len(grid.network.buses) / _BUSES_PER_SECOND)
         self._latest: GridState | None = None
-        self._now_ns = 0
+        self.schedule = Schedule(max(settings.interval_s, self._least_gap_s), "steady")
+        self._may_study = False
         self._studied_ns: int | None = None
-        self._wanted_ns: int | None = None
         self._request: Request | None = None
         """Of the last study that ended."""
         self._stability: Stability | None = None
         self._limit_percent = math.nan
-        self._working = self._glances.working()
+        self._working = self._recent.working()
         self._weaknesses = Weaknesses({}, {})
         self._sweep: Ranked | None = None
         """The newest, which may be under way."""
@@ -134,24 +148,22 @@ class SecurityAnalytic(Analytic):
         """A tolerance that cannot be met forces a step. Workers load what is compiled here."""
         solve_power_flow(self._grid.network, tolerance_pu=-1.0)
 
-    def process(self, sample: Sample) -> None:
-        state, now_ns = sample.state, sample.time_ns
+    def add(self, sample: Sample) -> None:
+        state, self._may_study = sample.state, False
         if state is None or sample.measurements is None:
             return
-        self._latest, self._now_ns = state, now_ns
-        if not self._glances.take(now_ns, state, sample.measurements) or self._context.jobs.busy(
-            study_security
-        ):
-            return
-        if self._wanted_ns is None and self._is_due(state):
-            self._wanted_ns = now_ns
-        if self._wanted_ns is None:
-            return
-        if self._glances.is_calm() or self._age_s(self._wanted_ns) >= _LONGEST_WAIT_FOR_CALM_S:
-            self._study(state)
+        self._latest = state
+        if self._recent.take(sample.time_ns, state, sample.measurements):
+            self._may_study = not self._context.jobs.busy(study_security)
+        if self._may_study and self._should_hurry(state):
+            self.schedule.hurry(sample.time_ns)
 
-    def finish(self) -> None:
-        if self._latest is not None and self._studied_ns is None:
+    def may_fit(self) -> bool:
+        has_waited = self.schedule.overdue_s(self.time_ns) >= _LONGEST_WAIT_FOR_CALM_S
+        return self._may_study and (has_waited or self._recent.is_calm())
+
+    def fit(self, parts: list[int], is_last: bool) -> None:
+        if self._latest is not None and not (is_last and self._studied_ns):
             self._study(self._latest)
 
     def collect(self) -> Iterable[Series]:
@@ -162,34 +174,30 @@ class SecurityAnalytic(Analytic):
 
     def _age_s(self, time_ns: int) -> float:
         """Rounded, because stamps at 60 frames/s are not whole nanoseconds apart."""
-        return round((self._now_ns - time_ns) / 1e9, 3)
+        return round((self.time_ns - time_ns) / 1e9, 3)
 
-    def _is_due(self, state: GridState) -> bool:
-        if self._studied_ns is None:
-            return True
-        age_s = self._age_s(self._studied_ns)
-        return age_s >= self._least_gap_s and (
-            age_s >= self._settings.interval_s or any(self._reasons_to_hurry(state))
-        )
+    def _should_hurry(self, state: GridState) -> bool:
+        may_repeat = self._studied_ns is not None and self._age_s(self._studied_ns) >= self._least_gap_s
+        return may_repeat and any(self._reasons_to_hurry(state))
 
     def _reasons_to_hurry(self, state: GridState) -> Iterator[bool]:
         if self._request is not None:
             yield self._alarms.is_in_doubt()
             yield self._sweep is not None and bool(self._sweep.sweep.pending)
-            yield self._glances.differs(np.abs(self._request.voltage_pu), _MOVED_PU)
+            yield self._recent.differs(np.abs(self._request.voltage_pu), _MOVED_PU)
             yield self._metering_changed(state)
 
     def _metering_changed(self, state: GridState) -> bool:
         return (
             self._request is None
             or _has_switched(self._request.network, state.network)
-            or not np.array_equal(self._glances.working(), self._working)
+            or not np.array_equal(self._recent.working(), self._working)
         )
 
     def _study(self, state: GridState) -> None:
         grid, voltage_pu = self._grid, state.voltage_pu.copy()
-        self._studied_ns, self._wanted_ns = self._now_ns, None
-        metering = Metering(grid.channels.points, grid.zero_injection, self._glances.working())
+        self._studied_ns = self.time_ns
+        metering = Metering(grid.channels.points, grid.zero_injection, self._recent.working())
         ranked = self._next_sweep(Sweep(state.network, voltage_pu))
         request = Request(
             state.network,
@@ -200,19 +208,19 @@ class SecurityAnalytic(Analytic):
             needs_planned_margin=self._request is None,
         )
         sigma_pu = float(np.fmax.reduce(state.sigma_pu))
-        done = partial(self._take, request, self._now_ns, sigma_pu, ranked.time_ns if ranked else 0)
+        done = partial(self._take, request, self.time_ns, sigma_pu, ranked.time_ns if ranked else 0)
         self._context.jobs.submit(study_security, request, done)
 
     def _next_sweep(self, fresh: Sweep) -> Ranked | None:
         last = self._sweep
         if last is None or _has_switched(last.sweep.network, fresh.network):
-            return Ranked(self._now_ns, fresh)
+            return Ranked(self.time_ns, fresh)
         if last.sweep.pending:
             return last
         is_old = self._age_s(last.time_ns) >= self._settings.ranking_interval_s
-        has_moved = self._glances.differs(np.abs(last.sweep.voltage_pu), 2 * _MOVED_PU)
+        has_moved = self._recent.differs(np.abs(last.sweep.voltage_pu), 2 * _MOVED_PU)
         may_repeat = self._age_s(last.time_ns) >= _LEAST_RANKING_GAP_S or self._alarms.awaits_ranking()
-        return Ranked(self._now_ns, fresh) if is_old or (has_moved and may_repeat) else None
+        return Ranked(self.time_ns, fresh) if is_old or (has_moved and may_repeat) else None
 
     def _take(
         self, request: Request, estimate_ns: int, sigma_pu: float, sweep_ns: int, found: Findings
@@ -222,12 +230,14 @@ class SecurityAnalytic(Analytic):
         if request.metering and found.weaknesses:
             self._working, self._weaknesses = request.metering.working, found.weaknesses
         self._request, self._stability = request, found.stability
-        self._alarms.judge_stability(self._now_ns, found.stability, self._limit_percent)
+        self._alarms.judge_stability(self.time_ns, found.stability, self._limit_percent)
         if not found.is_observable:
             self._sweep = self._ranked = None
         elif found.sweep:
             self._keep(Ranked(sweep_ns, found.sweep))
-        self._alarms.judge_outages(self._now_ns, self._sweep.sweep if self._sweep else None)
+        self._alarms.judge_outages(self.time_ns, self._sweep.sweep if self._sweep else None)
+        margins = [[getattr(found.stability, quantity)] for quantity in _MARGINS.quantities]
+        self._context.signals.publish(_MARGINS, estimate_ns, np.array(margins, np.float64))
         publisher = self._context.publisher
         fields: dict[str, Any] = message(
             found.stability, self._ranked, self._weaknesses, self._grid.channels, publisher.format_time

@@ -1,6 +1,7 @@
 """The state estimate on every set: its message, and what `check` and the status page say of it."""
 
 from collections.abc import Iterable, Mapping
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -13,11 +14,11 @@ from phasord.daemon._analytics.state.faults import FaultAlarms
 from phasord.daemon._analytics.state.limits import LimitAlarms
 from phasord.daemon._analytics.state.metrics import StateMetrics
 from phasord.daemon._analytics.state.names import ChannelNames
-from phasord.daemon._analytics.transformer_units import make_tap_follower
-from phasord.daemon._messages import constant, polar_arrays
+from phasord.daemon._messages import constant, six_decimals, to_polar
 from phasord.daemon._metrics import Series
+from phasord.daemon._signals import Columns, SignalTable, SignalValues
 from phasord.daemon._table import AnalyticSettings
-from phasord.grid import Measurements, Network, solve_power_flow
+from phasord.grid import Measurements, solve_power_flow
 from phasord.grid._wording import listed
 from phasord.grid.state import Estimate, Observability, StateEstimator
 from phasord.kernels._jit import Floats
@@ -25,6 +26,8 @@ from phasord.kernels._jit import Floats
 _CHECKS = ("faults", "voltages", "flows", "blindness")
 _CHECK_EVERY_NS = 100_000_000
 _GAP_NS = 1_500_000_000
+_INJECTIONS = ("p_mw", "q_mvar", "sigma_mva")
+_FLOWS = ("p_from_mw", "q_from_mvar", "p_to_mw", "q_to_mvar", "sigma_mva", "loading_percent")
 _LEVELS = np.array([level.name.lower() for level in Observability], object)
 
 
@@ -44,6 +47,8 @@ class StateSettings(AnalyticSettings):
 class StateAnalytic(Analytic):
     topic = "state"
     settings_table = StateSettings
+    reads = ("grid",)
+    proposes = is_urgent = True
     message_fields: ClassVar[Mapping[str, str]] = {
         "bus": "Bus numbers, in the order of the network file; the next three arrays are parallel to it",
         "vm_pu": "Voltage magnitudes, to six decimals; null where unobservable",
@@ -62,17 +67,17 @@ class StateAnalytic(Analytic):
     }
 
     def __init__(self, context: Context, settings: StateSettings) -> None:
-        if (grid := context.site.grid) is None:
+        if (grid := context.site.grid) is None or (live := context.live) is None:
             raise SwitchedOff("it needs a [grid] table with a network and a channel map")
         if not len(grid.channels.points):
             raise SwitchedOff("the channel map has no voltage or current")
-        self._context, self._settings, self._grid = context, settings, grid
+        self._context, self._settings, self._grid, self._live = context, settings, grid, live
         self._estimator = StateEstimator(
             grid.network,
             grid.channels,
             zero_injection=grid.zero_injection,
             max_sigma_pu=settings.max_sigma_pu,
-            taps=make_tap_follower(context.site),
+            _live=live,
         )
         self._names = ChannelNames(grid.channels)
         self._faults = FaultAlarms(context, grid, self._estimator.faults, self._names)
@@ -81,7 +86,11 @@ class StateAnalytic(Analytic):
         self._metrics = StateMetrics(grid.network)
         self._buses = constant(grid.network.buses.number)
         self._branches = constant(grid.network.branch_names)
-        self._corrected: Network | None = None
+        buses = [f"bus:{number}" for number in grid.network.buses.number.tolist()]
+        branches = [f"branch:{name}" for name in grid.network.branch_names]
+        self._voltage_table = SignalTable(self.topic, "state", buses, ("vm_pu", "va_deg", "sigma_pu"), True)
+        self._injection_table = SignalTable(self.topic, "injections", buses, _INJECTIONS, True)
+        self._flow_table = SignalTable(self.topic, "flows", branches, _FLOWS, True)
         self._suspects: frozenset[int] = frozenset()
         self._latest: Estimate | None = None
         self._fields: dict[str, Any] = {}
@@ -120,16 +129,24 @@ class StateAnalytic(Analytic):
 
     def warm_up(self) -> None:
         self._estimator.warm_up()
-        polar_arrays(np.ones(1, np.complex128))
+        six_decimals(to_polar(np.ones(1, np.complex128))[0])
 
     def process(self, sample: Sample) -> None:
         assert sample.measurements is not None
-        self._follow_audit()
+        self._follow_doubts()
         self._names.follow(sample.frames)
         estimate = self._estimator.estimate(sample.time_ns, sample.measurements)
         sample.state = GridState(estimate.voltage_pu, estimate.sigma_pu, estimate.network, estimate.rejected)
-        if self._context.publisher.wants(self.topic):
-            self._context.publisher.publish(self.topic, sample.time_ns, self._message(estimate))
+        signals, publisher, time_ns = self._context.signals, self._context.publisher, sample.time_ns
+        voltages = signals.publish(self._voltage_table, time_ns, partial(_voltages, estimate))
+        injections = signals.publish(self._injection_table, time_ns, partial(_injections, estimate))
+        flows = signals.publish(self._flow_table, time_ns, partial(_flows, estimate))
+        if publisher.wants(self.topic):
+            message = self._message(estimate, voltages)
+            if self._settings.flows:
+                message["injections"] = _lean_fields(injections)
+                message["flows"] = {"branch": self._branches, **_lean_fields(flows)}
+            publisher.publish(self.topic, time_ns, message)
         self._latest = estimate
 
     def follow_up(self, sample: Sample) -> None:
@@ -154,31 +171,25 @@ class StateAnalytic(Analytic):
             "open_branches": [names[k] for k in np.flatnonzero(~estimate.network.branches.in_service)],
         }
 
-    def _follow_audit(self) -> None:
-        findings = self._context.findings
-        if findings.corrected is not self._corrected:
-            self._corrected = findings.corrected
-            self._estimator.use_parameters(findings.corrected or self._grid.network)
-        if findings.suspect_branches is not self._suspects:
-            self._suspects = findings.suspect_branches
+    def _follow_doubts(self) -> None:
+        if self._live.doubted is not self._suspects:
+            self._suspects = self._live.doubted
             self._estimator.excuse_branches(self._suspects)
             self._faults.excuse(self._suspects)
 
-    def _message(self, estimate: Estimate) -> dict[str, Any]:
+    def _message(self, estimate: Estimate, voltages: SignalValues) -> dict[str, Any]:
         self._renew_fields(estimate)
         numbers = self._grid.network.buses.number
-        magnitude_pu, angle_deg = polar_arrays(estimate.voltage_pu)
-        message = {
+        return {
             "bus": self._buses,
-            "vm_pu": magnitude_pu,
-            "va_deg": angle_deg,
+            "vm_pu": six_decimals(voltages.arrays["vm_pu"]),
+            "va_deg": six_decimals(voltages.arrays["va_deg"]),
             "objective": estimate.objective,
             "degrees_of_freedom": estimate.degrees_of_freedom,
             "consistent": estimate.consistent,
             "rejected_zero_injections": numbers[estimate.rejected_zero_injections],
             **self._fields,
         }
-        return message | self._flow_fields(estimate) if self._settings.flows else message
 
     def _renew_fields(self, estimate: Estimate) -> None:
         """Serialise the fields that seldom change only when they have."""
@@ -197,25 +208,6 @@ class StateAnalytic(Analytic):
             self._fields["switched"] = [
                 {"branch": network.branch_names[k], "closed": bool(closed[k])} for k in moved
             ]
-
-    def _flow_fields(self, estimate: Estimate) -> dict[str, Any]:
-        flows, (power_mva, sigma_mva) = estimate.flows, estimate.injections
-        return {
-            "injections": {
-                "p_mw": _lean(power_mva.real),
-                "q_mvar": _lean(power_mva.imag),
-                "sigma_mva": _lean(sigma_mva),
-            },
-            "flows": {
-                "branch": self._branches,
-                "p_from_mw": _lean(flows.from_mva.real),
-                "q_from_mvar": _lean(flows.from_mva.imag),
-                "p_to_mw": _lean(flows.to_mva.real),
-                "q_to_mvar": _lean(flows.to_mva.imag),
-                "sigma_mva": _lean(flows.sigma_mva),
-                "loading_percent": _lean(flows.loading_percent),
-            },
-        }
 
     def _check(self, time_ns: int, period_s: float, estimate: Estimate, measurements: Measurements) -> None:
         """Look for each sort of alarm about ten times a second."""
@@ -237,6 +229,25 @@ class StateAnalytic(Analytic):
         interval = (time_ns + _CHECKS.index(check) * _CHECK_EVERY_NS // len(_CHECKS)) // _CHECK_EVERY_NS
         is_time, self._intervals[check] = interval != self._intervals.get(check), interval
         return is_time
+
+
+def _voltages(estimate: Estimate) -> Columns:
+    return *to_polar(estimate.voltage_pu), estimate.sigma_pu
+
+
+def _injections(estimate: Estimate) -> Columns:
+    power_mva, sigma_mva = estimate.injections
+    return power_mva.real, power_mva.imag, sigma_mva
+
+
+def _flows(estimate: Estimate) -> Columns:
+    flows = estimate.flows
+    from_mva, to_mva = flows.from_mva, flows.to_mva
+    return from_mva.real, from_mva.imag, to_mva.real, to_mva.imag, flows.sigma_mva, flows.loading_percent
+
+
+def _lean_fields(values: SignalValues) -> dict[str, NDArray[np.float32]]:
+    return {quantity: _lean(array) for quantity, array in values.arrays.items()}
 
 
 def _three_digits(values: Floats) -> NDArray[np.float32]:

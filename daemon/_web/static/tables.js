@@ -20,6 +20,8 @@ export function showTables(status) {
     $(`#${topic}`).hidden = !status.on[topic];
     showPanel(topic, ...(message ? panel(message) : ["", note("Waiting for the first result.")]));
   }
+  $("#signals").hidden = !status.signals.length;
+  showPanel("signals", "", ...status.signals.map(signals));
   showPanel("sources", ...sources(status.sources));
   showPanel("pmus", ...(status.pmus ? pmus(status.pmus) : ["", note("None has reported yet.")]));
   showPanel("analytics", "", analytics(status));
@@ -158,6 +160,16 @@ function transformers({ transformers: all }) {
     "X, pu": (one) => gauged(one.x_pu, one.model_x_pu),
   };
   return [firstOf(MOST_ROWS, all.length, "the farthest from the model"), table(columns, rows.slice(0, MOST_ROWS))];
+}
+
+/** The arrays of an analytic that has no panel of its own. */
+function signals({ name, count: total, subjects, columns }) {
+  const cell = (values) => (k) => (values[k] == null ? null : String(Number(values[k].toPrecision(6))));
+  const quantities = Object.entries(columns).map(([quantity, values]) => [words(quantity), cell(values)]);
+  return [
+    table({ [`${words(name)}:`]: (k) => subjects[k], ...Object.fromEntries(quantities) }, [...subjects.keys()]),
+    subjects.length < total && note(`The first ${subjects.length} of ${count(total)}.`),
+  ];
 }
 
 function sources({ count: total, shown }) {

@@ -1,10 +1,9 @@
-"""The `[transformers]` table, which the state estimator reads too, to follow the taps."""
+"""The `[transformers]` table, whose units shape the live network."""
 
 from pydantic import Field, field_validator
 
-from phasord.daemon._site import Site
 from phasord.daemon._table import AnalyticSettings, RelativePath, SettingsTable
-from phasord.grid.transformers import TapChanger, TapFollower, Transformer, read_report
+from phasord.grid.transformers import TapChanger, Transformer, read_report
 
 
 class ChangerSettings(SettingsTable):
@@ -49,21 +48,15 @@ class TransformersSettings(AnalyticSettings):
         description="Test reports and tap changers. They shape the live network even if `enabled` is false",
     )
 
-
-def read_units(site: Site) -> list[Transformer]:
-    settings = site.analytics.get("transformers")
-    units = settings.unit if isinstance(settings, TransformersSettings) else ()
-    return [
-        Transformer(
-            unit.branches,
-            read_report(unit.report) if unit.report else None,
-            *(TapChanger(**changer.model_dump()) if changer else None for changer in (unit.tap, unit.ltc)),
-        )
-        for unit in units
-    ]
-
-
-def make_tap_follower(site: Site) -> TapFollower:
-    """For a site that has a grid."""
-    assert site.grid is not None
-    return TapFollower(site.grid.network, site.grid.channels, read_units(site))
+    def read_units(self) -> list[Transformer]:
+        return [
+            Transformer(
+                unit.branches,
+                read_report(unit.report) if unit.report else None,
+                *(
+                    TapChanger(**changer.model_dump()) if changer else None
+                    for changer in (unit.tap, unit.ltc)
+                ),
+            )
+            for unit in self.unit
+        ]
