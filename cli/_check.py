@@ -18,7 +18,8 @@ def check(
     site = load_site(config)
     check_sources(site.settings.source, site.path)
     check_outputs(site)
-    analytics = Pipeline(site, lambda topic, message: None, lambda alarm: None, topics=()).analytics
+    pipeline = Pipeline(site, lambda topic, message: None, lambda alarm: None, topics=())
+    analytics, warnings = pipeline.analytics, site.idle_alarm_rules(pipeline.alarms)
     reports: dict[str, dict[str, Any]] = {}
     for topic in site.analytics:
         if running := analytics.running.get(topic):
@@ -36,10 +37,12 @@ def check(
         }
         counts |= {"pmus": len(grid.channels.pmus), "channels": len(grid.channels.channels)}
     if as_json:
-        print_json({**counts, "analytics": reports})
+        print_json({**counts, "analytics": reports, "warnings": warnings})
         return
     print_text(f"{config} is valid.", "bold green")
     print_text(", ".join(f"{name}: {count:,}" for name, count in counts.items()).replace("pmus", "PMUs"))
+    for warning in warnings:
+        print_text(f"warning: {warning}", "yellow")
     for topic, report in reports.items():
         print()
         print_text(

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
+from phasord.daemon._alarms.subjects import with_numbers
 from phasord.daemon._analytics import ANALYTICS
 from phasord.daemon._settings.root import GridSettings, Settings
 from phasord.daemon._site import Grid, Site
@@ -46,6 +47,8 @@ def load_site(path: Path | None) -> Site:
             )
     problems.raise_any()
     assert settings
+    if grid:
+        settings = settings.model_copy(update={"alarms": with_numbers(settings.alarms, grid.network)})
     return Site(settings, {topic: table for topic, table in analytics.items() if table}, grid, path)
 
 

@@ -55,9 +55,13 @@ class Daemon:
         self._also_on_alarm = on_alarm
         self._notifier = Notifier()
         self._folder = state_folder(settings, site.path)
-        self._journal = Journal(self._folder)
+        self._journal = Journal(self._folder, settings.redis.alarm_history)
         self._redis = Publishing(
-            settings, self._journal, lambda: self.pipeline.concentrator.aligner.rate, self._acknowledge
+            settings,
+            self._journal,
+            lambda: self.pipeline.concentrator.aligner.rate,
+            self._acknowledge,
+            lambda: self.pipeline.timeline.format(self._now_ns()),
         )
         self._worker_alarm, self._embedded_alarm = PartAlarm("worker"), PartAlarm("embedded_redis")
         self._runner = (
@@ -168,6 +172,8 @@ class Daemon:
         self._journal_watch = self.pipeline.alarms.watch(JOURNAL_FAILURE, "journal")
         for part in (self._worker_alarm, self._embedded_alarm):
             part.watch(self.pipeline.alarms)
+        for warning in self.pipeline.site.idle_alarm_rules(self.pipeline.alarms):
+            _log.warning("%s", warning)
 
     async def _start_redis(self, stack: AsyncExitStack) -> None:
         if not self._server:
@@ -255,7 +261,10 @@ class Daemon:
         _log.log(level, "%s %s: %s", f"alarm {alarm.kind}", alarm.state, alarm.message)
 
     def _acknowledge(self, alarm_id: str) -> None:
-        self.pipeline.alarms.acknowledge(alarm_id, self.pipeline.concentrator.time_ns(time.monotonic()))
+        self.pipeline.alarms.acknowledge(alarm_id, self._now_ns())
+
+    def _now_ns(self) -> int:
+        return self.pipeline.concentrator.time_ns(time.monotonic())
 
     def _on_review(self, now_s: float) -> None:
         self._notifier.alive(now_s)

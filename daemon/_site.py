@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
+from phasord.daemon._alarms.engine import AlarmEngine
+from phasord.daemon._alarms.subjects import idle_rules
 from phasord.daemon._settings.root import Settings
 from phasord.daemon._settings.transformers import TransformersSettings
 from phasord.daemon._table import AnalyticSettings
@@ -40,3 +42,9 @@ class Site:
     def transformers(self) -> TransformersSettings:
         table = self.analytics.get("transformers")
         return table if isinstance(table, TransformersSettings) else TransformersSettings()
+
+    def idle_alarm_rules(self, alarms: AlarmEngine) -> list[str]:
+        """A warning for each rule whose subject matches nothing."""
+        sources = [source.name for source in self.settings.source]
+        network, channels = (self.grid.network, self.grid.channels) if self.grid else (None, None)
+        return list(idle_rules(alarms, sources, network, channels))

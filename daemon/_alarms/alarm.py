@@ -3,10 +3,11 @@
 import hashlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self, TypeAlias
+from typing import Any, Literal, NamedTuple, Self, TypeAlias
 
 from phasord.daemon._alarms.rules import KindName, Severity
 
+State: TypeAlias = Literal["raised", "acknowledged", "cleared"]
 Selector: TypeAlias = tuple[KindName, str]
 """The alarms of a kind on a subject, in which `*` stands for any text."""
 
@@ -51,7 +52,7 @@ class Alarm:
     id: str
     kind: KindName
     subject: str
-    state: str
+    state: State
     severity: Severity
     since: str
     message: str
@@ -70,7 +71,7 @@ class Alarm:
     def is_flapping(self) -> bool:
         return bool(self.details.get("flapping"))
 
-    def entering(self, state: str, time: str) -> Self:
+    def entering(self, state: State, time: str) -> Self:
         return replace(self, state=state, change=state, time=time)
 
     def as_message(self) -> dict[str, Any]:

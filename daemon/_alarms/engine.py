@@ -72,6 +72,9 @@ class AlarmEngine:
         self._watches.setdefault(kind.name, {})[owner] = watch
         return watch
 
+    def watches(self, kind: KindName) -> list[Watch]:
+        return list(self._watches.get(kind, {}).values())
+
     def standing(self) -> list[Alarm]:
         return self._groups.standing()
 
@@ -89,8 +92,11 @@ class AlarmEngine:
 
     def clear_others(self, is_watched: Callable[[KindName, str], bool], time_ns: int) -> None:
         """Clear the alarms that nothing else would clear: those of detectors that are now switched off."""
+        detectors = {owner for owners in self._watches.values() for owner in owners}
         for kind, owners in self._holding.items():
-            for owner in [owner for owner in owners if not is_watched(kind, owner)]:
+            # In a damaged journal, an alarm may be of a kind that its owner knows nothing of.
+            strays = detectors - self._watches.get(kind, {}).keys()
+            for owner in [owner for owner in owners if owner in strays or not is_watched(kind, owner)]:
                 self._watches.get(kind, {}).pop(owner, None)
                 for name in owners[owner].values():
                     self._groups.clear(name, time_ns)
@@ -179,11 +185,10 @@ class AlarmEngine:
 
     def is_pending(self, selector: Selector) -> bool:
         kind, pattern = selector
-        watches = self._watches.get(kind, {}).values()
-        return any(matches(pattern, subject) for watch in watches for subject in watch.pending())
+        return any(matches(pattern, subject) for watch in self.watches(kind) for subject in watch.pending())
 
     def found_within_ns(self, kind: KindName) -> int:
-        rules = [watch.rule() for watch in self._watches.get(kind, {}).values()]
+        rules = [watch.rule() for watch in self.watches(kind)]
         return to_ns(max((rule.found_within_s for rule in rules if rule.enabled), default=0.0))
 
     def _table(self, kind: KindName, owner: str) -> dict[str, str]:

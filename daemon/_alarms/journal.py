@@ -3,8 +3,12 @@
 `alarms.jsonl` in the state folder has one JSON object a line:
 
     {"format": "phasord-alarms", "version": 1, "id": ...}    first; the id names this sequence of changes
-    {"sequence": 7, "alarm": {...}}                          one change
+    {"sequence": 7, "run": ..., "alarm": {...}}              one change
     {"delivered": 7}                                         Redis has every change up to this one
+
+The file can fall behind Redis: the disk was full, the file was cut, or a backup was restored. Its next
+numbers have then been used already. So a change is known by its number together with the random id of the
+run that made it. A record without `run` belongs to the run that has the journal's id.
 
 When it has grown, it is replaced, atomically, by one that holds only what stands or is undelivered.
 """
@@ -14,13 +18,14 @@ import logging
 import os
 import uuid
 from collections import deque
-from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
 import orjson
+from pydantic import TypeAdapter
 
-from phasord.daemon._alarms.engine import Alarm
+from phasord.daemon._alarms.alarm import Alarm
+from phasord.daemon._alarms.backlog import MOST_WAITING, Backlog, Change
 from phasord.daemon._messages import to_json
 from phasord.grid._input.errors import InputError, Problem
 
@@ -28,17 +33,20 @@ FORMAT, VERSION = "phasord-alarms", 1
 
 _log = logging.getLogger(__name__)
 _COMPACT_AFTER_LINES = 20_000
+_ALARM = TypeAdapter(Alarm)
 
 
 class Journal:
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, most_undelivered: int = MOST_WAITING) -> None:
         self.path = folder / "alarms.jsonl"
         self.id = uuid.uuid4().hex
-        self.undelivered: deque[tuple[int, Alarm]] = deque()
+        self.redis = Backlog("Redis", max(most_undelivered, MOST_WAITING))
         self.failure = ""
         """Why the file cannot be written just now. Meanwhile changes are kept in memory, and still sent."""
-        self._standing: dict[str, tuple[int, Alarm]] = {}
-        self._sequence = self._delivered = self._lines = 0
+        self._standing: dict[str, Change] = {}
+        self._run = uuid.uuid4().hex
+        self._earlier_runs: dict[int, str] = {}
+        self._sequence = self._lines = 0
         self._descriptor: int | None = None
         try:
             folder.mkdir(parents=True, exist_ok=True)
@@ -57,27 +65,34 @@ class Journal:
             if isinstance(error, BlockingIOError):
                 raise OSError(f"another phasord uses the state folder {folder}; set `state_dir`") from None
             raise
+        self.opened_at = self._sequence
+        """The last change of the earlier runs."""
         self.rewrite()
+
+    @property
+    def undelivered(self) -> deque[Change]:
+        return self.redis.waiting
+
+    def run_of(self, sequence: int) -> str:
+        return self._earlier_runs.get(sequence, self._run)
 
     def standing(self) -> list[Alarm]:
         return [alarm for _, alarm in self._standing.values()]
 
     def append(self, alarm: Alarm) -> None:
         self._sequence += 1
-        self._remember(self._sequence, alarm)
-        self._write({"sequence": self._sequence, "alarm": asdict(alarm)})
+        change = Change(self._sequence, alarm)
+        self._remember(change)
+        self._write(self._record(change))
 
     def mark_delivered(self, sequence: int) -> None:
-        self._forget_up_to(sequence)
+        self.redis.advance(sequence)
         self._write({"delivered": sequence})
-        if self._lines > _COMPACT_AFTER_LINES + 2 * (len(self._standing) + len(self.undelivered)):
-            self.rewrite()
 
     def adopt(self, standing: list[Alarm]) -> None:
         """Take another daemon's standing alarms, which Redis already has, in place of our own."""
-        self.undelivered.clear()
-        self._standing = {alarm.id: (0, alarm) for alarm in standing}
-        self._delivered = self._sequence
+        self.redis.restart_at(self._sequence)
+        self._standing = {alarm.id: Change(0, alarm) for alarm in standing}
         self.rewrite()
 
     def sync(self) -> None:
@@ -94,13 +109,10 @@ class Journal:
             os.close(descriptor)
 
     def rewrite(self) -> None:
-        delivered = [entry for entry in self._standing.values() if entry[0] <= self._delivered]
+        delivered = [entry for entry in self._standing.values() if entry.sequence <= self.redis.position]
         records: list[dict[str, Any]] = [{"format": FORMAT, "version": VERSION, "id": self.id}]
-        records += [
-            {"sequence": sequence, "alarm": asdict(alarm)}
-            for sequence, alarm in (*delivered, *self.undelivered)
-        ]
-        records.append({"delivered": self._delivered})
+        # The position comes first: a file that is cut short must not offer what was delivered again.
+        records += [{"delivered": self.redis.position}, *map(self._record, (*delivered, *self.undelivered))]
         draft = self.path.with_suffix(".new")
         try:
             with draft.open("wb") as file:
@@ -137,31 +149,30 @@ class Journal:
         except OSError as error:
             self._fail(error)
         self._lines += 1
+        if self._lines > _COMPACT_AFTER_LINES + 2 * (len(self._standing) + len(self.undelivered)):
+            self.rewrite()
+
+    def _record(self, change: Change) -> dict[str, Any]:
+        return {"sequence": change.sequence, "run": self.run_of(change.sequence), "alarm": change.alarm}
 
     def _fail(self, error: OSError) -> None:
         self.failure = error.strerror or str(error)
         _log.error("cannot write the alarm journal %s: %s", self.path, self.failure)
 
-    def _remember(self, sequence: int, alarm: Alarm) -> None:
-        self.undelivered.append((sequence, alarm))
-        if alarm.state == "cleared":
-            self._standing.pop(alarm.id, None)
+    def _remember(self, change: Change) -> None:
+        if change.alarm.state == "cleared":
+            self._standing.pop(change.alarm.id, None)
         else:
-            self._standing[alarm.id] = sequence, alarm
-
-    def _forget_up_to(self, sequence: int) -> None:
-        self._delivered = max(self._delivered, sequence)
-        self.undelivered = deque(entry for entry in self.undelivered if entry[0] > sequence)
+            self._standing[change.alarm.id] = change
+        if change.sequence > self.redis.position:
+            self.redis.add(change, self._standing)
 
     def _load(self) -> None:
         header, *lines = self.path.read_bytes().split(b"\n")
         try:
             described = orjson.loads(header)
-            is_ours, version, self.id = (
-                described["format"] == FORMAT,
-                int(described["version"]),
-                described["id"],
-            )
+            is_ours, version = described["format"] == FORMAT, int(described["version"])
+            self.id = str(described["id"])
         except (ValueError, KeyError, TypeError):
             is_ours, version = False, VERSION
         if version > VERSION:
@@ -171,27 +182,34 @@ class Journal:
                 )
             )
         unreadable = sum(not self._load_record(line) for line in lines[:-1])
-        self._load_record(
-            lines[-1] if lines else b""
-        )  # a crash can tear the last line, before it was ever sent
-        self._sequence = max(self._sequence, self._delivered)
+        # A crash can tear the last line, before it was ever sent.
+        self._load_record(lines[-1] if lines else b"")
+        self._sequence = max(self._sequence, self.redis.position)
         if unreadable or not is_ours:
             copy = self.path.replace(self.path.with_name(f"alarms-damaged-{uuid.uuid4().hex[:8]}.jsonl"))
             _log.error("the alarm journal is damaged; using what is readable, and keeping it as %s", copy)
-            self.id = uuid.uuid4().hex  # lost lines may have had numbers that we would use again
 
     def _load_record(self, line: bytes) -> bool:
         try:
             record = orjson.loads(line)
             if "delivered" in record:
-                self._forget_up_to(int(record["delivered"]))
+                self.redis.advance(_sequence_from(record["delivered"]))
             else:
-                self._remember(int(record["sequence"]), alarm_from(record["alarm"]))
-                self._sequence = max(self._sequence, record["sequence"])
+                change = Change(_sequence_from(record["sequence"]), alarm_from(record["alarm"]))
+                self._remember(change)
+                self._earlier_runs[change.sequence] = str(record.get("run", self.id))
+                self._sequence = max(self._sequence, change.sequence)
         except (ValueError, KeyError, TypeError):
             return False
         return True
 
 
 def alarm_from(message: dict[str, Any]) -> Alarm:
-    return Alarm(**{field.name: message[field.name] for field in fields(Alarm) if field.name in message})
+    """Raises `ValueError` unless every field is of its type: an alarm of no known kind could never clear."""
+    return _ALARM.validate_python(message)
+
+
+def _sequence_from(value: object) -> int:
+    if not (isinstance(value, int) and 0 <= value < 2**53):  # Redis's scripts count in doubles
+        raise ValueError("not the number of a change")
+    return value

@@ -102,14 +102,17 @@ class RuleSettings(SettingsTable):
         None,
         ge=0,
         description="A condition that comes this often within `flap_window_s` is flapping, and becomes one "
-        "alarm. By default 5; 0 raises an alarm every time",
+        "alarm. 0 raises an alarm every time. By default 5, or 0 where you set `clear_after_s = 0`",
     )
     flap_window_s: float | None = Field(
         None, gt=0, description="Also how long a flapping condition must be gone to clear. By default 900"
     )
 
     def applied_to(self, kind: AlarmKind) -> AlarmKind:
-        return replace(kind, **self.model_dump(exclude_none=True, exclude={"subjects"}))
+        changes = self.model_dump(exclude_none=True, exclude={"subjects"})
+        if self.clear_after_s == 0:  # whoever sets that wants to hear of every coming and going
+            changes.setdefault("flap_count", 0)
+        return replace(kind, **changes)
 
 
 class KindSettings(RuleSettings):

@@ -36,6 +36,8 @@ class Watch:
         self.rules = SubjectRules(kind, settings)
         self.describe: Describe = lambda subject: None
         """As of the latest report."""
+        self.possible_subjects: Collection[str] | None = None
+        """All that it can report on, if the detector has said so."""
         self._engine = engine
         self._holding = holding
         self._began_ns: dict[str, int] = {}
@@ -68,7 +70,8 @@ class Watch:
         return self.is_below(subject, -value, -limit, deadband)
 
     def keep_only(self, subjects: Collection[str]) -> None:
-        """The inherited subjects that a new configuration no longer has will be taken as well."""
+        """Say what the detector can report on. Any other subject, from an earlier configuration, is well."""
+        self.possible_subjects = subjects
         if inherited := self.subjects():
             self._retired = inherited - set(subjects)
 

@@ -25,6 +25,7 @@ _DEFER_S = 1.5
 _RENEW = """
 local holder = redis.call('GET', KEYS[1])
 if holder == ARGV[1] or (not holder and ARGV[3] == '1') then
+    redis.call('DEL', KEYS[1]) -- a full Redis refuses a script's first write, unless that one frees memory
     redis.call('SET', KEYS[1], ARGV[1], 'PX', ARGV[2])
     return ARGV[1]
 end

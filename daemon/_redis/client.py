@@ -16,10 +16,12 @@ from redis.asyncio.cluster import ClusterNode
 from redis.asyncio.connection import parse_url
 from redis.asyncio.retry import Retry
 from redis.backoff import NoBackoff
+from redis.exceptions import ConnectionError as RedisConnectionError
 from redis.exceptions import OutOfMemoryError, RedisClusterException
 
 from phasord.daemon._settings.redis import RedisSettings, check_url
 from phasord.daemon._systemd import readable_secret
+from phasord.daemon._tasks import cancel
 from phasord.grid._input.errors import InputError
 from phasord.grid._input.text import read_text
 
@@ -31,6 +33,7 @@ BLOCK_MS = 500
 """For blocking reads, which must return within the time-out."""
 
 _log = logging.getLogger(__name__)
+_ASK_SENTINELS_EVERY_S = 0.5
 _OUR_OPTIONS = ("stream", "source", "sentinel_password")
 
 
@@ -70,7 +73,7 @@ class Server:
             }
             for_sentinels["password"] = dict(parse_qsl(parts.query)).get("sentinel_password")
             sentinel = Sentinel(addresses, sentinel_kwargs=for_sentinels, db=int(database or 0), **options)
-            return Client(sentinel.master_for(service), sentinel.sentinels)
+            return _SentinelClient(sentinel, service)
         if parts.scheme.endswith("+cluster"):
             nodes = [ClusterNode(*address) for address in addresses]
             return Client(RedisCluster(startup_nodes=nodes, require_full_coverage=False, **options))
@@ -108,9 +111,8 @@ class Server:
 class Client:
     """Commands as plain tuples, the same for all three kinds of server."""
 
-    def __init__(self, redis: Any, helpers: Any = ()) -> None:
+    def __init__(self, redis: Any) -> None:
         self._redis = redis
-        self._helpers = helpers
         self._connection: Any = None
         self._timeout_s = TIMEOUT_S
         self._is_cluster = isinstance(redis, RedisCluster)
@@ -147,9 +149,52 @@ class Client:
         return self
 
     async def __aexit__(self, *exception: object) -> None:
-        for client in (self._redis, *self._helpers):
+        with suppress(*REDIS_ERRORS):
+            await self._redis.aclose()
+
+
+class _SentinelClient(Client):
+    """Fails as soon as the sentinels name another primary, so that its user starts afresh on that one.
+
+    After a planned failover the old primary goes on taking writes for some 10 s, and then forgets them.
+    """
+
+    def __init__(self, sentinel: Any, service: str) -> None:
+        super().__init__(sentinel.master_for(service))
+        self._sentinel, self._service = sentinel, service
+        self._has_moved = False
+
+    async def call(self, *command: Any, **parsing: Any) -> Any:
+        self._check_primary()
+        return await super().call(*command, **parsing)
+
+    async def call_all(self, commands: list[tuple[Any, ...]]) -> list[Any]:
+        self._check_primary()
+        return await super().call_all(commands)
+
+    async def __aenter__(self) -> "Client":
+        self._watching = asyncio.create_task(self._watch_primary())
+        return self
+
+    async def __aexit__(self, *exception: object) -> None:
+        await cancel([self._watching])
+        await super().__aexit__(*exception)
+        for client in self._sentinel.sentinels:
             with suppress(*REDIS_ERRORS):
                 await client.aclose()
+
+    def _check_primary(self) -> None:
+        if self._has_moved:
+            raise RedisConnectionError("the sentinels have named another primary")
+
+    async def _watch_primary(self) -> None:
+        seen = set()
+        while not self._has_moved:
+            with suppress(*REDIS_ERRORS):  # without its sentinels, a primary is still a primary
+                seen.add(await self._sentinel.discover_master(self._service))
+            seen.add(self._redis.connection_pool.master_address)
+            self._has_moved = len(seen - {None}) > 1
+            await asyncio.sleep(_ASK_SENTINELS_EVERY_S)
 
 
 async def _unless_full(reply: Awaitable[Any]) -> Any:

@@ -6,10 +6,12 @@ from collections.abc import Awaitable, Callable, Iterable
 from functools import partial
 
 from phasord.daemon._alarms.journal import Journal
+from phasord.daemon._analytics import ANALYTICS
 from phasord.daemon._metrics import Series
 from phasord.daemon._redis.alarms import AlarmDelivery
 from phasord.daemon._redis.client import Client, Server, stay_connected
 from phasord.daemon._redis.keys import Keys
+from phasord.daemon._redis.room import Room
 from phasord.daemon._redis.sink import RedisSink
 from phasord.daemon._settings.root import Settings
 from phasord.daemon._tasks import cancel, keep_running
@@ -25,10 +27,12 @@ class Publishing:
         journal: Journal,
         set_rate: Callable[[], int],
         acknowledge: Callable[[str], object],
+        now: Callable[[], str],
     ) -> None:
         self.keys = Keys(settings.prefix)
-        self.sink = RedisSink(settings.redis, self.keys, set_rate)
-        self.alarms = AlarmDelivery(journal, self.keys, settings.redis.alarm_history, acknowledge)
+        room = Room(self.keys, [analytic.topic for analytic in ANALYTICS])
+        self.sink = RedisSink(settings.redis, self.keys, set_rate, room)
+        self.alarms = AlarmDelivery(journal, self.keys, settings.redis.alarm_history, room, acknowledge, now)
         self._journal = journal
         self._values: dict[str, bytes | None] = {}
         self._tasks: list[asyncio.Task[None]] = []

@@ -12,6 +12,7 @@ from redis.exceptions import OutOfMemoryError
 from phasord.daemon._metrics import Histogram, Metric, Series
 from phasord.daemon._redis.client import Client
 from phasord.daemon._redis.keys import STREAM_VERSION, Keys
+from phasord.daemon._redis.room import Room
 from phasord.daemon._settings.redis import RedisSettings
 
 _log = logging.getLogger(__name__)
@@ -35,13 +36,14 @@ DELAY = Metric(
 
 
 class RedisSink:
-    def __init__(self, settings: RedisSettings, keys: Keys, set_rate: Callable[[], int]) -> None:
+    def __init__(self, settings: RedisSettings, keys: Keys, set_rate: Callable[[], int], room: Room) -> None:
         self.is_up = False
         self.may_write: Callable[[], bool] = lambda: True
         """False while a standby daemon may have taken over."""
         self._settings = settings
         self._keys = keys
         self._set_rate = set_rate
+        self._room = room
         self._queue: deque[tuple[str, bytes, float]] = deque()
         self._queued_bytes = 0
         self._has_work = asyncio.Event()
@@ -103,7 +105,7 @@ class RedisSink:
             body = memoryview(message) if len(message) >= _LARGE_BYTES else message
             publish.append(("PUBLISH", key, body))
             # Redis chooses the ids: it refuses one older than the last, and data time can step back.
-            trimming = "MAXLEN", "~", self._stream_length(message)
+            trimming = "MAXLEN", "~", self._room.shortened(topic, self._stream_length(message))
             append.append(("XADD", key, *trimming, "*", "json", body, "version", STREAM_VERSION))
         self._queued_bytes -= size
         self._sending = True
@@ -122,6 +124,8 @@ class RedisSink:
         self._dropped["full"] += refused
         self._published.update(topics)
         self._delay.observe(time.monotonic() - queued_s)
+        if refused:
+            await self._room.make(client)
 
     def _stream_length(self, message: bytes) -> int:
         by_time = self._settings.stream_seconds * self._set_rate()

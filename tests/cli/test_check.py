@@ -29,6 +29,26 @@ def test_check_says_what_is_on_what_is_off_and_why(site):
     assert "lines is on" in phasord("check", site).stdout
 
 
+@pytest.mark.parametrize(
+    ("kind", "subject", "warning"),
+    [
+        ("voltage_limit", "bus:8", None),
+        ("voltage_limit", "bus:1*", None),
+        ("overload", "branch:8-7-2", None),
+        ("contingency", "branch:7-8-1+7-8-2", None),
+        ("frequency", "system", None),
+        ("voltage_limit", "bus:88", "88"),
+        ("voltage_limit", "bus:x*", "matches nothing"),
+        ("overload", "bus:8", "are like 'branch:"),
+        ("source_down", "source:wets", "did you mean 'west'"),
+    ],
+)
+def test_an_alarm_rule_that_matches_nothing_is_warned_of(site, kind, subject, warning):
+    site.write_text(f'{site.read_text()}\n[alarms.{kind}.subjects."{subject}"]\nseverity = "info"\n')
+    warnings = phasord("check", site, "--json").json()["warnings"]
+    assert [warning in text for text in warnings] == [True] * bool(warning), warnings
+
+
 def test_the_example_configuration_is_valid_with_every_commented_key_in_use(tmp_path):
     shutil.copytree(CONFIG_FOLDER, tmp_path, dirs_exist_ok=True)
     assert phasord("check", tmp_path / "phasord.toml", "--json").json()["analytics"]["generators"]["on"]

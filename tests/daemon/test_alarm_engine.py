@@ -7,9 +7,10 @@ import pytest
 from phasord.daemon._alarms.engine import AlarmEngine, Finding
 from phasord.daemon._alarms.journal import Journal
 from phasord.daemon._alarms.limits import Limits
-from phasord.daemon._alarms.rules import AlarmKind, KindSettings
+from phasord.daemon._alarms.rules import AlarmKind, KindSettings, matches
 from phasord.daemon._timeline import Timeline
 from phasord.grid import InputError
+from tests.support.alarms import alarm
 from tests.support.data import ROOT
 
 S = 10**9
@@ -72,6 +73,25 @@ def test_thresholds_are_set_per_kind_and_per_subject():
         ("bus:0", "warning"),
         ("bus:3", "critical"),
     ]
+
+
+def test_patterns_are_applied_in_their_order_and_the_subjects_own_rule_last():
+    subjects = {
+        "bus:11": {"low": 0.5},
+        "bus:1*": {"low": 0.95, "severity": "info"},
+        "*2": {"severity": "critical"},
+    }
+    changes = run_limits([[0.93] * 13], voltage_limit={"hold_off_s": 0, "subjects": subjects})
+    assert {alarm.subject: alarm.severity for alarm in changes} == {
+        "bus:1": "info",
+        "bus:10": "info",
+        "bus:12": "critical",
+    }
+
+
+def test_only_the_star_is_special_in_a_pattern():
+    assert matches("channel:*/V[1]?", "channel:7/V[1]?")
+    assert not matches("channel:*/V[1]?", "channel:7/V1A")
 
 
 def test_a_restored_alarm_is_not_raised_again_and_clears_under_its_old_id():
@@ -139,6 +159,61 @@ def test_a_damaged_journal_is_kept_aside_and_read_as_far_as_it_can_be(tmp_path):
     reopened = Journal(tmp_path)
     assert (len(reopened.standing()), len(list(tmp_path.glob("*damaged*")))) == (1, 1)
     reopened.close()
+
+
+@pytest.mark.parametrize(
+    ("field", "damage"), [("kind", "source_dawn"), ("severity", 3), ("state", "razed"), ("details", [])]
+)
+def test_a_record_with_a_damaged_field_is_unreadable(tmp_path, field, damage):
+    journal = Journal(tmp_path)
+    journal.append(alarm(1))
+    journal.append(alarm(2, **{field: damage}))
+    journal.close()
+    reopened = Journal(tmp_path)
+    assert (reopened.standing(), len(list(tmp_path.glob("*damaged*")))) == ([alarm(1)], 1)
+    reopened.close()
+
+
+def test_restored_alarms_that_no_detector_would_ever_clear_are_cleared():
+    engine = make_engine(lambda change: None)
+    displaced, of_another_kind = alarm(2, subject="source:1"), alarm(3, kind="overload")
+    engine.restore([displaced, alarm(1), of_another_kind, alarm(4, owner="flood", subject="system")])
+    engine.watch(DOWN, "concentrator")
+    engine.clear_others(lambda kind, owner: owner == "concentrator", S)
+    assert engine.standing() == [alarm(1)]
+
+
+def test_undelivered_changes_are_bounded_and_an_alarm_that_stands_is_never_dropped(tmp_path, monkeypatch):
+    monkeypatch.setattr("phasord.daemon._alarms.journal.MOST_WAITING", 500)
+    monkeypatch.setattr("phasord.daemon._alarms.journal._COMPACT_AFTER_LINES", 100)
+    journal = Journal(tmp_path, 500)
+    journal.append(alarm(0))
+    for number in range(1, 2000):
+        journal.append(alarm(number))
+        journal.append(alarm(number, "cleared"))
+    waiting = [change for _, change in journal.undelivered]
+    assert 450 <= len(waiting) == 3999 - journal.redis.dropped <= 500
+    assert (waiting[0], waiting[-1]) == (alarm(0), alarm(1999, "cleared"))
+    assert journal.path.read_bytes().count(b"\n") < 1200
+    journal.close()
+
+
+def test_catching_up_goes_through_each_change_once(tmp_path):
+    class Counted(int):
+        comparisons = 0
+
+        def __lt__(self, other):
+            Counted.comparisons += 1
+            return int(self) < other
+
+        def __ge__(self, other):
+            return not self < other
+
+    journal = journalled(tmp_path, 1000)
+    for sequence in range(20, 2001, 20):
+        journal.mark_delivered(Counted(sequence))
+    assert (len(journal.undelivered), 2000 <= Counted.comparisons < 3000) == (0, True)
+    journal.close()
 
 
 def test_a_journal_of_version_1_opens(tmp_path):

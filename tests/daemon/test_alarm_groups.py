@@ -199,6 +199,12 @@ def test_flapping_outlives_a_restart_and_can_be_switched_off():
     assert [alarm.kind for alarm in every.pages()].count("unobservable") == 1
 
 
+def test_a_rule_that_clears_at_once_hears_of_every_time():
+    desk = flaky(300, source_down={"clear_after_s": 0})
+    desk.run(300)
+    assert len(desk.raised("source_down")) == 8
+
+
 def test_a_condition_that_pauses_briefly_is_one_condition():
     desk = Desk()
     kind = AlarmKind("bad_data", "", hold_off_s=2, pause_s=0.5)

@@ -1,8 +1,16 @@
-"""An alarm engine with scripted detectors, on a made-up clock."""
+"""An alarm engine with scripted detectors on a made-up clock, and a journal that delivers to Redis."""
 
-from phasord.daemon._alarms.engine import AlarmEngine, Finding
+from contextlib import contextmanager
+from dataclasses import replace
+
+from phasord.daemon._alarms.engine import Alarm, AlarmEngine, Finding
+from phasord.daemon._alarms.journal import Journal
 from phasord.daemon._alarms.rules import KindSettings
+from phasord.daemon._redis.client import Server
+from phasord.daemon._redis.publishing import Publishing
+from phasord.daemon._settings.root import Settings
 from phasord.daemon._timeline import Timeline
+from tests.support.live import background_loop, eventually
 
 
 class Desk:
@@ -34,3 +42,61 @@ class Desk:
 
     def pages(self):
         return [alarm for alarm in self.changes if alarm.state == "raised" and not alarm.cause]
+
+
+def alarm(number, state="raised", **fields):
+    time = "2026-01-05T12:00:03.000000Z"
+    plain = Alarm(
+        time,
+        f"{number:012}",
+        "source_down",
+        f"source:{number}",
+        state,
+        "critical",
+        time,
+        "Down",
+        2.5,
+        2.0,
+        None,
+        {},
+        "concentrator",
+    )
+    return replace(plain, **fields)
+
+
+class Delivering:
+    """A journal and its way to Redis, without the rest of the daemon."""
+
+    def __init__(self, folder, url, run, **redis_settings):
+        self._run = run
+        self.journal = Journal(folder)
+        settings = Settings(redis=redis_settings)
+        self.publishing = Publishing(
+            settings, self.journal, lambda: 60, print, lambda: "2026-01-06T00:00:00.000000Z"
+        )
+        self.call(self.publishing.start, Server(url))
+
+    def call(self, function, *arguments):
+        async def in_loop():
+            return function(*arguments)
+
+        return self._run(in_loop()).result(10)
+
+    def send(self, *alarms):
+        for each in alarms:
+            self.call(self.journal.append, each)
+        self.call(self.publishing.alarms.has_work.set)
+
+    def wait(self):
+        eventually(lambda: not self.journal.undelivered)
+
+
+@contextmanager
+def delivering(folder, url, **redis_settings):
+    with background_loop() as run:
+        delivery = Delivering(folder, url, run, **redis_settings)
+        try:
+            yield delivery
+        finally:
+            run(delivery.publishing.stop()).result(10)
+            delivery.journal.close()
