@@ -123,14 +123,6 @@ class AlarmEngine:
         self._stop_lingering(time_ns)
         return bool(alarms)
 
-    def advance(self, time_ns: int) -> None:
-        """Do what only waited for the time to pass. Every watch calls it."""
-        self._groups.advance(time_ns)
-        if abs(time_ns - self._looked_ns) >= _LOOK_EVERY_NS:
-            self._looked_ns = time_ns
-            self._stop_lingering(time_ns)
-            self._renew_lasting(time_ns)
-
     def flush(self) -> None:
         """The data has ended: publish the alarms that still wait for a cause."""
         self._groups.flush()
@@ -143,6 +135,16 @@ class AlarmEngine:
                 yield STANDING.one(counts[kind, severity], kind=kind, severity=severity)  # type: ignore[index]
 
     # What the watches tell.
+
+    def reported(self, watch: Watch, time_ns: int) -> None:
+        """The engine has no clock of its own, so this is when it does what only waited for the time."""
+        # A reload that was refused has made watches too, and those never report.
+        self._watches.setdefault(watch.kind, {})[watch.owner] = watch
+        self._groups.advance(time_ns)
+        if abs(time_ns - self._looked_ns) >= _LOOK_EVERY_NS:
+            self._looked_ns = time_ns
+            self._stop_lingering(time_ns)
+            self._renew_lasting(time_ns)
 
     def conditions_began(self, watch: Watch, due: Due, time_ns: int) -> None:
         new = []

@@ -23,7 +23,7 @@ takes members only while it lasts, however long its head then stands for the las
 import math
 from collections import Counter, deque
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
 from phasord.daemon._alarms.alarm import Alarm, Selector, alarm_id
@@ -80,6 +80,8 @@ class Groups:
         self._emit = emit
         self._recent_ns: dict[KindName, deque[int]] = {}
         self._flood_names: deque[str] = deque(maxlen=100)
+        self._named_kinds: set[KindName] = set()
+        """Those that any alarm has named as its cause."""
         self._looked_ns = 0
         self.restore(())
 
@@ -113,6 +115,7 @@ class Groups:
         ready = []
         for alarm, links, since_ns in alarms:
             entry = _Entry(alarm, links, since_ns, time_ns)
+            self._named_kinds.update(kind for kind, _ in links.causes)
             if self._must_wait(entry, time_ns) and not self._leads_burst(entry):
                 self._withheld[alarm.id] = entry
             else:
@@ -157,7 +160,7 @@ class Groups:
         count = self._count_lately(entries[0].alarm.kind, len(entries), time_ns)
         for entry in entries:
             cause = self._cause(entry) or self._flood(entry, count, time_ns)
-            entry.alarm = replace(entry.alarm, cause=cause)
+            entry.alarm = entry.alarm.but(cause=cause)
             self._open(entry)
         self._adopt_effects(entries, time_ns)
 
@@ -187,7 +190,7 @@ class Groups:
         return cause if cause and cause in self._standing else name
 
     def _must_wait(self, entry: _Entry, time_ns: int) -> bool:
-        if abs(time_ns - entry.raised_ns) >= _LONGEST_WAIT_NS or self._cause(entry):
+        if not entry.links.causes or abs(time_ns - entry.raised_ns) >= _LONGEST_WAIT_NS or self._cause(entry):
             return False
         age_ns = max(time_ns - entry.since_ns, 0)
         return any(
@@ -222,6 +225,8 @@ class Groups:
         """Regroup the earlier alarms that these new ones explain."""
         kind, new = causes[0].alarm.kind, {entry.alarm.id for entry in causes}
         claims = [selector for entry in causes for selector in entry.links.explains]
+        if not (claims or kind in self._named_kinds):
+            return
         # An old alarm that only names the kind of its cause has nothing to do with a new one of that kind.
         earliest_ns = min(entry.since_ns for entry in causes) - self._conditions.found_within_ns(kind)
         for name, entry in list(self._standing.items()):
@@ -254,7 +259,7 @@ class Groups:
             return
         if cause:
             self._members.setdefault(cause, {})[before.id] = None
-        self.update(replace(before, cause=cause, change="regrouped", time=self._format_time(time_ns)))
+        self.update(before.but(cause=cause, change="regrouped", time=self._format_time(time_ns)))
         self._leave(before, time_ns)
         for name in list(self._members.get(before.id, ())) if cause else ():
             self._regroup(self._standing[name], cause, time_ns)

@@ -22,7 +22,7 @@ Due: TypeAlias = list[tuple[str, AlarmKind, Finding]]
 class Listener(Protocol):
     def conditions_began(self, watch: "Watch", due: Due, time_ns: int) -> None: ...
     def condition_ended(self, watch: "Watch", subject: str, time_ns: int) -> None: ...
-    def advance(self, time_ns: int) -> None: ...
+    def reported(self, watch: "Watch", time_ns: int) -> None: ...
 
 
 class Watch:
@@ -32,7 +32,7 @@ class Watch:
         self, engine: Listener, kind: AlarmKind, owner: str, settings: KindSettings, holding: Collection[str]
     ) -> None:
         """`holding` is the engine's own, ever current, record of the subjects whose condition holds."""
-        self.owner = owner
+        self.kind, self.owner = kind.name, owner
         self.rules = SubjectRules(kind, settings)
         self.describe: Describe = lambda subject: None
         """As of the latest report."""
@@ -119,7 +119,7 @@ class Watch:
             self._next_due_ns = math.inf
             self._end_what_is_due(time_ns, unknown)
             self._begin_what_is_due(time_ns)
-        self._engine.advance(time_ns)
+        self._engine.reported(self, time_ns)
 
     def _report(
         self, time_ns: int, began_ns: dict[str, int], describe: Describe, unknown: Container[str]

@@ -128,8 +128,8 @@ class LineAlarms:
         self._wiring, self._hot = engine.watch(WIRING, "lines"), engine.watch(HOT, "lines")
         self._miswired: dict[str, Finding] = {}
         self._too_hot: dict[str, Finding] = {}
-        inherited = self._wiring.subjects() | self._hot.subjects()
-        self._orphans = inherited and inherited - {f"branch:{name}" for name in names}
+        for watch in (self._wiring, self._hot):
+            watch.keep_only([f"branch:{name}" for name in names])
 
     def update(self, time_ns: int, message: Mapping[str, Any], max_temperature_c: float | None) -> None:
         name, temperature = message["branch"], message["temperature_c"]
@@ -152,15 +152,11 @@ class LineAlarms:
                     text.format(name, limit_c, **temperature), temperature["value"], limit_c
                 )
                 self._hot.begin(subject, time_ns)
-            elif judged_c < limit_c - rule.deadband * self._hot.stands(subject):
+            elif not self._hot.is_above(subject, judged_c, limit_c):
                 self._hot.end(subject, time_ns)
         elif max_temperature_c is None or message["status"] == "switched out":
             self._hot.end(subject, time_ns)
 
     def advance(self, time_ns: int) -> None:
-        while self._orphans:  # lines that a new configuration no longer has
-            subject = self._orphans.pop()
-            self._wiring.end(subject, time_ns)
-            self._hot.end(subject, time_ns)
         self._wiring.advance(time_ns, self._miswired.get)
         self._hot.advance(time_ns, self._too_hot.get)
