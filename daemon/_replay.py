@@ -55,6 +55,7 @@ class Replay:
     def feed(self, arrival: Arrival) -> None:
         if self._origin_ns is None and arrival.time_ns:
             self._origin_ns = arrival.time_ns
+            self.pipeline.concentrator.aligner.clock.recorded_s = arrival.time_ns / 1e9
         now_s = (arrival.time_ns - self._origin_ns) / 1e9 if self._origin_ns else 0.0
         if now_s > self._now_s:
             self._advance(now_s)
@@ -124,6 +125,7 @@ class Replay:
         inlets = self.pipeline.concentrator.inlets.values()
         for inlet in inlets:
             counts = [("missing", inlet.missing), *inlet.dropped.items()]
+            counts += [(f"moved ({cause})", count) for cause, count in inlet.moved.items()]
             if trouble := ", ".join(f"{count} {cause.replace('_', ' ')}" for cause, count in counts if count):
                 _log.info("source %s: %d frames used; %s", inlet.name, inlet.used, trouble)
         if not self.set_count:

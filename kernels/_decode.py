@@ -132,13 +132,12 @@ def judge_quality(
     """What STAT and the time-quality byte allow (C37.118.2-2011, tables 3, 6 and 7)."""
     for pmu in range(len(stat)):
         message_code, pmu_code = time_quality[pmu] & 0xF, stat[pmu] >> 6 & 7
-        error_s = 0.0
-        if message_code:
+        if pmu_code:  # the PMU's own word; the frame's may be that of a concentrator's clock
+            error_s = 10.0 ** (pmu_code - 8) if pmu_code < 7 else math.inf
+        elif message_code:
             error_s = 10.0 ** (message_code - 10) if message_code <= 11 else math.inf
-        if pmu_code:
-            error_s = max(error_s, 10.0 ** (pmu_code - 8) if pmu_code < 7 else math.inf)
-        elif stat[pmu] & 0x30 and not message_code:  # unlocked for 10 s or more, with no bound given
-            error_s = math.inf
+        else:
+            error_s = math.inf if stat[pmu] & 0x30 else 0.0  # unlocked for 10 s or more, with no bound given
         time_error_s[pmu] = error_s
         trusted[pmu] = stat[pmu] & 0xC000 == 0
         synchronised[pmu] = stat[pmu] & 0xF000 == 0 and error_s <= max_time_error_s

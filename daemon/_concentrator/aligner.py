@@ -1,29 +1,55 @@
 """Grouping frames by timestamp.
 
-A set leaves once, in time order, when every awaited source is in or its wait is over. The wait starts
-at its first frame, but never before the reference clock has reached its timestamp: so a source with a
-fast clock cannot make the others late. Every frame that is not used is counted under one cause.
+The rules:
+
+1. A set leaves once, and sets leave in time order.
+2. No single source decides anything for the others. The reference clock (`clock`), the sets' rate
+   (`roster`) and leap seconds (`_timeline`) are each the choice of most sources.
+3. Every frame that is not used is counted under one cause, and so is every frame that is moved in time.
+
+Theory of operation. The first frame of an instant opens a *slot*, and the slots wait in a heap. Only
+the oldest can leave: when every source that is due and awaited is in, or at its deadline. A whole slot
+that follows a gap also waits for its deadline, as the frames before it may only have been overtaken.
+A frame for an instant that has left is late.
+
+The relative wait starts at a slot's first frame, but never before the reference clock has reached the
+slot's time, so a source with a fast clock cannot make the others late. Such a source leaves frames in
+slots of the future, where they would pass for measurements of that instant. So a slot notes the frames
+that came *early*. They give way to their source's true frame, and are left out if others come on time.
+They are kept if the reference follows them, which it does when most sources have stepped ahead.
+
+The absolute wait starts at the slot's time by the host's clock, and sends empty sets too.
+
+A source is not awaited while it is silent or quarantined, and is awaited again from its next good
+frame. If the reference stays behind the last set and keeps a steady pace, the sources' time has stepped
+back, and the order starts afresh. A backlog is behind too, but it catches up.
+
+`add` runs for every frame, and does little for a *routine* source: one that is awaited, has delivered
+under its present configuration and needs no resampling. Whatever changes who is expected only marks the
+roster stale, and it is made anew when it is next needed. The time always comes in as an argument.
 """
 
 import heapq
 import logging
 import math
 from collections import deque
+from collections.abc import Collection
 from dataclasses import dataclass, field
-from typing import NamedTuple
-
-import numpy as np
 
 from phasord.daemon._concentrator.clock import SETTLE_S, Clock
-from phasord.daemon._concentrator.inlet import Inlet
+from phasord.daemon._concentrator.inlet import Cause, Inlet
 from phasord.daemon._concentrator.layout import SourceLayout
+from phasord.daemon._concentrator.resampling import Moved, Resampled, originals
+from phasord.daemon._concentrator.roster import Roster, coincides, elect_rate
 from phasord.daemon._settings.root import AlignSettings
 from phasord.kernels._jit import Bools
 
 _log = logging.getLogger(__name__)
 _MOST_PENDING_SETS = 20_000
 _SETS_REMEMBERED = 1000  # to tell a duplicate from a late frame
-_LONGEST_COUNTED_GAP_NS = 3600 * 10**9
+_STARTING_S = 2.0  # after the first set, while the sources are still connecting
+_STEADY_WITHIN_S = 0.5
+_NOBODY: frozenset[Inlet] = frozenset()
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,17 +71,19 @@ class AlignedSet:
 class _Slot:
     opened_s: float
     waiting: int
+    early_before_s: float = -math.inf
     frames: dict[Inlet, bytes] = field(default_factory=dict)
+    early: dict[Inlet, float] = field(default_factory=dict)
+    """When those frames came that were ahead of the reference clock."""
     outdated: dict[Inlet, SourceLayout] = field(default_factory=dict)
     """The layouts of frames whose source has since changed its configuration."""
+    has_resampled: bool = False
 
-
-class _Roll(NamedTuple):
-    """Who is expected at some instant."""
-
-    due: Bools
-    due_count: int
-    awaited_count: int
+    def drop(self, inlet: Inlet, cause: Cause) -> None:
+        if (frame := self.frames.pop(inlet, None)) is not None:
+            inlet.dropped[cause] += originals(frame)
+            self.early.pop(inlet, None)
+            self.outdated.pop(inlet, None)
 
 
 class Aligner:
@@ -65,11 +93,15 @@ class Aligner:
         self.has_news = False
         """A set may have become ready, or the next deadline has moved: call `poll`."""
         self.rate = 1
+        self._roster = Roster([], self.rate)
+        self._routine: set[Inlet] = set()
+        self._unproven: set[Inlet] = set()
         self._pending: dict[int, _Slot] = {}
         self._times: list[int] = []  # a heap of the pending
         self._last_ns: int | None = None
         self._absentees: dict[int, frozenset[Inlet]] = {}
-        self._behind_since_s: float | None = None
+        self._behind: tuple[float, float] | None = None  # since when, and the reference's offset then
+        self._reviewed_s, self._first_set_s = 0.0, math.inf
         self.configure(settings)
 
     def configure(self, settings: AlignSettings) -> None:
@@ -80,18 +112,13 @@ class Aligner:
         self._stale = True
 
     def add(self, inlet: Inlet, time_ns: int, frame: bytes, now_s: float) -> None:
-        if not inlet.awaited:
-            if inlet.quarantined and not self.clock.agrees(time_ns / 1e9 - now_s):
-                inlet.dropped["clock"] += 1
-                return
-            inlet.quarantined, inlet.out_of_step_s = False, None
-            self.set_awaited(inlet, True)
-        slot = self._pending.get(time_ns) or self._open(inlet, time_ns, now_s)
-        if slot is None:
+        if inlet not in self._routine and not self._admit(inlet, time_ns, frame, now_s):
             return
-        if inlet in slot.frames:
-            inlet.dropped["duplicate"] += 1
+        slot = self._pending.get(time_ns) or self._open(inlet, time_ns, frame, now_s)
+        if slot is None or (inlet in slot.frames and not self._displace(slot, inlet, frame, now_s)):
             return
+        if now_s < slot.early_before_s:
+            slot.early[inlet] = now_s
         slot.frames[inlet] = frame
         slot.waiting -= 1
         if slot.waiting <= 0 or self._stale:
@@ -100,40 +127,35 @@ class Aligner:
     def set_awaited(self, inlet: Inlet, awaited: bool) -> None:
         if inlet.awaited != awaited:
             inlet.awaited = awaited
+            self._routine.discard(inlet)
             self._stale = self.has_news = True
 
     def set_inlets(self, inlets: list[Inlet]) -> None:
-        for gone in set(self.inlets) - set(inlets):
-            self._withdraw(gone)
+        self._withdraw(set(self.inlets) - set(inlets))
+        self._routine.intersection_update(inlets)
+        self._unproven.intersection_update(inlets)
         self.inlets = inlets
-        self._stale = True
 
     def reconfigured(self, inlet: Inlet, previous: SourceLayout | None) -> None:
         if previous is not inlet.layout:
+            self._routine.discard(inlet)
+            self._unproven.add(inlet)
             self._stale = True
-            for slot in self._pending.values():
-                if previous and inlet in slot.frames:
-                    slot.outdated.setdefault(inlet, previous)
+            if previous:  # before its next frame comes, mark those in the slots as of the old layout
+                self._refresh()
 
-    def review_clocks(self, now_s: float, host_offset_s: float | None) -> None:
-        for inlet in self.clock.review(self.inlets, now_s, host_offset_s):
+    def review(self, now_s: float, host_offset_s: float | None) -> None:
+        """A few times a second: judge the sources' clocks, and whether the rate still suits them."""
+        self._reviewed_s = now_s
+        if quarantined := self.clock.review(self.inlets, now_s, host_offset_s):
+            self._withdraw(quarantined)
+        for inlet in quarantined:
             inlet.quarantined = True
-            inlet.dropped["clock"] += self._withdraw(inlet)
             self.set_awaited(inlet, False)
         self._drop_strays(now_s)
-        offset_s, last_ns = self.clock.offset_s, self._last_ns
-        if offset_s is None or last_ns is None or last_ns / 1e9 < now_s + offset_s + SETTLE_S:
-            self._behind_since_s = None
-        elif self._behind_since_s is None:
-            self._behind_since_s = now_s
-        elif now_s - self._behind_since_s >= SETTLE_S:
-            _log.warning(
-                "the sources' time has stepped back by %.1f s; following it", last_ns / 1e9 - now_s - offset_s
-            )
-            self._last_ns = None
-            self._absentees.clear()
-            for inlet in self.inlets:
-                inlet.dropped["clock"] += self._withdraw(inlet)
+        self._follow_step_back(now_s)
+        if self._elected_rate() != self.rate:
+            self._stale = self.has_news = True
 
     def next_deadline_s(self) -> float:
         time_ns = self._next_ns()
@@ -143,6 +165,9 @@ class Aligner:
         """Move the sets that are complete or overdue, or with `flush` all of them, to `ready`."""
         self.has_news = False
         self._refresh()
+        if flush:
+            for inlet, resampler in self._roster.resamplers.items():
+                inlet.dropped["between_sets"] += resampler.forget(everything=True)
         while (time_ns := self._next_ns()) is not None:
             slot = self._pending.get(time_ns)
             if slot is None:  # absolute wait sends empty sets too, but does not make up for a long stall
@@ -151,15 +176,8 @@ class Aligner:
                         return
                     self._last_ns = self._times[0] - 1
                 elif now_s - self._deadline_s(time_ns) > self._settings.backlog_s:
-                    self._last_ns = (
-                        min(
-                            [
-                                round((now_s + (self.clock.offset_s or 0) - self._wait_s) * 1e9),
-                                *self._times[:1],
-                            ]
-                        )
-                        - 1
-                    )
+                    overdue_ns = round((now_s + (self.clock.offset_s or 0) - self._wait_s) * 1e9)
+                    self._last_ns = min([overdue_ns, *self._times[:1]]) - 1
                 else:
                     self._emit(time_ns, _Slot(now_s, 0), now_s)
                 continue
@@ -167,31 +185,82 @@ class Aligner:
             if not (is_whole or flush or self._deadline_s(time_ns) <= now_s):
                 return
             del self._pending[heapq.heappop(self._times)]
+            if slot.early and len(early := self._still_early(slot, time_ns)) < len(slot.frames):
+                for inlet in early:
+                    slot.drop(inlet, "clock")
             if any(inlet.out_of_step_s is None for inlet in slot.frames) or (
                 is_whole and not self._absolute and slot.frames
             ):
                 self._emit(time_ns, slot, now_s)
             else:
-                for inlet in slot.frames:
-                    inlet.dropped["clock"] += 1
+                for inlet in list(slot.frames):
+                    slot.drop(inlet, "clock")
 
-    def _open(self, inlet: Inlet, time_ns: int, now_s: float) -> _Slot | None:
+    def _admit(self, inlet: Inlet, time_ns: int, frame: bytes, now_s: float) -> bool:
+        """Whether a frame of a source that is not routine goes into its slot as it is."""
+        if isinstance(frame, Resampled):
+            return True
+        if not inlet.awaited:
+            if inlet.quarantined and not self.clock.agrees(time_ns / 1e9 - now_s):
+                inlet.dropped["clock"] += 1
+                return False
+            inlet.quarantined, inlet.out_of_step_s = False, None
+            self.set_awaited(inlet, True)
+        if inlet in self._unproven:
+            self._unproven.remove(inlet)
+            self._stale = True
+        if inlet.period_s == 1 / self.rate and inlet not in self._roster.resamplers:
+            self._routine.add(inlet)  # with the roster left stale: a thousand sources may start in one set
+            return True
         self._refresh()
-        if not _coincides(time_ns, self.rate):
-            inlet.dropped["between_sets"] += 1
-        elif self._last_ns is not None and time_ns <= self._last_ns:
+        if not (resampler := self._roster.resamplers.get(inlet)):
+            self._routine.add(inlet)
+            return True
+        if resampler.has(time_ns):
+            inlet.dropped["duplicate"] += 1
+            return False
+        for set_ns, made in resampler.add(time_ns, frame):
+            inlet.moved["resampled"] += made.originals
+            self.add(inlet, set_ns, made, now_s)
+            if set_ns in self._pending:
+                self._pending[set_ns].has_resampled = True
+        inlet.dropped["between_sets"] += resampler.forget()
+        return False
+
+    def _open(self, inlet: Inlet, time_ns: int, frame: bytes, now_s: float) -> _Slot | None:
+        self._refresh()
+        if cause := self._refusal(inlet, time_ns, now_s):
+            inlet.dropped[cause] += originals(frame)
+            return None
+        heapq.heappush(self._times, time_ns)
+        self.has_news |= self._times[0] == time_ns
+        awaited_count = self._roster.roll(time_ns).awaited_count
+        slot = self._pending[time_ns] = _Slot(now_s, awaited_count, self.clock.early_before_s(time_ns))
+        return slot
+
+    def _refusal(self, inlet: Inlet, time_ns: int, now_s: float) -> Cause | None:
+        if not coincides(time_ns, self.rate):
+            return "between_sets"
+        if self._last_ns is not None and time_ns <= self._last_ns:
             was_in = time_ns in self._absentees and inlet not in self._absentees[time_ns]
-            inlet.dropped["duplicate" if was_in else "late"] += 1
-        elif self._absolute and not self.clock.agrees(time_ns / 1e9 - now_s):
-            inlet.dropped["clock"] += 1
-        elif len(self._pending) >= _MOST_PENDING_SETS and time_ns > self._times[0] + 10**10:
-            inlet.dropped["overrun"] += 1
-        else:
-            heapq.heappush(self._times, time_ns)
-            self.has_news |= self._times[0] == time_ns
-            slot = self._pending[time_ns] = _Slot(now_s, self._roll(time_ns).awaited_count)
-            return slot
+            return "duplicate" if was_in else "late"
+        if self._absolute and not self.clock.agrees(time_ns / 1e9 - now_s):
+            return "clock"
+        if len(self._pending) >= _MOST_PENDING_SETS and time_ns > self._times[0] + 10**10:
+            return "overrun"
         return None
+
+    def _displace(self, slot: _Slot, inlet: Inlet, frame: bytes, now_s: float) -> bool:
+        """Of a source's two frames for one instant the first stays, unless it was early or had to be moved."""
+        if inlet in slot.early and now_s >= slot.early_before_s:
+            slot.drop(inlet, "clock")
+        elif isinstance(slot.frames[inlet], Moved) and not isinstance(frame, Moved):
+            slot.drop(inlet, "between_sets")
+        else:
+            inlet.dropped["duplicate"] += originals(frame)
+            return False
+        slot.waiting += 1
+        return True
 
     def _next_ns(self) -> int | None:
         if self._absolute and self._last_ns is not None:
@@ -203,124 +272,98 @@ class Aligner:
         if self.clock.offset_s is None:
             return math.inf
         stamped_s = time_ns / 1e9 - self.clock.offset_s
-        return self._wait_s + (
-            stamped_s if self._absolute else max(stamped_s, self._pending[time_ns].opened_s)
-        )
+        if self._absolute:
+            return stamped_s + self._wait_s
+        return max(stamped_s, self._pending[time_ns].opened_s) + self._wait_s + self._roster.resampling_s
 
     def _follows_gap(self, time_ns: int) -> bool:
-        """The frames of the sets in between may only have been overtaken."""
-        return self._last_ns is not None and time_ns - self._last_ns > 1.5e9 * self._awaited_period_s
+        return self._last_ns is not None and time_ns - self._last_ns > 1.5e9 * self._roster.awaited_period_s
 
     def _emit(self, time_ns: int, slot: _Slot, now_s: float) -> None:
-        roll = self._roll(time_ns)
-        absent = (
-            frozenset(self._configured).difference(slot.frames)
-            if len(slot.frames) < len(self._configured)
-            else _NOBODY
-        )
+        roster = self._roster
+        roll, layouts = roster.roll(time_ns), roster.layouts
+        absent = frozenset(layouts).difference(slot.frames) if len(slot.frames) < len(layouts) else _NOBODY
         for inlet in absent:
-            inlet.missing += _reports_at(time_ns, inlet)
-        self._count_gap(time_ns)
-        self._last_ns = time_ns
+            inlet.missing += roster.is_due(inlet, time_ns)
+        if self._last_ns is not None:
+            roster.count_gap(self._last_ns, time_ns)
+        self._last_ns, self._first_set_s = time_ns, min(self._first_set_s, now_s)
         self._absentees[time_ns] = absent
         if len(self._absentees) > _SETS_REMEMBERED:
             del self._absentees[next(iter(self._absentees))]
-        sources = self._sources
-        if slot.outdated:
-            sources = tuple(
-                slot.outdated.get(inlet, now) for inlet, now in zip(self._configured, sources, strict=True)
-            )
-        for inlet in slot.frames:
-            inlet.used += 1
-        frames = list(map(slot.frames.get, self._configured))
+        sources = tuple((layouts | slot.outdated).values()) if slot.outdated else roster.sources
+        if slot.has_resampled:
+            for inlet, frame in slot.frames.items():
+                inlet.used += originals(frame)
+        else:
+            for inlet in slot.frames:
+                inlet.used += 1
+        frames = list(map(slot.frames.get, layouts))
         complete = len(slot.frames) >= roll.due_count
-        self.ready.append(AlignedSet(time_ns, self._period_s, sources, frames, roll.due, complete, now_s))
+        self.ready.append(AlignedSet(time_ns, roster.period_s, sources, frames, roll.due, complete, now_s))
 
-    def _count_gap(self, time_ns: int) -> None:
-        """Count as missing the frames of the sets that nobody sent anything for."""
-        last_ns = self._last_ns
-        if last_ns is None or not 1.5e9 / self.rate < time_ns - last_ns < _LONGEST_COUNTED_GAP_NS:
-            return
-        for inlet in self._configured:
-            step_ns = max(inlet.period_s, 1 / math.gcd(self.rate, max(1, round(1 / inlet.period_s)))) * 1e9
-            into_hour_ns = last_ns % _LONGEST_COUNTED_GAP_NS
-            inlet.missing += int(
-                (into_hour_ns + time_ns - last_ns - 1000) // step_ns - (into_hour_ns + 1000) // step_ns
-            )
+    def _still_early(self, slot: _Slot, time_ns: int) -> list[Inlet]:
+        """The reference may have moved since these frames came."""
+        before_s = self.clock.early_before_s(time_ns)
+        return [inlet for inlet, came_s in slot.early.items() if came_s < before_s]
 
     def _drop_strays(self, now_s: float) -> None:
-        """Frames from the future, of a clock that came back too soon to be quarantined.
-
-        Left to wait, they would one day stand in for the true frames of their instant.
-        """
+        """Early frames that the reference has not followed. Their slots may lie years ahead."""
+        if self.clock.offset_s is None:
+            return
         for time_ns, slot in self._pending.items():
-            if now_s - slot.opened_s > SETTLE_S and self.clock.is_ahead(time_ns / 1e9 - now_s):
-                for inlet in [inlet for inlet in slot.frames if inlet.out_of_step_s is None]:
-                    del slot.frames[inlet]
-                    inlet.dropped["clock"] += 1
+            for inlet in self._still_early(slot, time_ns) if slot.early else ():
+                if now_s - slot.early[inlet] > SETTLE_S and inlet.out_of_step_s is None:
+                    slot.drop(inlet, "clock")
                     self._stale = True
         if self._stale:
             self._forget_empty_slots()
+
+    def _follow_step_back(self, now_s: float) -> None:
+        offset_s, last_ns = self.clock.offset_s, self._last_ns
+        if offset_s is None or last_ns is None or last_ns / 1e9 < now_s + offset_s + SETTLE_S:
+            self._behind = None
+        elif self._behind is None or abs(offset_s - self._behind[1]) > _STEADY_WITHIN_S:
+            self._behind = now_s, offset_s
+        elif now_s - self._behind[0] >= SETTLE_S:
+            _log.warning(
+                "the sources' time has stepped back by %.1f s; following it", last_ns / 1e9 - now_s - offset_s
+            )
+            self._last_ns = None
+            self._absentees.clear()
+            self._withdraw(self.inlets)
 
     def _forget_empty_slots(self) -> None:
         self._pending = {time_ns: slot for time_ns, slot in self._pending.items() if slot.frames}
         self._times = sorted(self._pending)
 
-    def _withdraw(self, inlet: Inlet) -> int:
-        count = sum(slot.frames.pop(inlet, None) is not None for slot in self._pending.values())
+    def _withdraw(self, inlets: Collection[Inlet]) -> None:
+        for slot in self._pending.values():
+            for inlet in slot.frames.keys() & inlets:
+                slot.drop(inlet, "clock")
         self._forget_empty_slots()
         self._stale = True
-        return count
 
-    def _roll(self, time_ns: int) -> _Roll:
-        key = tuple(_reports_at(time_ns, inlet) for inlet in self._one_of_each_rate)
-        if key not in self._rolls:
-            due = [inlet for inlet in self.inlets if _reports_at(time_ns, inlet)]
-            mask = np.array([_reports_at(time_ns, inlet) for inlet in self._configured], np.bool_)
-            self._rolls[key] = _Roll(mask, len(due), sum(inlet.awaited for inlet in due))
-        return self._rolls[key]
+    def _elected_rate(self) -> int:
+        is_starting = self._reviewed_s < self._first_set_s + _STARTING_S
+        return self._settings.rate or elect_rate(
+            self.inlets, self._unproven, self._reviewed_s, self.rate, is_starting
+        )
 
     def _refresh(self) -> None:
-        """Work out again what follows from the sources' configurations and health."""
         if not self._stale:
             return
         self._stale = False
-        self._configured = [inlet for inlet in self.inlets if inlet.layout]
-        sources = tuple(inlet.layout for inlet in self._configured if inlet.layout)
-        if sources != getattr(self, "_sources", None):
-            self._sources: tuple[SourceLayout, ...] = sources
-        self._one_of_each_rate = list({inlet.period_s: inlet for inlet in self._configured}.values())
-        self._rolls: dict[tuple[bool, ...], _Roll] = {}
-        fastest_s = min((inlet.period_s for inlet in self._configured), default=1.0)
-        self.rate = self._settings.rate or max(1, round(1 / fastest_s))
-        self._period_s = max(1 / self.rate, fastest_s)
-        awaited_s = min((inlet.period_s for inlet in self._configured if inlet.awaited), default=0.0)
-        self._awaited_period_s = max(self._period_s, awaited_s)
-        for inlet in self._one_of_each_rate:
-            if inlet.period_s < 1 and math.gcd(own := round(1 / inlet.period_s), self.rate) < min(
-                own, self.rate
-            ):
-                _log.warning(
-                    "source %s: only %d of its %d frames/s fall on the %d sets; [align] rate = %d would use all",
-                    inlet.name,
-                    math.gcd(own, self.rate),
-                    own,
-                    self.rate,
-                    math.lcm(own, self.rate),
-                )
+        previous, self.rate = self._roster, self._elected_rate()
+        roster = self._roster = Roster(self.inlets, self.rate, previous)
+        self._routine.difference_update(roster.resamplers)
+        for inlet, resampler in previous.resamplers.items():
+            if roster.resamplers.get(inlet) is not resampler:
+                inlet.dropped["between_sets"] += resampler.forget(everything=True)
+        changed = {
+            inlet: old for inlet, old in previous.layouts.items() if roster.layouts.get(inlet) is not old
+        }
         for time_ns, slot in self._pending.items():
-            slot.waiting = self._roll(time_ns).awaited_count - sum(inlet.awaited for inlet in slot.frames)
-
-
-_NOBODY: frozenset[Inlet] = frozenset()
-
-
-def _coincides(time_ns: int, rate: int) -> bool:
-    return (time_ns * rate + rate) % 10**9 <= 2 * rate
-
-
-def _reports_at(time_ns: int, inlet: Inlet) -> bool:
-    """A source whose rate is not yet known may report at any time."""
-    if inlet.period_s > 1:  # from the top of the hour
-        return time_ns % (3600 * 10**9) % (round(inlet.period_s) * 10**9) == 0
-    return not inlet.period_s or _coincides(time_ns, round(1 / inlet.period_s))
+            slot.waiting = roster.roll(time_ns).awaited_count - sum(inlet.awaited for inlet in slot.frames)
+            for inlet in changed.keys() & slot.frames.keys():
+                slot.outdated.setdefault(inlet, changed[inlet])

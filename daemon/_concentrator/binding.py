@@ -169,7 +169,15 @@ class Binding:
                 names = _channel_names(pmu)
                 for row in self._rows_of[identity]:
                     index = _find_channel(self._channels.channels[row], names[self._groups[row]], source.name)
-                    found += [] if index is None else [(row, block, index)]
+                    if index is not None and self._groups[row] == _BIT and not _is_in_use(pmu, index):
+                        _log.warning(
+                            "channel %s/%s is mapped, but source %s marks that bit as not in use; it is unknown",
+                            identity[1],
+                            names[_BIT][index],
+                            source.name,
+                        )
+                    elif index is not None:
+                        found.append((row, block, index))
         return _Found(
             *np.array(found, np.int64).reshape(-1, 3).T,
             *np.array(list(blocks.items()), np.int64).reshape(-1, 2).T,
@@ -183,6 +191,12 @@ class Binding:
             _log.warning("PMU %s of the channel map is in no stream%s", name, nearest(name, known))
         if len(absent) > _MOST_REPORTED:
             _log.warning("%d more PMUs of the channel map are in no stream", len(absent) - _MOST_REPORTED)
+
+
+def _is_in_use(pmu: PmuConfiguration, bit: int) -> bool:
+    """By DIGUNIT's mask. Some devices leave the whole mask at 0, which then says nothing."""
+    mask = pmu.digitals[bit // 16].valid_mask
+    return not mask or bool(mask >> bit % 16 & 1)
 
 
 def _channel_names(pmu: PmuConfiguration) -> tuple[list[str], list[str], list[str]]:

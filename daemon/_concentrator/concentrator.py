@@ -11,12 +11,13 @@ from phasord.daemon._alarms.engine import AlarmEngine, Finding
 from phasord.daemon._alarms.rules import AlarmKind
 from phasord.daemon._concentrator.aligner import AlignedSet, Aligner
 from phasord.daemon._concentrator.clock import silence_limit_s
-from phasord.daemon._concentrator.inlet import Cause, Inlet
+from phasord.daemon._concentrator.inlet import Cause, Inlet, Move
 from phasord.daemon._concentrator.layout import FrameSet, SourceLayout
 from phasord.daemon._metrics import Labels, Metric, Series
 from phasord.daemon._settings.root import AlignSettings
 from phasord.daemon._settings.sources import SourceSettings
-from phasord.daemon._timeline import Timeline
+from phasord.daemon._timeline import Timeline, leap_midnight_soc
+from phasord.protocol._envelope import frame_stamp
 
 SOURCE_DOWN = AlarmKind(
     "source_down",
@@ -50,6 +51,12 @@ DROPPED = Metric(
     "phasord_source_frames_dropped_total",
     "counter",
     "Frames that arrived and were not used.",
+    ("source", "cause"),
+)
+MOVED = Metric(
+    "phasord_source_frames_moved_total",
+    "counter",
+    "Frames whose values were taken to another instant: `off_grid` or `resampled`.",
     ("source", "cause"),
 )
 SKIPPED = Metric(
@@ -152,7 +159,8 @@ class Concentrator:
             expected_s = max(inlet.heard_s, self._all_silent_s, self._configured_s.get(inlet, -math.inf))
             if not self._patient and now_s - expected_s > silence_limit_s(inlet):
                 self.aligner.set_awaited(inlet, False)
-        self.aligner.review_clocks(now_s, self._host_offset_s)
+        self.aligner.review(now_s, self._host_offset_s)
+        self._vote_on_leap(now_s)
 
     def raise_alarms(self, now_s: float) -> None:
         time_ns = self.time_ns(now_s)
@@ -195,6 +203,7 @@ class Concentrator:
             "received": inlet.received,
             "missing": inlet.missing,
             "dropped": {cause: count for cause, count in inlet.dropped.items() if count},
+            "moved": {cause: count for cause, count in inlet.moved.items() if count},
         }
 
     def collect(self) -> Iterable[Series]:
@@ -214,6 +223,8 @@ class Concentrator:
             yield DROPPED.many(
                 self._labels_with("cause", cause), [inlet.dropped.get(cause, 0) for inlet in inlets]
             )
+        for move in typing.get_args(Move):
+            yield MOVED.many(self._labels_with("cause", move), [inlet.moved.get(move, 0) for inlet in inlets])
         counts = self._pmu_counts()
         for column, quality in enumerate(("good", "invalid", "unsynchronised")):
             values = [counts[inlet.name][column] if inlet.name in counts else math.nan for inlet in inlets]
@@ -221,6 +232,13 @@ class Concentrator:
         yield SETS.many(Labels(outcome=self._outcomes), list(self._outcomes.values()))
         yield BACKLOG.one(len(self.aligner.ready))
         yield RATE.one(self.aligner.rate)
+
+    def _vote_on_leap(self, now_s: float) -> None:
+        if leap_midnight_soc(self._timeline.stamp(self.time_ns(now_s), 10**6).soc):
+            voters = (inlet for inlet in self.inlets.values() if self.is_up(inlet) and not inlet.quarantined)
+            self._timeline.vote_on_leap(
+                [frame_stamp(inlet.latest) for inlet in voters if inlet.out_of_step_s is None]
+            )
 
     def _labels_with(self, name: str, value: str) -> Labels:
         if value not in self._detail_labels:

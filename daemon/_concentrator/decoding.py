@@ -4,6 +4,7 @@ from binascii import crc_hqx
 
 import numpy as np
 
+from phasord.daemon._concentrator import resampling
 from phasord.daemon._concentrator.aligner import AlignedSet
 from phasord.daemon._concentrator.binding import Binding
 from phasord.daemon._concentrator.layout import FrameSet, Layout, SourceLayout
@@ -35,6 +36,7 @@ class SetDecoder:
 
     def warm_up(self) -> None:
         fast_checksum(bytes(_KERNEL_PAYS_FROM_BYTES))
+        resampling.warm_up()
         self.decode(AlignedSet(0, 1.0, (), [], np.zeros(0, np.bool_), False, 0.0))
 
     def decode(self, aligned: AlignedSet) -> tuple[FrameSet, Measurements | None]:

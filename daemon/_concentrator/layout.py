@@ -1,6 +1,7 @@
 """A decoded set: every PMU of every source, side by side in flat arrays."""
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -28,6 +29,12 @@ class SourceLayout(BlockLayout):
         self.configuration = configuration
         self.first_words: Ints = _HEAD_WORDS + np.cumsum(self.words) - self.words
         """Per PMU: where its block starts."""
+
+    def described_as(self, configuration: Configuration) -> "SourceLayout":
+        """The same blocks, at another rate or TIME_BASE."""
+        other = copy(self)
+        other.configuration = configuration
+        return other
 
     @cached_property
     def absent_frame(self) -> bytes:

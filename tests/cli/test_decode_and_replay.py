@@ -82,7 +82,8 @@ def test_real_captures_decode_as_tshark_decodes_them_and_replay_into_their_slots
     for index, wanted in ((0, expected["first_data"]), (-1, expected["last_data"])):
         assert (data[index]["soc"], data[index]["fracsec"]) == (wanted["soc"], wanted["fracsec"])
         assert_same_as_tshark(data[index], wanted)
-        assert_same_as_tshark(sets[index], wanted)
+        if not name.startswith("annex"):  # the standard's example is stamped between two reporting times
+            assert_same_as_tshark(sets[index], wanted)
     rate = config["data_rate"]
     slots = [frame["soc"] * rate + round(frame["fracsec"] / config["time_base"] * rate) for frame in data]
     assert [datetime.fromisoformat(each["time"]).timestamp() for each in sets] == pytest.approx(

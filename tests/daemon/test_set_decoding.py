@@ -12,7 +12,7 @@ from phasord.daemon._concentrator.layout import SourceLayout
 from phasord.daemon._loading import load_site
 from phasord.daemon._site import Grid
 from phasord.grid import Channel, map_channels, read_network
-from phasord.protocol import Decoder, PmuData
+from phasord.protocol import DataFrame, Decoder, DigitalWord, PmuData, Stamp, encode
 from phasord.protocol._envelope import checksum
 from tests.support import strategies
 from tests.support.data import KUNDUR_SITE
@@ -67,6 +67,7 @@ def test_the_checksum_kernel_agrees_with_the_standard_librarys(size):
         (0x0800, 0, True, True),  # a trigger spoils nothing
         (0x00C0, 5, True, True),  # within 10 us
         (0x0100, 0, True, False),  # within 100 us
+        (0x0040, 7, True, True),  # within 100 ns, behind a concentrator whose own clock is 1 ms out
         (0x0000, 15, True, False),
         (0x0010, 0, True, False),
         (0x2000, 0, True, False),
@@ -142,3 +143,12 @@ def test_two_pmus_of_one_idcode_are_never_merged_and_the_source_column_settles_w
     assert decode(layouts, frames, mapped({"channel": "VA", "source": "b"}))[1].phasor_pu[0] == pytest.approx(
         2 * first
     )
+
+
+@pytest.mark.parametrize(("mask", "closed"), [(0xFFFF, 0.0), (0xFFFE, np.nan), (0, 0.0)])
+def test_a_bit_that_the_configuration_marks_as_not_in_use_is_unknown(mask, closed):
+    configuration = Device(digitals=(DigitalWord(("CB", *[""] * 15), valid_mask=mask),)).configuration
+    frame = encode(DataFrame(7, Stamp(), (PmuData(0, (1e5,), 60.0, 0.0, digitals=(0,)),), configuration))
+    site = mapped({"channel": "VA"}, {"channel": "CB", "kind": "breaker", "to_bus": 6})
+    _, measured = decode([SourceLayout("s", configuration)], [frame], site)
+    np.testing.assert_equal(measured.breaker_closed, [closed])
