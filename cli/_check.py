@@ -14,6 +14,7 @@ def check(
     from phasord.daemon._outputs.stream import check_outputs
     from phasord.daemon._pipeline import Pipeline
     from phasord.daemon._sources.checks import check_sources
+    from phasord.grid._network_solution import compare_with_stored
 
     site = load_site(config)
     check_sources(site.settings.source, site.path)
@@ -36,11 +37,14 @@ def check(
             "generators": len(network.generators),
         }
         counts |= {"pmus": len(grid.channels.pmus), "channels": len(grid.channels.channels)}
+    of_network = [compare_with_stored(grid.network), *grid.network.notices] if grid else []
     if as_json:
-        print_json({**counts, "analytics": reports, "warnings": warnings})
+        print_json({**counts, "network": of_network, "analytics": reports, "warnings": warnings})
         return
     print_text(f"{config} is valid.", "bold green")
     print_text(", ".join(f"{name}: {count:,}" for name, count in counts.items()).replace("pmus", "PMUs"))
+    if of_network:  # its notices have been logged
+        print_text(f"The network is read, and {of_network[0]}.")
     for warning in warnings:
         print_text(f"warning: {warning}", "yellow")
     for topic, report in reports.items():

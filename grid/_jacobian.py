@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from phasord.grid._network import Network
+from phasord.grid._network import Network, stored_magnitudes_pu
 from phasord.grid._ordering import Pattern, analyse_pattern
 from phasord.kernels import _power_flow
 from phasord.kernels._jit import Bools, Complexes, Floats, Ints
@@ -53,6 +53,7 @@ class Jacobian:
     """Call `evaluate`, then `factorise`, then `solve` as often as needed.
 
     Vectors have a row per bus: (P, Q) for equations, and (angle, relative magnitude) for unknowns.
+    `power_pu` is what a bus gives the network, plus what its load draws beyond `Buses.load_pu` at this voltage.
     """
 
     def __init__(self, network: Network) -> None:
@@ -67,7 +68,9 @@ class Jacobian:
         self._blocks = np.zeros((size + 2 * len(structure.pattern.rows), 4))
         self.self_admittance_pu: Complexes = self._intact[structure.entries[-size:]]
         self.voltage_pu = np.zeros(size, np.complex128)
-        self.power_pu = np.zeros(size, np.complex128)
+        self.power_pu = self._injected_pu = np.zeros(size, np.complex128)
+        self._load_parts_pu = network.buses.load_parts_pu()
+        self._stored_pu = stored_magnitudes_pu(network.buses.voltage_pu)
 
     def take_out(self, branches: Ints) -> None:
         """Open these branches, and close those of the last call."""
@@ -78,15 +81,25 @@ class Jacobian:
     def evaluate(self, polar: Floats) -> None:
         """Set `voltage_pu` and `power_pu` from a row (angle, magnitude) per bus."""
         starts, columns = self._structure[:2]
-        _power_flow.inject(starts, columns, self._admittance, polar, self.voltage_pu, self.power_pu)
+        _power_flow.inject(starts, columns, self._admittance, polar, self.voltage_pu, self._injected_pu)
+        if self._load_parts_pu is not None:
+            (by_current, by_admittance), ratio = self._load_parts_pu, polar[:, 1] / self._stored_pu
+            self.power_pu = self._injected_pu + by_current * (ratio - 1) + by_admittance * (ratio**2 - 1)
 
     def factorise(self, free: Bools, transposed: bool = False) -> None:
         """`free` marks the unknowns that are not held."""
         starts, columns, _, slots, pattern = self._structure
         self._blocks.fill(0.0)
         _power_flow.fill_jacobian(
-            starts, columns, slots, self._admittance, self.voltage_pu, self.power_pu, free, self._blocks
+            starts, columns, slots, self._admittance, self.voltage_pu, self._injected_pu, free, self._blocks
         )
+        if self._load_parts_pu is not None:
+            (by_current, by_admittance), ratio = (
+                self._load_parts_pu,
+                np.abs(self.voltage_pu) / self._stored_pu,
+            )
+            slope = as_pairs(by_current * ratio + 2 * by_admittance * ratio**2)
+            self._blocks[pattern.rank, 1::2] += slope * free * free[:, 1:]
         if transposed:
             diagonal, lower, upper = np.split(self._blocks, [len(free), len(free) + len(pattern.rows)])
             self._blocks[:] = np.concatenate([diagonal, upper, lower])[:, [0, 2, 1, 3]]

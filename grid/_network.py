@@ -35,6 +35,7 @@ class Buses:
     holds_voltage: Bools
     """The file's reference and PV buses."""
     load_pu: Complexes
+    """At the voltage in `voltage_pu`."""
     shunt_pu: Complexes
     """Admittance to ground."""
     voltage_pu: Complexes
@@ -45,9 +46,49 @@ class Buses:
     """A converter, a compensator or an idle load is connected, so the injection need not be zero."""
     identifier: tuple[str, ...] = ()
     """The file's own key for each bus, such as a CIM mRID, in formats that have no bus numbers."""
+    current_load_share: Complexes | None = None
+    """The share of `load_pu` that is a constant current: of its active power, and (as the imaginary part) of its
+    reactive power. None if all loads are constant powers."""
+    admittance_load_share: Complexes | None = None
+    """Likewise, the share that is a constant admittance."""
 
     def __len__(self) -> int:
         return len(self.number)
+
+    def load_at(self, magnitude_pu: Floats) -> Complexes:
+        """What the loads draw at these voltages."""
+        if (parts := self.load_parts_pu()) is None:
+            return self.load_pu
+        ratio = magnitude_pu / stored_magnitudes_pu(self.voltage_pu)
+        return np.asarray(self.load_pu + parts[0] * (ratio - 1) + parts[1] * (ratio**2 - 1), complex)
+
+    def load_parts_pu(self) -> tuple[Complexes, Complexes] | None:
+        """The constant currents and the constant admittances within `load_pu`."""
+        if self.current_load_share is None or self.admittance_load_share is None:
+            return None
+        by_current, by_admittance = (
+            np.asarray(self.load_pu.real * share.real + 1j * self.load_pu.imag * share.imag, np.complex128)
+            for share in (self.current_load_share, self.admittance_load_share)
+        )
+        return by_current, by_admittance
+
+    def with_load_parts(self, load_pu: Complexes, current_pu: Complexes, admittance_pu: Complexes) -> "Buses":
+        """The parts are kept as shares, so that they grow with a load that a study scales."""
+        whole = load_pu.view(np.float64)
+        by_current, by_admittance = (
+            np.divide(part.view(np.float64), whole, out=np.zeros_like(whole), where=whole != 0).view(
+                np.complex128
+            )
+            for part in (current_pu, admittance_pu)
+        )
+        return replace(
+            self, load_pu=load_pu, current_load_share=by_current, admittance_load_share=by_admittance
+        )
+
+
+def stored_magnitudes_pu(voltage_pu: Complexes) -> Floats:
+    """1 at a bus that is stored as dead."""
+    return np.where(np.abs(voltage_pu) > 0.1, np.abs(voltage_pu), 1.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,9 +111,25 @@ class Branches:
     rating_mva: Floats
     """NaN where the file gives none."""
     in_service: Bools
+    rating_is_current: Bools | None = None
+    """The rating is a current, written as its MVA at 1 pu. None if no rating is."""
 
     def __len__(self) -> int:
         return len(self.circuit)
+
+    def jumpers(self, below_pu: float) -> Bools:
+        """The branches in service whose impedance is less than this."""
+        return self.in_service & (np.hypot(self.resistance_pu, self.reactance_pu) < below_pu)
+
+    def loading_mva(
+        self, power_mva: Complexes, voltage_pu: Complexes, which: Ints | slice = slice(None)
+    ) -> Floats:
+        """What to hold against `rating_mva`, from the power and the voltage at one end of the branches `which`."""
+        loading_mva = np.abs(power_mva)
+        if self.rating_is_current is not None:
+            by_current = self.rating_is_current[which] & (voltage_pu != 0)
+            np.divide(loading_mva, np.abs(voltage_pu), out=loading_mva, where=by_current)
+        return loading_mva
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +141,7 @@ class Generators:
     maximum_reactive_pu: Floats
     maximum_active_pu: Floats
     voltage_setpoint_pu: Floats
+    """At the generator's own bus. For one that holds a remote bus, what does so in the file's case."""
     base_mva: Floats
     in_service: Bools
     source_impedance_pu: Complexes | None = None
@@ -95,6 +153,9 @@ class Generators:
     """
     step_up_ratio: Floats | None = None
     """That transformer's off-nominal ratio (GTAP), which stands on the bus's side; 1 where there is none."""
+    remote_bus_position: Ints | None = None
+    """The other bus whose voltage a generator holds, or -1. None if all hold their own."""
+    remote_setpoint_pu: Floats | None = None
 
     def __len__(self) -> int:
         return len(self.unit)
@@ -119,6 +180,8 @@ class Network:
     generators: Generators
     nominal_hz: float | None = None
     """None where the format does not say, as in MATPOWER."""
+    notices: tuple[str, ...] = ()
+    """What the reader approximated, and where the file's own solution does not balance."""
 
     def with_buses(self, **arrays: Any) -> "Network":
         return replace(self, buses=replace(self.buses, **arrays))

@@ -3,20 +3,23 @@
 import math
 import re
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
 from phasord.grid._input.errors import InputError, Problem
-from phasord.grid._input.network_text import _tidied_raw
 from phasord.grid._input.text import read_text
 from phasord.grid._network import Network
-from phasord.grid._network_file import read_network
+from phasord.grid._network_file import read_network_quietly
+from phasord.grid._network_formats.detection import MATPOWER_BUSES
+from phasord.grid._network_formats.matpower_statements import without_comments
+from phasord.grid._network_formats.psse_records import FIELD, is_raw, read_raw
 
 _Span: TypeAlias = tuple[int, int]
 _ARRAYS = {"r": "resistance_pu", "x": "reactance_pu", "b": "charging_pu", "tap": "tap"}
 _MATPOWER_COLUMNS = {"r": 2, "x": 3, "b": 4, "tap": 8}
-_RAW_FIELD = re.compile(r"""\s*('[^']*'|"[^"]*"|[^,\s]*)\s*,?""")
+_RAW_FIELDS = {"rpu": "r", "xpu": "x", "bpu": "b", "r1_2": "r", "x1_2": "x", "windv1": "tap"}
 
 
 class Edit(NamedTuple):
@@ -34,8 +37,14 @@ def write_edited_network(source: Path, target: Path, edits: Sequence[Edit]) -> l
     """
     if target.exists() and target.samefile(source):
         raise InputError(Problem("this is the network file itself; name a new file", target))
-    text, network = read_text(source), read_network(source)
-    is_matpower = re.search(r"^\s*\w+\.bus\s*=", text, re.MULTILINE) is not None
+    network, text = read_network_quietly(source), ""
+    with suppress(InputError):  # a format that is not text
+        text = read_text(source)
+    is_matpower = MATPOWER_BUSES.search(text) is not None
+    if not (is_matpower or is_raw(text)):
+        raise InputError(
+            Problem("only a MATPOWER case or a RAW file can be written with corrections", source)
+        )
     spans = _matpower_spans(text) if is_matpower else _raw_spans(text, source, network)
     placed = [edit for edit in edits if edit[:2] in spans]
     result = _read_back(_edited(text, spans, network, placed), source)
@@ -53,7 +62,7 @@ def _read_back(text: str, source: Path) -> Network:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / source.name
         path.write_text(text, encoding="utf-8")
-        return read_network(path)
+        return read_network_quietly(path)
 
 
 def _edited(text: str, spans: dict[tuple[int, str], _Span], network: Network, edits: Sequence[Edit]) -> str:
@@ -70,7 +79,7 @@ def _edited(text: str, spans: dict[tuple[int, str], _Span], network: Network, ed
 
 def _matpower_spans(text: str) -> dict[tuple[int, str], _Span]:
     """Where each parameter stands. The rows of the branch table are in the network's order."""
-    blanked = re.sub(r"%.*|\.\.\..*\n", lambda comment: " " * len(comment[0]), text)
+    blanked = without_comments(text)
     table = re.search(r"^\s*\w+\.branch\s*=\s*\[([^\]]*)", blanked, re.MULTILINE)
     rows = re.compile(r"[^;\s][^;\n]*").finditer(blanked, *table.span(1)) if table else ()
     spans: dict[tuple[int, str], _Span] = {}
@@ -83,32 +92,18 @@ def _matpower_spans(text: str) -> dict[tuple[int, str], _Span]:
 def _raw_spans(text: str, source: Path, network: Network) -> dict[tuple[int, str], _Span]:
     """Lines and two-winding transformers. A star's arms have no fields of their own in the file."""
     spans: dict[tuple[int, str], _Span] = {}
-    for head, circuit, fields in _raw_records(text, source):
-        start, end, name = (text[slice(*head[index])].strip("'\" ") for index in (0, 1, circuit))
-        try:
-            position = network.find_branch(abs(int(start)), abs(int(end)), name or "1")
-        except ValueError:
+    starts = [0, *(found.end() for found in re.finditer(r"\n|$", text))]
+    sections = read_raw(text, source).sections
+    for record in (record for section in ("acline", "transformer") for record in sections[section]):
+        if record.integer("kbus"):
             continue
-        spans |= {(position, parameter): span for parameter, span in fields.items()}
+        try:
+            ends = abs(record.integer("ibus")), abs(record.integer("jbus"))
+            position = network.find_branch(*ends, record.text("ckt", "1"))
+        except InputError:
+            continue
+        for line, names in record.lines:
+            for name, cell in zip(names, FIELD.finditer(text, starts[line - 1], starts[line]), strict=False):
+                if name in _RAW_FIELDS and name in record.fields:
+                    spans[position, _RAW_FIELDS[name]] = cell.span(1)
     return spans
-
-
-def _raw_records(text: str, source: Path) -> Iterator[tuple[list[_Span], int, dict[str, _Span]]]:
-    """Each record's first line, the place of the circuit in it, and where its parameters stand."""
-    sections: dict[str, list[list[_Span]]] = {"BRANCH": [], "TRANSFORMER": []}
-    section, offset = "", 0
-    for line, tidied in zip(text.split("\n"), _tidied_raw(text, source).split("\n"), strict=True):
-        if header := re.match(r"0 / END OF .*, BEGIN (.*) DATA", tidied):
-            section = header[1]
-        elif section in sections and line.strip() and not line.startswith("@!"):
-            fields = _RAW_FIELD.finditer(text, offset, offset + len(line))
-            sections[section].append([field.span(1) for field in fields])
-        offset += len(line) + 1
-    for cells in sections["BRANCH"]:
-        yield cells, 2, dict(zip(("r", "x", "b"), cells[3:], strict=False))
-    lines = iter(sections["TRANSFORMER"])
-    for head, impedance, primary, _ in zip(lines, lines, lines, lines, strict=False):
-        if text[slice(*head[2])] in ("0", ""):
-            yield head, 3, {"r": impedance[0], "x": impedance[1], "tap": primary[0]}
-        else:
-            next(lines, None)

@@ -1,169 +1,146 @@
-"""Building a `Network` from a MATPOWER case or a PSS/E RAW file."""
+"""Building a `Network` from a file, whatever its format."""
 
+import logging
 from collections import Counter
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from phasord.grid._input.errors import Problems
-from phasord.grid._input.network_text import parse_network_text
-from phasord.grid._network import Branches, Buses, Generators, Network
-from phasord.kernels._jit import Bools, Floats
+from phasord.grid._network import Branches, Buses, Generators, Network, stored_magnitudes_pu
+from phasord.grid._network_formats.case import Case
+from phasord.grid._network_formats.detection import read_case
+from phasord.grid._network_solution import reconciled
+from phasord.kernels._jit import Complexes
 
-_Record = dict[str, Any]
-# Stands in for the zero impedance of a jumper or a closed switch.
+_log = logging.getLogger(__name__)
+# Stands in for the zero impedance of a jumper, a closed switch, or a winding whose share is only rounding.
 _JUMPER_REACTANCE_PU = 1e-8
+_ROUNDING_PU = 1e-10
 
 
 def read_network(path: Path | str, default_base_kv: float = 0.0) -> Network:
     """Read a network file. `default_base_kv` serves the buses for which the file gives none.
 
     A three-winding transformer becomes three branches that meet at a new bus, numbered after the
-    file's last. A DC line becomes a load at each end.
+    file's last. Converters, compensators and motors become loads. What was approximated, and where the
+    file's own solution does not balance, is logged and kept in `Network.notices`.
     """
-    path = Path(path)
-    tables = parse_network_text(path)
-    _check(tables, path)
-    base_mva = float(tables["base_mva"])
-    tables["branches"] += [_switch_as_branch(switch) for switch in tables["switches"]]
-    last_number = max(bus["id"] for bus in tables["buses"])
-    for number, transformer in enumerate(tables["transformers_3w"], start=last_number + 1):
-        _add_star(tables, transformer, number)
-    positions = {bus["id"]: position for position, bus in enumerate(tables["buses"])}
-    buses = _buses(tables, positions, default_base_kv)
-    return Network(
-        base_mva,
-        buses,
-        _branches(tables, positions, buses),
-        _generators(tables, positions, buses),
-        float(tables["base_frequency"]) if tables["source_format"] == "psse" else None,
-    )
+    network = read_network_quietly(Path(path), default_base_kv)
+    for notice in network.notices:
+        _log.warning("%s: %s", path, notice)
+    return network
 
 
-def _check(tables: _Record, path: Path) -> None:
-    problems = Problems(path)
-    if not tables["buses"]:
-        problems.add("the network has no bus")
-    if not 0 < float(tables["base_mva"]) < np.inf:
-        problems.add(f"the base power must be above zero, not {tables['base_mva']}")
-    for kind, keys in (
-        ("buses", ("vm", "va", "base_kv")),
-        ("branches", ("r", "x", "b", "tap", "shift")),
-        ("loads", ("p", "q")),
-        ("shunts", ("g", "b")),
-        ("generators", ("pg", "qg", "vg")),
-    ):
-        for key in keys:
-            for row in np.flatnonzero(~np.isfinite(_column(tables[kind], key))):
-                problems.add(f"{key} of {tables[kind][row]['uid']} among the {kind} is not a finite number")
-    for branch in tables["branches"]:
-        if branch["from"] == branch["to"]:
-            problems.add(f"a branch joins bus {branch['from']} to itself; remove it")
-    problems.raise_any()
+def read_network_quietly(path: Path, default_base_kv: float = 0.0) -> Network:
+    case = read_case(path)
+    positions = {bus.number: position for position, bus in enumerate(case.buses)}
+    buses = _buses(case, positions, default_base_kv)
+    branches, generators = _branches(case, positions, buses), _generators(case, positions, buses)
+    network = Network(case.base_mva, buses, branches, generators, case.nominal_hz, tuple(case.notices))
+    return reconciled(network, case, path)
 
 
-def _column(records: Sequence[_Record], key: str) -> Floats:
-    return np.array([float(record[key]) for record in records], np.float64)
+def _column(records: Sequence[object], name: str, kind: type = float) -> Any:
+    return np.array([getattr(record, name) for record in records], kind)
 
 
-def _flags(records: Sequence[_Record]) -> Bools:
-    return np.array([record["in_service"] for record in records], np.bool_)
+def _buses(case: Case, positions: dict[int, int], default_base_kv: float) -> Buses:
+    records = case.buses
 
+    def per_bus_pu(equipment: Sequence[Any], name: str) -> Complexes:
+        total = np.zeros(len(records), np.complex128)
+        at = np.array([positions[item.bus] for item in equipment], np.int64)
+        np.add.at(total, at, _column(equipment, name, complex))
+        return total / case.base_mva
 
-def _buses(tables: _Record, positions: dict[int, int], default_base_kv: float) -> Buses:
-    records = tables["buses"]
-    load_mva, shunt_mva = np.zeros((2, len(records)), np.complex128)
-    other = np.zeros(len(records), np.bool_)
-    for load in tables["loads"]:
-        load_mva[positions[load["bus"]]] += load["in_service"] * complex(load["p"], load["q"])
-    for shunt in tables["shunts"]:
-        shunt_mva[positions[shunt["bus"]]] += shunt["in_service"] * complex(shunt["g"], shunt["b"])
-        # A switched shunt moves without telling us, so its bus cannot be held to zero.
-        other[positions[shunt["bus"]]] |= bool(shunt["control"]) and shunt["control"]["mode"] != "locked"
-    for line in tables["hvdc"]:
-        if line["in_service"]:
-            load_mva[positions[line["from"]]] += complex(line["pf"], -line["qf"])
-            load_mva[positions[line["to"]]] -= complex(line["pt"], line["qt"])
-            other[[positions[line["from"]], positions[line["to"]]]] = True
-    for device in (*tables["static_var_compensators"], *tables["storage"]):
-        other[positions[device["bus"]]] = True
-    kinds = np.array([bus["kind"] for bus in records])
-    base_kv = _column(records, "base_kv")
-    return Buses(
-        number=np.array(list(positions), np.int64),
-        name=tuple((bus.get("name") or "").strip() for bus in records),
+    # A switched shunt moves without telling us, so its bus cannot be held to zero.
+    moving = [shunt.bus for shunt in case.shunts if shunt.is_switched] + [each.bus for each in case.devices]
+    numbers, kinds = _column(records, "number", np.int64), _column(records, "kind", str)
+    base_kv, voltage_pu = _column(records, "base_kv"), _column(records, "voltage_pu", complex)
+    magnitude_pu = stored_magnitudes_pu(voltage_pu)
+    by_current_pu = per_bus_pu(case.loads, "constant_current_mva") * magnitude_pu
+    by_admittance_pu = per_bus_pu(case.loads, "constant_admittance_mva") * magnitude_pu**2
+    constant_pu = per_bus_pu(case.loads, "constant_power_mva") + per_bus_pu(case.devices, "drawn_mva")
+    buses = Buses(
+        number=numbers,
+        name=tuple(bus.name for bus in records),
         base_kv=np.where(base_kv > 0, base_kv, default_base_kv),
-        in_service=np.isin(kinds, ("PQ", "PV", "REF")),
+        in_service=kinds != "ISOLATED",
         is_reference=kinds == "REF",
         holds_voltage=np.isin(kinds, ("PV", "REF")),
-        load_pu=load_mva / tables["base_mva"],
-        shunt_pu=shunt_mva / tables["base_mva"],
-        voltage_pu=np.asarray(_column(records, "vm") * np.exp(1j * np.radians(_column(records, "va")))),
-        minimum_voltage_pu=_column(records, "vmin"),
-        maximum_voltage_pu=_column(records, "vmax"),
-        has_other_injection=other,
+        load_pu=constant_pu + by_current_pu + by_admittance_pu,
+        shunt_pu=per_bus_pu(case.shunts, "admittance_mva"),
+        voltage_pu=voltage_pu,
+        minimum_voltage_pu=_column(records, "minimum_voltage_pu"),
+        maximum_voltage_pu=_column(records, "maximum_voltage_pu"),
+        has_other_injection=np.isin(numbers, moving),
+        identifier=tuple(bus.identifier for bus in records) if records[0].identifier else (),
     )
+    if by_current_pu.any() or by_admittance_pu.any():
+        buses = buses.with_load_parts(buses.load_pu, by_current_pu, by_admittance_pu)
+    # A unit that does not regulate holds no voltage, whatever its bus's type says.
+    regulated = [unit.bus for unit in case.generators if unit.regulates or not unit.in_service]
+    idle = np.isin(numbers, [unit.bus for unit in case.generators]) & ~np.isin(numbers, regulated)
+    return replace(buses, holds_voltage=buses.holds_voltage & (~idle | buses.is_reference))
 
 
-def _branches(tables: _Record, positions: dict[int, int], buses: Buses) -> Branches:
-    records = tables["branches"]
-    start = np.array([positions[branch["from"]] for branch in records], np.int64)
-    end = np.array([positions[branch["to"]] for branch in records], np.int64)
-    resistance, reactance, charging, tap, shift_deg, rating = (
-        _column(records, key) for key in ("r", "x", "b", "tap", "shift", "rate_a")
-    )
-    shunts = np.zeros((2, len(records)), np.complex128)
-    for row, branch in enumerate(records):
-        if ends := branch.get("charging"):
-            shunts[:, row] = complex(ends["g_fr"], ends["b_fr"]), complex(ends["g_to"], ends["b_to"])
-            shunts[:, row] -= 0.5j * charging[row]
-    pairs = [frozenset((branch["from"], branch["to"])) for branch in records]
+def _branches(case: Case, positions: dict[int, int], buses: Buses) -> Branches:
+    records = case.branches
+    start = np.array([positions[branch.bus] for branch in records], np.int64)
+    end = np.array([positions[branch.to_bus] for branch in records], np.int64)
+    impedance_pu, shift_deg = _column(records, "impedance_pu", complex), _column(records, "shift_deg")
+    impedance_pu[np.abs(impedance_pu) < _ROUNDING_PU] = 1j * _JUMPER_REACTANCE_PU
+    rating_mva, by_current = _column(records, "rating_mva"), _column(records, "rating_is_current", bool)
+    has_ratio = np.array([branch.tap is not None for branch in records], np.bool_)
+    pairs = [frozenset((branch.bus, branch.to_bus)) for branch in records]
     return Branches(
         from_position=start,
         to_position=end,
-        circuit=_identifiers(pairs, [branch["extras"].get("id") for branch in records]),
-        resistance_pu=resistance,
-        reactance_pu=np.where((resistance == 0) & (reactance == 0), _JUMPER_REACTANCE_PU, reactance),
-        charging_pu=charging,
-        from_shunt_pu=shunts[0],
-        to_shunt_pu=shunts[1],
-        tap=np.where(tap == 0, 1.0, tap),
+        circuit=_identifiers(pairs, [branch.circuit for branch in records]),
+        resistance_pu=impedance_pu.real.copy(),
+        reactance_pu=impedance_pu.imag.copy(),
+        charging_pu=_column(records, "charging_pu"),
+        from_shunt_pu=_column(records, "from_shunt_pu", complex),
+        to_shunt_pu=_column(records, "to_shunt_pu", complex),
+        tap=np.array([branch.tap or 1.0 for branch in records], np.float64),
         shift_rad=np.radians(shift_deg),
-        is_transformer=(tap != 0) | (shift_deg != 0) | (buses.base_kv[start] != buses.base_kv[end]),
-        rating_mva=np.where(rating > 0, rating, np.nan),
-        in_service=_flags(records) & buses.in_service[start] & buses.in_service[end],
+        is_transformer=has_ratio | (shift_deg != 0) | (buses.base_kv[start] != buses.base_kv[end]),
+        rating_mva=np.where(rating_mva > 0, rating_mva, np.nan),
+        in_service=_column(records, "in_service", bool) & buses.in_service[start] & buses.in_service[end],
+        rating_is_current=by_current if by_current.any() else None,
     )
 
 
-def _generators(tables: _Record, positions: dict[int, int], buses: Buses) -> Generators:
-    records, base_mva = tables["generators"], tables["base_mva"]
-    extras = {
-        item["component"]["local_id"]: item["properties"]
-        for item in (tables.get("detailed_connectivity") or {}).get("component_metadata", ())
-        if item["component"]["component_type"] == "generator"
-    }
-    own = [extras.get(generator["uid"], {}) for generator in records]
-    bus = np.array([positions[generator["bus"]] for generator in records], np.int64)
-    return Generators(
+def _generators(case: Case, positions: dict[int, int], buses: Buses) -> Generators:
+    records, base_mva = case.generators, case.base_mva
+    bus = np.array([positions[generator.bus] for generator in records], np.int64)
+    generators = Generators(
         bus_position=bus,
-        unit=_identifiers(bus.tolist(), [each.get("psse_eqid") for each in own]),
-        power_pu=(_column(records, "pg") + 1j * _column(records, "qg")) / base_mva,
-        minimum_reactive_pu=_column(records, "qmin") / base_mva,
-        maximum_reactive_pu=_column(records, "qmax") / base_mva,
-        maximum_active_pu=_column(records, "pmax") / base_mva,
-        voltage_setpoint_pu=_column(records, "vg"),
-        base_mva=_column(records, "mbase"),
-        in_service=_flags(records) & buses.in_service[bus],
-        source_impedance_pu=np.array(
-            [complex(float(each.get("psse_zr", 0)), float(each.get("psse_zx", "nan"))) for each in own],
-            np.complex128,
-        ),
-        step_up_impedance_pu=np.array(
-            [complex(float(each.get("psse_rt", 0)), float(each.get("psse_xt", 0))) for each in own], complex
-        ),
-        step_up_ratio=np.array([float(each.get("psse_gtap", 1)) or 1.0 for each in own]),
+        unit=_identifiers(bus.tolist(), [generator.unit for generator in records]),
+        power_pu=_column(records, "power_mva", complex) / base_mva,
+        minimum_reactive_pu=_column(records, "minimum_mvar") / base_mva,
+        maximum_reactive_pu=_column(records, "maximum_mvar") / base_mva,
+        maximum_active_pu=_column(records, "maximum_mw") / base_mva,
+        voltage_setpoint_pu=_column(records, "voltage_setpoint_pu"),
+        base_mva=_column(records, "base_mva"),
+        in_service=_column(records, "in_service", bool) & buses.in_service[bus],
+        source_impedance_pu=_column(records, "source_impedance_pu", complex),
+        step_up_impedance_pu=_column(records, "step_up_impedance_pu", complex),
+        step_up_ratio=_column(records, "step_up_ratio"),
+    )
+    held = np.array([positions[each.regulated_bus or each.bus] for each in records], np.int64)
+    is_remote = (held != bus) & buses.in_service[held] & ~buses.is_reference[bus]
+    if not is_remote.any():
+        return generators
+    setpoint_pu = generators.voltage_setpoint_pu
+    return replace(
+        generators,
+        voltage_setpoint_pu=np.where(is_remote, stored_magnitudes_pu(buses.voltage_pu)[bus], setpoint_pu),
+        remote_bus_position=np.where(is_remote, held, -1),
+        remote_setpoint_pu=np.where(is_remote, setpoint_pu, np.nan),
     )
 
 
@@ -183,37 +160,3 @@ def _identifiers(groups: Sequence[Hashable], own_ids: Sequence[str | None]) -> t
         used.add(key)
         identifiers.append(key[1])
     return tuple(identifiers)
-
-
-def _branch_record(start: int, end: int, **values: Any) -> _Record:
-    blank = {"r": 0.0, "x": 0.0, "b": 0.0, "tap": 0.0, "shift": 0.0, "rate_a": 0.0, "extras": {}}
-    return {**blank, "from": start, "to": end, **values}
-
-
-def _switch_as_branch(switch: _Record) -> _Record:
-    return _branch_record(
-        switch["from"], switch["to"], in_service=switch["closed"], extras=switch.get("extras", {})
-    )
-
-
-def _add_star(tables: _Record, transformer: _Record, number: int) -> None:
-    windings, on = transformer["windings"], transformer["in_service"]
-    primary = next(bus for bus in tables["buses"] if bus["id"] == windings[0]["bus"])
-    star = {"vm": transformer["star_vm"], "va": transformer["star_va"], "vmin": 0.0, "vmax": np.inf}
-    name = f"{transformer.get('name') or transformer['uid']} star"
-    tables["buses"].append(
-        {**primary, **star, "id": number, "name": name, "kind": "PQ" if on else "ISOLATED"}
-    )
-    # powerio has already put the three pairs (1-2, 2-3, 3-1) on the system base.
-    z12, z23, z31 = (complex(pair["r"], pair["x"]) for pair in transformer["z"])
-    arms = (z12 + z31 - z23) / 2, (z12 + z23 - z31) / 2, (z23 + z31 - z12) / 2
-    for winding, arm in zip(windings, arms, strict=True):
-        settings = {key: winding[key] for key in ("tap", "shift", "rate_a")}
-        extras = {"id": transformer["extras"].get("id")}
-        tables["branches"].append(
-            _branch_record(
-                winding["bus"], number, r=arm.real, x=arm.imag, in_service=on, extras=extras, **settings
-            )
-        )
-    magnetising = {key: transformer[f"mag_{key}"] * tables["base_mva"] for key in "gb"}
-    tables["shunts"].append({"bus": number, "in_service": on, "control": None, **magnetising})

@@ -1,4 +1,13 @@
-"""The AC power flow, by Newton's method in polar form, with the generators' reactive limits."""
+"""The AC power flow, by Newton's method in polar form, with the generators' reactive limits.
+
+The equations have a second, low-voltage solution, which no grid can run at. There, more reactive power lowers
+the weakest bus's voltage instead of raising it. A solution that does so is thrown away, and the search begins
+again from the voltages of the unloaded grid.
+
+Newton's method holds each generator's own bus. One that regulates a remote bus has its terminal voltage
+trimmed by `solve_power_flow`, in an outer loop, as a plant's controller does it. Studies that use
+`FlowEquations` leave the terminal voltage where the intact grid had it.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -6,14 +15,21 @@ import numpy as np
 
 from phasord.grid._jacobian import Jacobian, as_pairs
 from phasord.grid._network import Network
+from phasord.grid._power_flow_start import ignores_ratios, level_jumpers, unloaded_voltages
 from phasord.kernels._jit import Bools, Complexes, Floats, Ints
 
 _SWITCH_BELOW_PU = 1e-3
 """Limits are judged only once the mismatch is this small."""
 _LIMIT_SLACK_PU = 1e-7
-_JUMPER_IMPEDANCE_PU = 1e-6
 _LONGEST_ANGLE_STEP_RAD = 1.0
 _LONGEST_MAGNITUDE_STEP = 0.25
+_SUSPECT_BELOW_PU = 0.85
+"""A solution with every voltage above this is not tested for being the low one, which saves a factorisation."""
+_COLLAPSED_PU = 0.01
+"""A bus with no load balances at no voltage too, whatever current flows into it."""
+_REMOTE_TOLERANCE_PU = 1e-6
+_LONGEST_TRIM_PU = 0.05
+_MOST_TRIMS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +58,8 @@ def solve_power_flow(
     equations = FlowEquations(network)
     point = equations.start(start_pu)
     converged = equations.solve(point, reactive_limits, tolerance_pu)
+    if converged:
+        equations.hold_remote_buses(point, reactive_limits, tolerance_pu)
     return PowerFlow(converged, point.iterations, equations.voltage_pu(), equations.generator_power_pu())
 
 
@@ -95,9 +113,11 @@ class FlowEquations:
     def start(self, voltage_pu: Complexes | None = None) -> FlowPoint:
         guess = self.network.buses.voltage_pu if voltage_pu is None else voltage_pu
         guess = np.where(np.abs(guess) > 0.1, guess, 1.0)
-        magnitude = np.where(self.held, self._setpoint_pu, np.abs(guess)) * self.alive
-        polar = np.column_stack([np.angle(guess), magnitude])
-        return FlowPoint(_level_jumpers(self.network, polar, self.held), np.zeros(len(guess), np.int64))
+        points = [self._point_at(guess)]
+        if ignores_ratios(self.network, guess):
+            points.append(self._unloaded_point(np.angle(guess)))
+            points.sort(key=self._mismatch_size_pu)
+        return points[0]
 
     def free(self, point: FlowPoint) -> Bools:
         """Which entries of `point.polar` are unknowns."""
@@ -106,10 +126,21 @@ class FlowEquations:
         free[:, 1] = self.alive & (~self.held | (point.at_limit != 0))
         return free
 
-    def solve(
+    def solve(self, point: FlowPoint, limits: bool, tolerance_pu: float = 1e-8) -> bool:
+        """Move `point` to the solution that a grid can run at."""
+        converged = self.iterate(point, limits, tolerance_pu)
+        if not converged or not self._is_low_solution(point):
+            return converged
+        point.polar[:] = self._unloaded_point(point.polar[:, 0]).polar
+        return self.iterate(point, limits, tolerance_pu) and not self._is_low_solution(point)
+
+    def iterate(
         self, point: FlowPoint, limits: bool, tolerance_pu: float = 1e-8, pinned: int | None = None
     ) -> bool:
-        """Move `point` to a solution. If entry `pinned` of its `polar` is to stay, `growth` moves instead."""
+        """Move `point` to a solution nearby, on either half of the PV curve.
+
+        If entry `pinned` of its `polar` is to stay, `growth` moves instead.
+        """
         steps = rounds = 0
         free, limit_pu = self.free(point), self._limit_pu(point)
         while True:
@@ -129,6 +160,37 @@ class FlowEquations:
             else:
                 self._step(point, free, mismatch, pinned)
                 steps += 1
+
+    def hold_remote_buses(self, point: FlowPoint, limits: bool, tolerance_pu: float) -> None:
+        """Move a solution until remote buses are at their set points, or as near as their plants can get.
+
+        Plants that hold one bus move their terminal voltages by the same amount.
+        """
+        generators = self.network.generators
+        if generators.remote_bus_position is None or generators.remote_setpoint_pu is None:
+            return
+        remote, at = generators.remote_bus_position, generators.bus_position
+        units = np.flatnonzero(generators.in_service & (remote >= 0) & (self.held & ~self.slack)[at])
+        plants, first = np.unique(at[units], return_index=True)
+        targets, wanted_pu = remote[units[first]], generators.remote_setpoint_pu[units[first]]
+        for _ in range(_MOST_TRIMS):
+            error_pu, side = wanted_pu - point.polar[targets, 1], point.at_limit[plants]
+            able = self.free(point)[targets, 1] & (side * error_pu <= 0)
+            if np.abs(error_pu[able]).max(initial=0) < _REMOTE_TOLERANCE_PU:
+                return
+            before = point.copy(), self._setpoint_pu.copy()
+            point.at_limit[plants[able]] = 0
+            moves_pu = self._terminal_moves_pu(point, plants[able], targets[able], error_pu[able])
+            point.polar[plants[able], 1] += moves_pu
+            self._setpoint_pu[plants[able]] = point.polar[plants[able], 1]
+            if not self.solve(point, limits, tolerance_pu):
+                point.polar, point.at_limit, self._setpoint_pu = (
+                    before[0].polar,
+                    before[0].at_limit,
+                    before[1],
+                )
+                self.solve(point, limits, tolerance_pu)
+                return
 
     def sensitivity(self, free: Bools) -> Floats:
         """How the unknowns move per unit of growth, by the Jacobian as it was last factorised."""
@@ -173,6 +235,48 @@ class FlowEquations:
             np.bincount(generators.bus_position[on], values[on], len(self.network.buses)), float
         )
 
+    def _terminal_moves_pu(self, point: FlowPoint, plants: Ints, targets: Ints, error_pu: Floats) -> Floats:
+        """One step of Newton's method, on the response of each remote bus to each group of plants."""
+        buses, first, group = np.unique(targets, return_index=True, return_inverse=True)
+        free, nudge_pu = self.free(point), 1e-6
+        self.jacobian.evaluate(point.polar)
+        self.jacobian.factorise(free)
+        power_pu, response = self.jacobian.power_pu.copy(), np.empty((len(buses), len(buses)))
+        for index in range(len(buses)):
+            nudged = point.polar.copy()
+            nudged[plants[group == index], 1] += nudge_pu
+            self.jacobian.evaluate(nudged)
+            step = self.jacobian.solve(as_pairs(power_pu - self.jacobian.power_pu) * free)
+            response[:, index] = step[buses, 1] * point.polar[buses, 1] / nudge_pu
+        moves_pu = np.linalg.lstsq(np.nan_to_num(response), error_pu[first], rcond=1e-4)[0]
+        return np.asarray(np.clip(moves_pu[group], -_LONGEST_TRIM_PU, _LONGEST_TRIM_PU), float)
+
+    def _point_at(self, guess_pu: Complexes) -> FlowPoint:
+        magnitude = np.where(self.held, self._setpoint_pu, np.abs(guess_pu)) * self.alive
+        polar = np.column_stack([np.angle(guess_pu), magnitude])
+        return FlowPoint(level_jumpers(self.network, polar, self.held), np.zeros(len(guess_pu), np.int64))
+
+    def _unloaded_point(self, angle_rad: Floats) -> FlowPoint:
+        """Only the slack buses keep their angle."""
+        by_slack = unloaded_voltages(self.network, np.exp(1j * angle_rad), self.slack | ~self.alive)
+        held_pu = np.where(self.held, self._setpoint_pu, 1) * np.exp(1j * np.angle(by_slack))
+        return self._point_at(unloaded_voltages(self.network, held_pu, self.held | ~self.alive))
+
+    def _mismatch_size_pu(self, point: FlowPoint) -> float:
+        self.jacobian.evaluate(point.polar)
+        return float(np.abs(as_pairs(self.jacobian.power_pu - self._scheduled_pu) * self.free(point)).sum())
+
+    def _is_low_solution(self, point: FlowPoint) -> bool:
+        free = self.free(point)
+        magnitude = np.where(free[:, 1], point.polar[:, 1], np.inf)
+        weakest = magnitude.argmin()
+        if not _COLLAPSED_PU < magnitude[weakest] < _SUSPECT_BELOW_PU:
+            return bool(magnitude[weakest] <= _COLLAPSED_PU)
+        reactive = np.zeros(free.shape)
+        reactive[weakest, 1] = 1.0
+        self.jacobian.factorise(free)
+        return bool(self.jacobian.solve(reactive)[weakest, 1] < 0)
+
     def _limit_pu(self, point: FlowPoint) -> Complexes:
         side = point.at_limit[self._regulating]
         limit = np.zeros(len(point.at_limit), np.complex128)
@@ -212,20 +316,6 @@ class FlowEquations:
         point.at_limit[buses] = wanted
         point.polar[buses[released], 1] = self._setpoint_pu[buses[released]]
         return True
-
-
-def _level_jumpers(network: Network, polar: Floats, held: Bools) -> Floats:
-    """Start both ends of a jumper alike: a difference across it would drive a current that wrecks the first step."""
-    branches = network.branches
-    is_jumper = np.hypot(branches.resistance_pu, branches.reactance_pu) < _JUMPER_IMPEDANCE_PU
-    is_jumper &= branches.in_service & (branches.tap == 1) & (branches.shift_rad == 0)
-    if not is_jumper.any():
-        return polar
-    group = network.with_branches(in_service=is_jumper).islands()
-    by_lead = np.lexsort((~held, ~network.buses.is_reference))
-    levelled = polar[by_lead[np.unique(group[by_lead], return_index=True)[1]][group]]
-    levelled[held, 1] = polar[held, 1]
-    return levelled
 
 
 def _find_slack(network: Network, capacity_pu: Floats) -> tuple[Bools, Bools]:

@@ -117,7 +117,7 @@ class DynamicPlant:
         """Factorise the network as it now stands, and let the voltages jump."""
         network, plants = self._now, self._plants
         plants["size"] = self._sizes * network.generators.in_service
-        self._load_admittance = network.buses.load_pu.conj() / self._start_magnitude**2
+        self._load_admittance = network.buses.load_at(self._start_magnitude).conj() / self._start_magnitude**2
         islands = network.islands()
         is_dead = ~np.isin(islands, islands[plants["bus"][network.generators.in_service]])
         diagonal = self._load_admittance + is_dead

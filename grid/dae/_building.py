@@ -81,7 +81,7 @@ def build_model(
             + ("" if family == "full" else " and not at the reference bus")
         )
     power = flow.generator_power_pu[machines.generator_position]
-    point = OperatingPoint(flow.voltage_pu, power, network.buses.load_pu)
+    point = OperatingPoint(flow.voltage_pu, power, network.buses.load_at(np.abs(flow.voltage_pu)))
     model = assemble(network, machines, point, ZipShares(*loads), nominal_hz or network.nominal_hz or 60.0)
     others = np.setdiff1d(
         np.flatnonzero(~infinite[at] & (flow.voltage_pu[at] != 0)), machines.generator_position

@@ -3,6 +3,7 @@
 import logging
 import re
 from collections.abc import Iterator
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import TextIO
 
@@ -13,11 +14,13 @@ from phasord.grid._input.errors import InputError, Problems, explain
 from phasord.grid._input.tables import read_rows, write_table
 from phasord.grid._input.text import read_text
 from phasord.grid._network import Network
+from phasord.grid._wording import listed
 from phasord.grid.generators._machines import Machine, Machines, gather_machines
 
 _log = logging.getLogger(__name__)
 _TOKEN = re.compile(r"""'[^']*'|"[^"]*"|/|[^\s,/'"]+""")
 _ZERO = re.compile(r"[0.]+(E.*)?")
+_INVERTER = re.compile(r"REGC|REGFM|WT[34]G|PVGU|DER_?A")
 _ROUND_ROTOR = "td10 td20 tq10 tq20 h d xd xq xd1 xq1 xd2 xl s10 s12"
 _SALIENT_POLE = "td10 td20 tq20 h d xd xq xd1 xd2 xl s10 s12"
 _CONSTANTS = {
@@ -34,12 +37,13 @@ _CONSTANTS = {
 def read_machines(path: Path | str, network: Network) -> Machines:
     """Read a table with the columns of `Machine`, or a PSS/E file whose name holds `.dyr`.
 
-    Raises `InputError` with the line and field of every impossible value.
+    Raises `InputError` with the line and field of every impossible value in a table. In a `.dyr` file
+    such a machine is passed over, with a warning.
     """
     path = Path(path)
-    problems = Problems(path)
     if ".dyr" in path.name.lower():
-        return gather_machines(_read_dyr(path, network, problems), network, problems)
+        return _read_dyr(path, network)
+    problems = Problems(path)
     return gather_machines(read_rows(path, Machine, problems), network, problems)
 
 
@@ -53,27 +57,55 @@ class _PassedOver(Exception):
     """A record that is not wrong, but of no use here."""
 
 
-def _read_dyr(path: Path, network: Network, problems: Problems) -> list[tuple[int, Machine]]:
-    """Such a file often covers a whole interconnection, so machines outside the network are passed over."""
-    rows, passed_over = [], []
+def _read_dyr(path: Path, network: Network) -> Machines:
+    """Such a file often covers a whole interconnection, so one record that cannot be used does not spoil it.
+
+    It is refused if it is cut short, or if no record can be read at all.
+    """
+    problems, faults = Problems(path), Problems(path)
+    found: dict[int, tuple[int, Machine]] = {}
+    passed_over, unfit, inverters = [], [], []
     for line, (bus, model, unit, *constants) in _records(read_text(path), problems):
-        if not (model.upper().startswith("GEN") and bus.isdecimal()):
+        model = (constants[0] if model.upper() == "USRMDL" and constants else model).upper()
+        if _INVERTER.match(model):
+            inverters.append(f"{model} at bus {bus}")
+        if not (model.startswith("GEN") and bus.isdecimal()):
             continue  # an exciter, a governor, a load or a relay
         try:
-            rows.append((line, _machine(network, int(bus), unit, model.upper(), constants)))
+            machine = _machine(network, int(bus), unit, model, constants)
         except _PassedOver as reason:
             passed_over.append(f"line {line}: {reason}")
         except ValidationError as error:
             for detail in error.errors():
-                problems.add(explain(detail), line, str(detail["loc"][0]))
+                faults.add(explain(detail), line, str(detail["loc"][0]))
         except ValueError as error:
-            problems.add(str(error), line)
-    if not rows and not problems:
-        first = f" ({passed_over[0]})" if passed_over else ""
-        problems.add(f"no record of {', '.join(_CONSTANTS)} describes a generator of the network{first}")
-    elif passed_over:
+            faults.add(str(error), line)
+        else:
+            position = network.find_generator(machine.bus, machine.unit)
+            if contradiction := next(machine.contradictions(), None):
+                unfit.append(f"line {line}, generator {bus}-{unit}, {': '.join(contradiction)}")
+                continue
+            if position in found:
+                passed_over.append(f"line {found[position][0]}: line {line} describes {bus}-{unit} again")
+            found[position] = line, machine
+    if inverters:
+        passed_over.append(f"these are inverters, which have no rotor to follow: {listed(inverters, 5)}")
+    if not (found or unfit):
+        problems.found += faults.found
+        if not problems:
+            first = f" ({listed(passed_over, 2, '; ')})" if passed_over else ""
+            problems.add(f"no record of {', '.join(_CONSTANTS)} describes a generator of the network{first}")
+    problems.raise_any()
+    unfit += [str(replace(fault, path=None)) for fault in faults.found]
+    if unfit:
+        _log.warning("%s: passing over machines whose data cannot be right: %s", path, listed(unfit, 5, "; "))
+    if inverters:
+        _log.warning("%s: %s", path, passed_over.pop())
+    if passed_over:
         _log.warning("%s: passing over %d machines; first, %s", path, len(passed_over), passed_over[0])
-    return rows
+    if not found:
+        return Machines(*np.zeros((2, 0), np.int64), *np.zeros((len(fields(Machines)) - 2, 0)))
+    return gather_machines(list(found.values()), network, problems)
 
 
 def _machine(network: Network, bus: int, unit: str, model: str, constants: list[str]) -> Machine:
@@ -107,17 +139,17 @@ def _machine(network: Network, bus: int, unit: str, model: str, constants: list[
 
 def _records(text: str, problems: Problems) -> Iterator[tuple[int, list[str]]]:
     """Each record with its first line. A slash ends it, and the rest of that line is a comment."""
-    first_line, fields = 0, list[str]()
+    first_line, cells = 0, list[str]()
     for line, content in enumerate(text.split("\n"), start=1):
         if content.lstrip().startswith(("@!", "//", "#")):
             continue
         for token in _TOKEN.findall(content):
             if token == "/":
-                if len(fields) >= 3:
-                    yield first_line, fields
-                fields = []
+                if len(cells) >= 3:
+                    yield first_line, cells
+                cells = []
                 break
-            first_line = first_line if fields else line
-            fields.append(token.strip("'\" "))
-    if len(fields) >= 3:
+            first_line = first_line if cells else line
+            cells.append(token.strip("'\" "))
+    if len(cells) >= 3:
         problems.add("this record has no closing /; is the file cut short?", first_line)

@@ -10,10 +10,10 @@ import numpy as np
 from pydantic import Field
 
 from phasord.grid._input.errors import InputError, Problem, Problems
-from phasord.grid._input.network_text import MAX_BUSES
 from phasord.grid._input.tables import Row, Table, column_key, read_rows, read_table
 from phasord.grid._network import Branches, Buses, Generators, Network
 from phasord.grid._network_file import _identifiers, read_network
+from phasord.grid._network_formats.case import MAX_BUSES
 from phasord.grid.placement._study import Requirements
 
 _log = logging.getLogger(__name__)

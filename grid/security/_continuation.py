@@ -100,7 +100,8 @@ def _trace(
     present_mva: float,
 ) -> Curve | None:
     first = equations.start(start_pu)
-    if not equations.solve(first, tracing.reactive_limits):
+    # The start may be an estimate, and one on the lower half must be seen to have no margin.
+    if not equations.iterate(first, tracing.reactive_limits):
         return None
     # A step that is hard to correct is better halved.
     equations.most_steps, equations.most_releases = _MOST_CORRECTIONS, _MOST_RELEASES
@@ -156,7 +157,7 @@ def _advance(
     ahead.growth += step * float(tangent[-1])
     fastest = int(np.argmax(_speeds(tangent)))
     pinned = None if fastest == len(tangent) - 1 else fastest
-    if not equations.solve(ahead, tracing.reactive_limits, pinned=pinned):
+    if not equations.iterate(ahead, tracing.reactive_limits, pinned=pinned):
         return None
     # Where reaching a limit ends the curve, the equations still have solutions beyond it, on their lower half.
     if (equations.wrongly_limited(ahead) & ~equations.wrongly_limited(point)).any():

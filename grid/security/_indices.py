@@ -40,7 +40,8 @@ def held_buses(network: Network, voltage_pu: Complexes, reactive_limits: bool = 
     equations = FlowEquations(network)
     if not reactive_limits:
         return equations.held
-    output_pu = (voltage_pu * (network.bus_admittance() @ voltage_pu).conj() + network.buses.load_pu).imag
+    load_pu = network.buses.load_at(np.abs(voltage_pu))
+    output_pu = (voltage_pu * (network.bus_admittance() @ voltage_pu).conj() + load_pu).imag
     spent = output_pu >= equations.per_bus(network.generators.maximum_reactive_pu) - _AT_LIMIT_PU
     held: Bools = equations.slack | (equations.held & ~spent)
     return held
@@ -75,7 +76,7 @@ def l_index(network: Network, voltage_pu: Complexes, held: Bools | None = None) 
 def voltage_ratio(network: Network, voltage_pu: Complexes) -> Floats:
     """V/V0 per bus: the voltage over that of the same grid without load. NaN if that has no solution."""
     idle = network.with_buses(load_pu=0 * network.buses.load_pu)
-    idle = idle.with_generators(power_pu=0 * network.generators.power_pu)
+    idle = idle.with_generators(power_pu=0 * network.generators.power_pu, remote_bus_position=None)
     flow = solve_power_flow(idle, np.ones(len(voltage_pu), np.complex128))
     known = flow.converged & (flow.voltage_pu != 0)
     return np.abs(voltage_pu) / np.where(known, np.abs(flow.voltage_pu), np.nan)

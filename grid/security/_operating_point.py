@@ -46,6 +46,7 @@ def case_from_estimate(network: Network, voltage_pu: Complexes) -> Network:
     return network.with_buses(load_pu=load_pu, voltage_pu=voltage_pu).with_generators(
         power_pu=share * output_pu[at],
         voltage_setpoint_pu=np.abs(voltage_pu[at]),
+        remote_bus_position=None,
         maximum_reactive_pu=generators.maximum_reactive_pu + share * above_pu[at],
         minimum_reactive_pu=generators.minimum_reactive_pu + share * below_pu[at],
         in_service=generators.in_service & ~stopped[at],

@@ -63,8 +63,10 @@ class LimitCheck:
         """The rated flows and then the voltages, and how many steps each is past its limit."""
         start, end = (voltage_pu[ends] for ends in self._ends)
         from_from, from_to, to_from, to_to = self._two_ports
+        loading = self._network.branches.loading_mva
         flow_pu = np.maximum(
-            np.abs(start * (from_from * start + from_to * end)), np.abs(end * (to_from * start + to_to * end))
+            loading(start * (from_from * start + from_to * end), start, self._rated),
+            loading(end * (to_from * start + to_to * end), end, self._rated),
         )
         for branch in opened:
             flow_pu[self._rated == branch] = 0.0

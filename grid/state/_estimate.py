@@ -74,10 +74,11 @@ class Estimate:
         sigma_mva = np.sqrt((base_mva * sigma_pu) ** 2 + voltage_share**2)
         angle_deg = np.degrees(np.angle(start * end.conj()) - branches.shift_rad)
         angle_deg -= 360 * np.round(angle_deg / 360)
+        loading_mva = np.maximum(branches.loading_mva(from_mva, start), branches.loading_mva(to_mva, end))
         is_open = np.flatnonzero(~branches.in_service)
-        for values in (from_mva, to_mva, sigma_mva, apparent_mva):
+        for values in (from_mva, to_mva, sigma_mva, loading_mva):
             values[is_open] = 0
-        return Flows(from_mva, to_mva, sigma_mva, 100 * apparent_mva / branches.rating_mva, angle_deg)
+        return Flows(from_mva, to_mva, sigma_mva, 100 * loading_mva / branches.rating_mva, angle_deg)
 
     @cached_property
     def injections(self) -> Injections:

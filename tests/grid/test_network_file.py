@@ -79,12 +79,20 @@ def test_parallel_circuits_are_numbered_in_file_order_in_either_direction(tmp_pa
         (KUNDUR.replace("\t10\t1\t0\t0", "\t9\t1\t0\t0"), "9"),
         (KUNDUR[:900], "branch|gen"),
         ("pmu,channel\n1,V\n", "neither a MATPOWER case"),
+        (SMALL.replace("0 / vsc dc", "'V',1,0.7,1,1\n0"), "line 33: the vsc dc line record"),
         (
-            SMALL.replace(
-                "0 / facts", "'F',2,0,1,0,0,1,9999,9999,0.9,1.1,1,0,0.05,100,1,0,0,0\n0 / facts"
-            ).replace("0 / vsc dc", "'V',1,0.7,1,1\n0"),
-            "VSC",
+            SMALL.replace("5,'1',1,1,1,50,10", "6,'1',1,1,1,50,10"),
+            "line 10: IBUS of the load record names bus 6",
         ),
+        (SMALL.replace("0.001,0.1,100", "0.001,O.1,100"), "line 22: X1_2 of the transformer record .* 'O.1'"),
+        (SMALL.replace("9,'E'", "7,'E'"), "repeats bus 7"),
+        (SMALL.replace("33, 0, 1", "36, 0, 1"), "revision 36"),
+        (KUNDUR + "mpc = scale_load(2, mpc);", "scale_load.*savecase"),
+        (KUNDUR + "for k = 1:2\n mpc.bus(7, 3) = 2 * mpc.bus(7, 3);\nend", "line 40: cannot work out"),
+        ("$$General;ID(a:40);Descr(a:40)\n1;Version;5.0\n", "PowerFactory DGS.*pypowsybl"),
+        ("title\n!\nbus data [ 2] ty vsched\n", "PSLF.*RAW"),
+        ('<rdf:RDF xmlns:cim="x"></rdf:RDF>', "one profile of a CGMES model.*zip"),
+        ('{"network": {"bus": {"fields": 3}}}', "needs the lists"),
         (SMALL[: SMALL.index("1,2,'A1'")], "ends"),
     ],
 )

@@ -87,6 +87,18 @@ def test_a_dyr_file_gives_what_the_table_gives(read, caplog):
     assert "no generator 99-1" in caplog.text
 
 
+def test_one_odd_record_does_not_spoil_a_dyr_file(read, caplog):
+    odd = [
+        GENROU.replace("1 'G", f"{bus} 'G").replace(*change)
+        for bus, change in ((2, ("0.06", "0.25")), (3, ("8.0", "0")))
+    ]
+    inverter = "4 'REGCA1' 1 1 0.02 10 0.9 /\n4 'USRMDL' 2 'REGCAU1' 101 1 /\n"
+    assert_same(read(GENROU + "".join(odd) + inverter, "case.dyr"), read(GENROU, "case.dyr"))
+    assert "line 4, generator 2-1, xl: 0.25 must be below" in caplog.text
+    assert "line 7, td10" in caplog.text
+    assert "inverters, which have no rotor to follow: REGCA1 at bus 4, REGCAU1 at bus 4" in caplog.text
+
+
 def test_a_classical_record_takes_its_impedance_from_the_network_file(read):
     network = kundur_run().network.with_generators(source_impedance_pu=np.full(4, 0.002 + 0.28j))
     machines = read("1 'GENCLS' 1 0.0 0.0 /\n2 'GENCLS' 1 4.5 2.0 /", "case.dyr", network)
@@ -103,6 +115,7 @@ def test_a_classical_record_takes_its_impedance_from_the_network_file(read):
         (GENROU + GENROU[:40], "line 4: this record has no closing"),
         ("1 'GENDCO' 1 5 0 /", "GENDCO is not a model"),
         ("1 'GENCLS' 1 5 0 /", "reactance from a RAW file"),
+        ("1 'REGCA1' 1 5 0 /", "inverters"),
         ("", "no record"),
     ],
 )

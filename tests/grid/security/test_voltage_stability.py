@@ -127,8 +127,7 @@ def test_an_estimate_brings_its_own_load():
 
 
 def test_an_estimate_on_the_lower_half_has_no_margin(two_buses):
-    lower = solve_power_flow(scale_load(two_buses(0.4), 4), np.array([1, 0.2 - 0.25j])).voltage_pu
-    assert abs(lower[1]) < 0.5
+    lower = np.array([1, 0.5 - np.sqrt(0.0875) - 0.25j])  # the other root at four times the load
     assert assess_stability(two_buses(0.4), lower, is_estimate=True).load_margin_percent == 0
 
 
