@@ -18,6 +18,16 @@ CAUSES = ("incomplete", "clock", "open", "voltage", "idle", "jump", "unbalance")
 EVERY_LINE = slice(None)
 _FILLING = ("sums", "frequency", "unbalance", "frames", "blocks", "start_s", "end_s", "close_at_s")
 """The fields of a line's record that describe its window."""
+_JUMP_SCREEN = (
+    "series_level",
+    "shunt_level",
+    "series_scatter",
+    "shunt_scatter",
+    "frames_learned",
+    "jumps",
+    "steady_at_s",
+)
+_DESIGN = ["half_impedance", "half_admittance"]
 _LEAST_CURRENT_A = 1.0
 _LINES_PER_SET, _LEAST_RATE = 2000, 8.0
 
@@ -141,6 +151,9 @@ class Windows:
         lines = learnt["lines"][earlier]
         for name in _FILLING:
             self._lines[name][now] = lines[name]
+        is_alike = self._lines[_DESIGN][now] == lines[_DESIGN]
+        for name in _JUMP_SCREEN:
+            self._lines[name][now[is_alike]] = lines[name][is_alike]
         self._blocks[now], self._refused[now] = learnt["blocks"][earlier], learnt["refused"][earlier]
         slots, has_slot = self._lines["phase_slot"][now], lines["phase_slot"] >= 0
         self._phase_sums[slots[has_slot]] = learnt["phase_sums"][lines["phase_slot"][has_slot]]

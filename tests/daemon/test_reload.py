@@ -226,7 +226,7 @@ def check_reload(folder, arrivals, before, after):
         if name in touched:
             assert message["window_s"] <= END_S - RELOAD_S + 1
         elif name != "9-10-1":
-            assert message["frames"] == pytest.approx(fresh.latest("lines")[name]["frames"], abs=4)
+            assert message["frames"] == pytest.approx(fresh.latest("lines")[name]["frames"], abs=2)
     if ran_throughout("parameters"):
         assert reloaded.latest("parameters")[""]["window_s"] == fresh.latest("parameters")[""]["window_s"]
     return reloaded

@@ -14,10 +14,11 @@ import redis
 
 from phasord.daemon import _workers
 from phasord.daemon._cluster import jobs as shared
-from phasord.daemon._jobs import Jobs
+from phasord.daemon._jobs import Jobs, build_name
 from phasord.daemon._redis import embedded
-from phasord.daemon._redis.client import Server
+from phasord.daemon._redis.client import Server, stay_connected
 from phasord.daemon._redis.keys import Keys
+from phasord.daemon._tasks import cancel
 from phasord.daemon._workers import JobError, LocalRunner, WorkerProcess
 from tests.support.data import ROOT
 from tests.support.jobs import WORKER, report_process
@@ -209,3 +210,19 @@ def test_a_replaced_embedded_redis_is_told_of_its_own_failure(tmp_path):
         eventually(lambda: daemon.metric("phasord_alarms_standing", kind="service_failure"))
         eventually(lambda: daemon.metric("phasord_redis_up") and members_named(daemon.process.pid, "valkey"))
         eventually(lambda: b"embedded Redis has died" in b"".join(client.hvals("phasord:active_alarms")))
+
+
+async def test_a_worker_of_another_build_refuses_the_job_and_says_what_to_do(tmp_path, monkeypatch):
+    failures, results, keys = [], [], Keys("phasord")
+    worker = shared.Worker(keys)
+    monkeypatch.setattr(shared, "build_name", lambda: "0.1.0")  # as the first release names itself
+    runner = shared.SharedRunner(keys, 60, failures.append)
+    with RedisServer(tmp_path) as server:
+        sessions = worker.session, runner.send, runner.receive
+        tasks = [asyncio.create_task(stay_connected(Server(server.url), "test", one)) for one in sessions]
+        Jobs(runner).submit(report_process, (str(tmp_path / "ran"), 0), results.append)
+        await asyncio.to_thread(eventually, lambda: runner.outcomes["report_process", "failed"])
+        await cancel(tasks)
+    [failure] = failures
+    assert f"it is phasord {build_name()} and the daemon is 0.1.0. Install the same on both" in failure
+    assert not results and not (tmp_path / "ran").exists()
