@@ -9,6 +9,12 @@ SYNC = 0xAA
 HEAD = struct.Struct(">BBHHII")
 ENVELOPE_BYTES = HEAD.size + 2
 MAX_FRAME_BYTES = 65535
+SIZE_KNOWN_BYTES = 4
+TYPE_BYTES = bytes(
+    [kind << 4 | version for kind in range(6) for version in (1, 2)]
+    + [kind << 4 | 3 for kind in range(8, 16)]
+)
+"""The types of 2005 and 2011 in either version, and those of 2024, which set bit 7 and version 3."""
 
 
 class FrameType(IntEnum):

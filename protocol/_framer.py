@@ -4,6 +4,9 @@ A *candidate* is a place that starts like a frame. It is a frame if its CRC hold
 moves on by one byte, so no good frame behind damage is lost. A candidate whose end has not arrived
 could be a false header that claims 64 KiB. So while one waits we look past it, and give it up as soon
 as a whole good frame lies there.
+
+Candidates are checked one by one, which is quickest while they are few. When many prove false, the
+`Sieve` takes over and finds the same frames at a fixed cost for each byte, until no candidate waits.
 """
 
 import heapq
@@ -11,21 +14,19 @@ import re
 from collections import deque
 from collections.abc import Callable, Iterator
 
-from phasord.protocol._envelope import ENVELOPE_BYTES, checksum
-from phasord.protocol._span_checksums import SpanChecksums
+from phasord.protocol._envelope import ENVELOPE_BYTES, SIZE_KNOWN_BYTES, TYPE_BYTES, checksum
+from phasord.protocol._fragments import SingleCrcReader
+from phasord.protocol._sieve import Sieve
 
-# The types of 2005 and 2011 in either version, and those of 2024, which set bit 7 and version 3.
-_TYPE_BYTES = frozenset(
-    [kind << 4 | version for kind in range(6) for version in (1, 2)]
-    + [kind << 4 | 3 for kind in range(8, 16)]
-)
-_CANDIDATE = re.compile(b"\xaa(?:[%s]|\\Z)" % re.escape(bytes(sorted(_TYPE_BYTES))))
-_SIZE_KNOWN = 4
-_WASTED_CRC_BYTES = 2**16  # in one call, before the quicker check for floods is set up
+_CANDIDATE = re.compile(b"\xaa(?:[%s]|\\Z)" % re.escape(TYPE_BYTES))
+_MOST_FALSE_CANDIDATES = 32  # waiting, or met in one call; checking so many takes as long as the sieve does
 
 
 class Framer:
-    """Bytes in, whole frames with a good CRC out. It holds less than 64 KiB between calls."""
+    """Bytes in, whole frames with a good CRC out. It holds less than 64 KiB between calls.
+
+    The exception is a fragmented CFG-3 with a single CRC, of up to 4 MiB. It comes out with one on each fragment.
+    """
 
     def __init__(self, crc: Callable[[bytes], int] = checksum) -> None:
         self.damaged_frames = 0
@@ -40,58 +41,102 @@ class Framer:
         self._waiting_by_start: deque[tuple[int, int]] = deque()
         self._waiting_by_end: list[tuple[int, int]] = []
         self._data_size, self._data_head = 0, b""
+        self._sieve: Sieve | None = None
+        self._single_crc = SingleCrcReader()
+        # What is given up is not counted while it may yet prove to be such a configuration.
+        self._uncounted_bytes = self._uncounted_frames = 0
 
     def feed(self, data: bytes) -> list[bytes]:
         # The usual read is a data frame like the last or, when the reader lags, several.
         size, head = self._data_size, self._data_head
         if not self._held and size:
-            if len(data) == size and data[:_SIZE_KNOWN] == head and not self._crc(data):
+            if len(data) == size and data[:SIZE_KNOWN_BYTES] == head and not self._crc(data):
                 self._next_frame_at = self._held_from
                 return [data]
             if len(data) > size and not len(data) % size:
                 frames = [data[start : start + size] for start in range(0, len(data), size)]
-                if all(frame[:_SIZE_KNOWN] == head for frame in frames) and not any(map(self._crc, frames)):
+                if all(frame[:SIZE_KNOWN_BYTES] == head for frame in frames) and not any(
+                    map(self._crc, frames)
+                ):
                     self._next_frame_at = self._held_from
                     return frames
-        return self._cut(self._held + data, final=False)
+        frames = []
+        while configuration := self._single_crc.feed(data):
+            fragments, sent_bytes, following = configuration
+            frames += self._cut(data[: len(data) - following], final=True) + fragments
+            self._uncounted_bytes, self._uncounted_frames = max(0, self._uncounted_bytes - sent_bytes), 0
+            self._next_frame_at, data = self._held_from, data[len(data) - following :]
+        frames += self._cut(data, final=False)
+        if not self._single_crc.is_reading:
+            self._count()
+        return frames
 
     def flush(self) -> list[bytes]:
         """At the end of a file, a datagram or a connection: what is held will never be completed."""
-        return self._cut(self._held, final=True) if self._held else []
+        frames = self._cut(b"", final=True) if self._held else []
+        self._count()
+        return frames
 
-    def _cut(self, buffer: bytes, final: bool) -> list[bytes]:
+    def _cut(self, data: bytes, final: bool) -> list[bytes]:
         frames = []
-        origin = self._held_from
-        done = wasted = 0  # everything before `done` is delivered or skipped
-        spans = None
-        for start, end in self._complete_candidates(buffer, final):
-            if start < done or (spans and spans.of(start, end)):
+        buffer, origin = self._held + data, self._held_from
+        done = 0  # everything before it is delivered or skipped
+        for start, end in self._good_spans(buffer, data, final):
+            if start < done:
                 continue
-            if self._crc(frame := buffer[start:end]):
-                wasted += end - start
-                spans = SpanChecksums(buffer) if wasted > _WASTED_CRC_BYTES else None
-                continue
-            self._skip(buffer, origin, done, start)
+            if start > done or self._uncounted_bytes:
+                self._skip(buffer, done, start)
+                self._count()
             done, self._next_frame_at = end, origin + end
             self._searched_to = max(self._searched_to, origin + end)
+            frame = buffer[start:end]
             if frame[1] & 0x80:
                 self.unsupported_frames += 1
                 continue
             if frame[1] < 0x10:
-                self._data_size, self._data_head = len(frame), frame[:_SIZE_KNOWN]
+                self._data_size, self._data_head = len(frame), frame[:SIZE_KNOWN_BYTES]
             frames.append(frame)
+        if final:
+            self._searched_to = origin + len(buffer)
+        held_from = self._first_waiting(self._searched_to if final else origin + done, origin + len(buffer))
+        self._skip(buffer, done, held_from - origin)
+        self._held, self._held_from = buffer[held_from - origin :], held_from
+        return frames
+
+    def _first_waiting(self, from_position: int, fed_to: int) -> int:
+        """Where the bytes begin that may yet be part of a frame."""
+        if self._sieve:
+            self._searched_to = max(self._sieve.searched_to, from_position)
+            if (start := self._sieve.first_waiting(from_position)) is not None:
+                return start
+            self._sieve = None
         waiting = self._waiting_by_start
-        while waiting and (final or waiting[0][0] < origin + done or waiting[0][1] <= origin + len(buffer)):
+        while waiting and (waiting[0][0] < from_position or waiting[0][1] <= fed_to):
             waiting.popleft()
         if not waiting:
             self._waiting_by_end.clear()
-        self._held_from = waiting[0][0] if waiting else self._searched_to
-        self._skip(buffer, origin, done, self._held_from - origin)
-        self._held = buffer[self._held_from - origin :]
-        return frames
+        return waiting[0][0] if waiting else self._searched_to
 
-    def _complete_candidates(self, buffer: bytes, final: bool) -> Iterator[tuple[int, int]]:
-        """The spans to check, in order: those that were waiting for their end, then the new ones."""
+    def _good_spans(self, buffer: bytes, data: bytes, final: bool) -> Iterator[tuple[int, int]]:
+        """In order. `data` is what is new in the buffer."""
+        origin = self._held_from
+        if not self._sieve:
+            false_count = 0
+            for start, end in self._candidates(buffer, final):
+                is_whole = start + ENVELOPE_BYTES <= end <= len(buffer)
+                if is_whole and origin + start >= self._next_frame_at and not self._crc(buffer[start:end]):
+                    yield start, end
+                elif (false_count := false_count + 1) + len(self._waiting_by_end) > _MOST_FALSE_CANDIDATES:
+                    break
+            else:
+                return
+            self._waiting_by_start.clear()
+            self._sieve = Sieve(max(origin, self._next_frame_at))
+            data = buffer[self._sieve.searched_to - origin :]
+        yield from ((start - origin, end - origin) for start, end in self._sieve.feed(data))
+
+    def _candidates(self, buffer: bytes, final: bool) -> Iterator[tuple[int, int]]:
+        """Those that were waiting for their end, then the new ones. One that is not complete is set to wait."""
         origin, by_end = self._held_from, self._waiting_by_end
         ended = []
         while by_end and by_end[0][0] <= origin + len(buffer):
@@ -100,27 +145,32 @@ class Framer:
         yield from sorted(ended)
         while found := _CANDIDATE.search(buffer, self._searched_to - origin):
             start = found.start()
-            size = int.from_bytes(buffer[start + 2 : start + _SIZE_KNOWN])
-            is_cut_short = start + max(size, _SIZE_KNOWN) > len(buffer)
+            size = int.from_bytes(buffer[start + 2 : start + SIZE_KNOWN_BYTES])
+            is_cut_short = start + max(size, SIZE_KNOWN_BYTES) > len(buffer)
             is_next_data = origin + start == self._next_frame_at and size == self._data_size
-            if is_cut_short and not final and (is_next_data or start + _SIZE_KNOWN > len(buffer)):
+            if is_cut_short and not final and (is_next_data or start + SIZE_KNOWN_BYTES > len(buffer)):
                 self._searched_to = origin + start
                 return
             self._searched_to = origin + start + 1
-            if size >= ENVELOPE_BYTES and not is_cut_short:
-                yield start, start + size
-            elif size >= ENVELOPE_BYTES:
+            if size >= ENVELOPE_BYTES and is_cut_short:
                 self._waiting_by_start.append((origin + start, origin + start + size))
                 heapq.heappush(by_end, (origin + start + size, origin + start))
+            yield start, start + size
         self._searched_to = origin + len(buffer)
 
-    def _skip(self, buffer: bytes, origin: int, start: int, end: int) -> None:
-        """Count the frames in a stretch that is given up: one where a frame was due, and look-alikes."""
+    def _skip(self, buffer: bytes, start: int, end: int) -> None:
+        """Note the frames in a stretch that is given up: one where a frame was due, and look-alikes."""
         if start == end:
             return
-        self.skipped_bytes += end - start
-        for found in _CANDIDATE.finditer(buffer, start, end):
-            size = int.from_bytes(buffer[found.start() + 2 : found.start() + 4])
-            was_due = origin + found.start() == self._next_frame_at
-            is_long_enough = end - found.start() >= ENVELOPE_BYTES or size < ENVELOPE_BYTES
-            self.damaged_frames += (was_due and is_long_enough) or size == self._data_size > 0
+        self._uncounted_bytes += end - start
+        if self._data_head:
+            self._uncounted_frames += buffer.count(self._data_head, start, end + SIZE_KNOWN_BYTES - 1)
+        head = buffer[start : start + SIZE_KNOWN_BYTES]
+        if self._held_from + start == self._next_frame_at and _CANDIDATE.match(buffer, start, end):
+            is_long_enough = end - start >= ENVELOPE_BYTES or int.from_bytes(head[2:]) < ENVELOPE_BYTES
+            self._uncounted_frames += is_long_enough and head != self._data_head
+
+    def _count(self) -> None:
+        self.skipped_bytes += self._uncounted_bytes
+        self.damaged_frames += self._uncounted_frames
+        self._uncounted_bytes = self._uncounted_frames = 0

@@ -9,9 +9,7 @@ from phasord.protocol._configuration import Configuration
 from phasord.protocol._configuration_codec import decode_configuration, decode_text, encode_configuration
 from phasord.protocol._data import PmuData, decode_blocks, encode_blocks
 from phasord.protocol._envelope import (
-    ENVELOPE_BYTES,
     HEAD,
-    MAX_FRAME_BYTES,
     FrameType,
     Stamp,
     frame_idcode,
@@ -20,9 +18,7 @@ from phasord.protocol._envelope import (
     wrap,
 )
 from phasord.protocol._errors import ProtocolError
-
-MAX_CONFIGURATION_BYTES = 2**22
-FIRST_FRAGMENT, LAST_FRAGMENT = 1, 65535
+from phasord.protocol._fragments import FIRST_FRAGMENT, LAST_FRAGMENT, MAX_CONFIGURATION_BYTES, cfg3_frames
 
 
 class Command(IntEnum):
@@ -94,20 +90,11 @@ def encode(frame: Frame) -> bytes:
         case CommandFrame():
             kind, body = FrameType.COMMAND, struct.pack(">H", frame.command) + frame.extension
         case ConfigurationFrame(type=FrameType.CFG3):
-            fragments = _fragments(encode_configuration(frame.configuration, is_cfg3=True))
-            return b"".join(
-                wrap(frame.type, frame.idcode, frame.stamp, part, version=2) for part in fragments
-            )
+            body = encode_configuration(frame.configuration, is_cfg3=True)
+            return b"".join(cfg3_frames(frame.idcode, frame.stamp, body))
         case ConfigurationFrame():
             kind, body = frame.type, encode_configuration(frame.configuration, is_cfg3=False)
     return wrap(kind, frame.idcode, frame.stamp, body, frame.version)
-
-
-def _fragments(body: bytes) -> list[bytes]:
-    room = MAX_FRAME_BYTES - ENVELOPE_BYTES - 2
-    parts = [body[start : start + room] for start in range(0, len(body), room)]
-    indices = [0] if len(parts) == 1 else [*range(FIRST_FRAGMENT, len(parts)), LAST_FRAGMENT]
-    return [struct.pack(">H", index) + part for index, part in zip(indices, parts, strict=True)]
 
 
 class Decoder:

@@ -1,6 +1,8 @@
 """Small hand-made streams."""
 
 import cmath
+import struct
+from binascii import crc_hqx
 
 from phasord.protocol import (
     Configuration,
@@ -9,9 +11,11 @@ from phasord.protocol import (
     PhasorChannel,
     PmuConfiguration,
     PmuData,
+    PmuDetails,
     Stamp,
     encode,
 )
+from phasord.protocol._configuration_codec import encode_configuration
 
 SOC = 1_767_614_400
 
@@ -48,6 +52,26 @@ class Device:
 
     def recording(self, count):
         return self.cfg() + b"".join(map(self.data, range(count)))
+
+
+def large_configuration(pmu_count):
+    """Its CFG-3 takes about 1,000 bytes for each PMU."""
+    phasors = tuple(PhasorChannel(f"V{number}".ljust(240, "x"), component=1) for number in range(4))
+    pmus = (PmuConfiguration(f"P{n}", n + 1, phasors=phasors, details=PmuDetails()) for n in range(pmu_count))
+    return Configuration(tuple(pmus), 50)
+
+
+def cfg3_with_one_crc(configuration, idcode=7):
+    """As openPDC fragments it: one image with one CRC, cut up, with a header before each later piece."""
+
+    def head(size, index):
+        return struct.pack(">HHHIIH", 0xAA52, size, idcode, 0, 0, index)
+
+    image = head(65535, 1) + encode_configuration(configuration, is_cfg3=True)
+    image += crc_hqx(image, 0xFFFF).to_bytes(2)
+    pieces = [image[start : start + 65519] for start in range(65535, len(image), 65519)]
+    indices = [*range(2, len(pieces) + 1), 65535]
+    return image[:65535] + b"".join(head(16 + len(p), n) + p for n, p in zip(indices, pieces, strict=True))
 
 
 def rough_stream(soc=SOC):
