@@ -141,7 +141,8 @@ class Aligner:
             self._routine.discard(inlet)
             self._unproven.add(inlet)
             self._stale = True
-            if previous:  # before its next frame comes, mark those in the slots as of the old layout
+            if previous:  # its frames in the slots are marked now, before any of the new layout joins them
+                self._mark_outdated({inlet: self._roster.layouts.get(inlet, previous)})
                 self._refresh()
 
     def review(self, now_s: float, host_offset_s: float | None) -> None:
@@ -181,7 +182,8 @@ class Aligner:
                 else:
                     self._emit(time_ns, _Slot(now_s, 0), now_s)
                 continue
-            is_whole = slot.waiting <= 0 and not self._follows_gap(time_ns)
+            waiting = slot.waiting + sum(inlet.awaited for inlet in self._not_due(slot, time_ns))
+            is_whole = waiting <= 0 and not self._follows_gap(time_ns)
             if not (is_whole or flush or self._deadline_s(time_ns) <= now_s):
                 return
             del self._pending[heapq.heappop(self._times)]
@@ -299,8 +301,16 @@ class Aligner:
             for inlet in slot.frames:
                 inlet.used += 1
         frames = list(map(slot.frames.get, layouts))
-        complete = len(slot.frames) >= roll.due_count
+        complete = len(slot.frames) - len(self._not_due(slot, time_ns)) >= roll.due_count
         self.ready.append(AlignedSet(time_ns, roster.period_s, sources, frames, roll.due, complete, now_s))
+
+    def _not_due(self, slot: _Slot, time_ns: int) -> list[Inlet]:
+        """Frames that must not stand in for another source's: those from before a change of rate, and those
+        of a slow source that does not count its seconds from the top of the hour."""
+        if not (slot.outdated or self._roster.slow):
+            return []
+        unsure = slot.outdated.keys() | (slot.frames.keys() & self._roster.slow)
+        return [inlet for inlet in unsure if not self._roster.is_due(inlet, time_ns)]
 
     def _still_early(self, slot: _Slot, time_ns: int) -> list[Inlet]:
         """The reference may have moved since these frames came."""
@@ -360,10 +370,13 @@ class Aligner:
         for inlet, resampler in previous.resamplers.items():
             if roster.resamplers.get(inlet) is not resampler:
                 inlet.dropped["between_sets"] += resampler.forget(everything=True)
-        changed = {
-            inlet: old for inlet, old in previous.layouts.items() if roster.layouts.get(inlet) is not old
-        }
+        self._mark_outdated(
+            {inlet: old for inlet, old in previous.layouts.items() if roster.layouts.get(inlet) is not old}
+        )
         for time_ns, slot in self._pending.items():
             slot.waiting = roster.roll(time_ns).awaited_count - sum(inlet.awaited for inlet in slot.frames)
-            for inlet in changed.keys() & slot.frames.keys():
-                slot.outdated.setdefault(inlet, changed[inlet])
+
+    def _mark_outdated(self, old_layouts: dict[Inlet, SourceLayout]) -> None:
+        for slot in self._pending.values():
+            for inlet in old_layouts.keys() & slot.frames.keys():
+                slot.outdated.setdefault(inlet, old_layouts[inlet])

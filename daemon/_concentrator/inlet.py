@@ -48,9 +48,9 @@ _CHANGE_BIT = bytes(byte & 0x04 for byte in range(256))  # from STAT's first byt
 _HOLD_S = 1.0
 _MOST_HELD = 256
 _JUMP_S = 1.0
-_OLD_S = 0.5  # further back than a frame that was only overtaken
-_LIVE_JITTER_S = 0.1
-_OLD_BECOMES_LIVE_S = 5.0
+_OLD_STEP_S = -0.5  # further back than a frame that was only overtaken
+_LIVE_JITTER_S = 0.1  # short, as a clock that has truly stepped back is seen only after it
+_OLD_BECOMES_LIVE_S = 5.0  # a source that has sent only old frames for so long has no others
 
 
 class Received(Enum):
@@ -171,22 +171,22 @@ class Inlet:
                 return
             time_ns, frame = moved
         offset_s = time_ns / 1e9 - now_s
-        is_steady = -_OLD_S < offset_s - self._live_offset_s < _JUMP_S and not self._jumped
-        if is_steady or self._is_live(time_ns, frame, now_s):
+        follows_last = _OLD_STEP_S < offset_s - self._live_offset_s < _JUMP_S and not self._jumped
+        if follows_last or self._is_live(time_ns, frame, now_s):
             self.offset_s = self._live_offset_s = offset_s
             self._live_s = now_s
             self.latest = frame
             self._deliver(self, time_ns, frame, now_s)
 
     def _is_live(self, time_ns: int, frame: bytes, now_s: float) -> bool:
-        """Judge a frame that does not simply follow the last. One that is not live is held or passed on here."""
+        """A frame that is not live is held or passed on here."""
         offset_s, paused_s = time_ns / 1e9 - now_s, now_s - self._live_s
         step_s, next_within_s = offset_s - self._live_offset_s, _LIVE_JITTER_S + 2.5 * self.period_s
         if self._jumped:
             jumped_ns, _, jumped_s = jumped = self._jumped
             # With other frames in between, only the very next of its kind bears it out.
             reach_s = 1.5 * self.period_s if self._is_jump_passed else _JUMP_S + 2 * self.period_s
-            if step_s > _OLD_S and 0 < (time_ns - jumped_ns) / 1e9 < reach_s:
+            if step_s > _JUMP_S / 2 and 0 < (time_ns - jumped_ns) / 1e9 < reach_s:
                 self._jumped, self.offset_s, self.latest = None, offset_s, frame
                 self._deliver(self, *jumped)
                 return True
@@ -198,7 +198,7 @@ class Inlet:
             return False
         self._is_jump_passed = True
         is_live_wrong = self.out_of_step_s is not None and self.offset_s == self._live_offset_s
-        if step_s + paused_s < -_OLD_S and paused_s < _OLD_BECOMES_LIVE_S and not is_live_wrong:
+        if step_s + paused_s < _OLD_STEP_S and paused_s < _OLD_BECOMES_LIVE_S and not is_live_wrong:
             if paused_s > next_within_s:
                 self.offset_s, self.latest = offset_s, frame
             self._deliver(self, time_ns, frame, now_s)

@@ -70,6 +70,7 @@ class _Maker:
 
     def stamped(self, time_ns: int, frame: bytes | bytearray, clock_quality: int) -> bytes:
         soc, fracsec, leap_flags = self._timeline.stamp(time_ns, self._time_base)
+        leap_flags = leap_flags or frame[10] & 0xF0  # its source's vote on a leap second is read from it
         head = HEAD.pack(*HEAD.unpack_from(frame)[:4], soc, (leap_flags | clock_quality) << 24 | fracsec)
         unchecked = head + frame[HEAD.size : -2]
         return unchecked + checksum(unchecked).to_bytes(2)
@@ -137,6 +138,10 @@ class Resampler:
 
     def add(self, time_ns: int, frame: bytes) -> list[tuple[int, Resampled]]:
         """The frames that can now be made, with their times."""
+        if not self._frames:
+            _log.info(
+                "source %s: resampling its %d frames/s to %d", self.sent.name, self._own_rate, self.rate
+            )
         number = self._number(time_ns)
         self._frames[number] = frame
         self._unused.add(number)

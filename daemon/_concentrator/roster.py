@@ -44,7 +44,7 @@ def elect_rate(
     inlets: Sequence[Inlet], unproven: Collection[Inlet], now_s: float, present: int, is_starting: bool
 ) -> int:
     """`unproven` are the sources that have sent no data since their configuration changed."""
-    if all(inlet.period_s == 1 / present for inlet in inlets):
+    if all(inlet.period_s in (1 / present, 0) for inlet in inlets):
         return present
     votes: Counter[int] = Counter()
     candidates = set()
@@ -84,6 +84,7 @@ class Roster:
         self.awaited_period_s = max(self.period_s, min(awaited_s, default=0.0))
         self.resampling_s = max((inlet.period_s for inlet in self.resamplers if inlet.awaited), default=0.0)
         """How much later than its own time a resampled frame can be made."""
+        self.slow = {inlet for inlet, period_s in self._periods_s.items() if period_s > 1}
         self._one_of_each_rate = list({period: inlet for inlet, period in self._periods_s.items()}.values())
         self._rolls: dict[tuple[bool, ...], Roll] = {}
 
@@ -123,7 +124,6 @@ class Roster:
             resampler = previous.resamplers.get(inlet) if previous else None
             if not resampler or (resampler.sent, resampler.rate) != (layout, self.rate):
                 resampler = Resampler(layout, self.rate, inlet.timeline)
-                _log.info("source %s: resampling its %d frames/s to %d sets", inlet.name, own, self.rate)
             self.resamplers[inlet] = resampler
             self.layouts[inlet], self._periods_s[inlet] = resampler.layout, 1 / self.rate
         elif not previous or (previous.layouts.get(inlet), previous.rate) != (layout, self.rate):

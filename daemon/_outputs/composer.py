@@ -133,16 +133,17 @@ class Composer:
     def _stat(self, sample: Sample) -> tuple[Ints, int]:
         """Each measured block's STAT, and the frame's MSG_TQ.
 
-        A frame has one MSG_TQ, which gets the best among the sources. A worse one goes into its blocks'
-        PMU_TQ, so that the next concentrator does not take a drifting clock for a locked one.
+        A frame has one MSG_TQ, which gets the best among the sources. A worse one goes into those of its
+        blocks that report no PMU_TQ, so that the next concentrator does not take a drifting clock for a
+        locked one.
         """
         frames = sample.frames
         stat, codes = frames.stat[self._pmus], frames.time_quality[self._pmus] & 0xF
         if not codes.any():
             return stat, 0
         best = int(codes[frames.present[self._pmus]].min())
-        bits = np.maximum(stat & _PMU_TIME_QUALITY_BITS, np.clip(codes - 2, 1, 7) << 6)
-        return np.where(codes > best, stat & ~_PMU_TIME_QUALITY_BITS | bits, stat), best
+        takes_code = (codes > best) & (stat & _PMU_TIME_QUALITY_BITS == 0)
+        return np.where(takes_code, stat | np.clip(codes - 2, 1, 7) << 6, stat), best
 
     def _values(self, sample: Sample, stat: Ints) -> Values:
         frames = sample.frames

@@ -54,7 +54,10 @@ class GridSettings(SettingsTable):
 
 class AlignSettings(SettingsTable):
     rate: int | None = Field(
-        None, ge=1, le=1000, description="Sets per second. Default: the fastest source's rate"
+        None,
+        ge=1,
+        le=1000,
+        description="Sets per second. Default: the fastest source's rate among those that suit most sources",
     )
     wait_ms: float = Field(100, ge=0, le=30_000, description="How long a set waits for its missing frames")
     wait: Literal["relative", "absolute"] = Field(

@@ -189,6 +189,13 @@ def sources() -> Dashboard:
                 "failed. Clock: its timestamp is far from the others'. Duplicates, and frames between the sets of "
                 "a slower rate, leave no hole.",
             ),
+            graph(
+                "Frames moved in time",
+                "suffix:/s",
+                {"{{source}}: {{cause}}": top(rate(f"phasord_source_frames_moved_total{_SOURCE}") + " > 0")},
+                "Resampled: the source's rate does not divide the sets'. Off grid: its timestamps are not on its "
+                "reporting times, so check the device.",
+            ),
         ],
         [
             graph(

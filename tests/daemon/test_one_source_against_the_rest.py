@@ -1,5 +1,6 @@
 """No single source decides the rate, the time or a leap second for the others."""
 
+import random
 from dataclasses import replace
 
 import pytest
@@ -46,6 +47,13 @@ def test_a_source_that_changes_its_rate_does_not_change_the_others(others, data_
     assert bench.run(7.3).times_s() == grid_s(0, 7, 30)
     assert [inlet.used for inlet in bench.inlets[1:]] == [210] * others
     assert {aligned.period_s for aligned in bench.sets} == {1 / 30}
+
+
+def test_a_slow_source_that_keeps_its_own_seconds_does_not_stand_in_for_another():
+    bench = Bench(Device(1, -2), Device(2))
+    bench.stream(0, 0, 4, delay_s=1.01, shift_s=1)
+    bench.stream(1, 0, 4)
+    assert [inlet.used for inlet in bench.run(4.2).inlets] == [2, 200]
 
 
 def test_the_rate_leaves_with_its_source_at_once_if_it_suits_no_other_and_else_after_a_while():
@@ -174,3 +182,44 @@ def test_the_change_bit_of_any_pmu_holds_the_data_for_the_new_configuration(stat
     assert [Decoder(s.sources[0].configuration).decode(s.frames[0]).pmus[2].phasors for s in sets] == [
         (1000,)
     ] * 3
+
+
+def misbehave(bench, source, draw):
+    """From 2.5 s to 8.5 s, a new fault every second or so."""
+    bench.stream(source, 0, 2.5)
+    time_s, device = 2.5, bench.devices[source]
+    while time_s < 8.5:
+        end_s = min(8.5, time_s + draw.choice([0.1, 0.5, 1, 2]))
+        if draw.random() < 0.3:
+            device = Device(
+                device.idcode, draw.choice([1, 7, 10, 25, 30, 50]), names=("V",) * draw.randint(1, 2)
+            )
+            bench.send(source, time_s, device.cfg())
+        shifts_s = draw.sample([0, 0, 0.007, 0.4, -0.6, 1, -1, -3, 600, -600, -SOC], draw.randint(0, 2))
+        rate, delay_s = device.configuration.data_rate, draw.choice([0.02, 0.02, 0.3])
+        for index in range(round(time_s * rate), round(end_s * rate)):
+            for shift_s in shifts_s:
+                bench.send(source, index / rate + delay_s, device.data(index, shift_s))
+        time_s = end_s
+    bench.send(source, 8.9, bench.devices[source].cfg())
+    bench.stream(source, 9, 11)
+
+
+@pytest.mark.parametrize(
+    "seed", [*range(4), *(pytest.param(n, marks=pytest.mark.long) for n in range(4, 100))]
+)
+def test_whatever_two_sources_do_the_other_three_lose_nothing_and_the_two_come_back(seed):
+    draw = random.Random(seed)
+    bench = Bench(*(Device(n + 1, 30) for n in range(5)), host_error_s=draw.choice([0, -3, 1e6]))
+    for source in range(2):
+        misbehave(bench, source, draw)
+    for source in range(2, 5):
+        bench.stream(source, 0, 11, delay_s=0.01 * source)
+    assert bench.run(11.3).times_s() == grid_s(0, 11, 30)
+    assert [inlet.used for inlet in bench.inlets[2:]] == [330] * 3
+    assert [indices(aligned) for aligned in bench.sets[-30:] if aligned.complete] == [
+        {index} for index in range(300, 330)
+    ]
+    for aligned in bench.sets:
+        for layout, frame in zip(aligned.sources, aligned.frames, strict=True):
+            assert not frame or len(frame) == layout.configuration.data_frame_bytes

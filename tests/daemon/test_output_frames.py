@@ -136,6 +136,8 @@ def test_a_worse_clock_than_the_frames_is_marked_in_its_block():
     served = Served([good.configuration, drifting.configuration])
     [mixed] = served.frames(0, [good.data(0), drifting.data(0, quality=7)])
     assert (mixed.stamp.time_quality, [block.stat >> 6 for block in mixed.pmus]) == (0, [0, 5])  # both: 1 ms
+    [relayed] = served.frames(1, [good.data(1), drifting.data(1, stat=1 << 6, quality=7)])
+    assert [block.stat >> 6 for block in relayed.pmus] == [0, 1]  # the PMU's own word stands
     [alone] = served.frames(1, [None, drifting.data(1, quality=7)])
     assert (alone.stamp.time_quality, [block.stat for block in alone.pmus]) == (7, [Stat.INVALID, 0])
 

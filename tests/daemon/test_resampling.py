@@ -6,8 +6,10 @@ import random
 
 import pytest
 
+from phasord.daemon._outputs.files import RecordedSet, Shelf, Take
 from phasord.protocol import Decoder, Format, Framer
 from tests.support.alignment import Bench, grid_s
+from tests.support.command import replay
 from tests.support.frames import Device
 
 MODIFIED = 0x0200
@@ -107,3 +109,19 @@ def test_of_a_source_faster_than_it_says_the_exact_frames_are_used(caplog, sent,
     assert [block.phasors[0] for block in made.values()] == pytest.approx(list(map(volts, made)), rel=1e-6)
     assert (len(made), bench.dropped()[1].keys()) == (26 - first, {"between_sets"})
     assert f"sends {sent} frames/s under a configuration of 25" in caplog.text
+
+
+def test_a_recording_of_moved_and_resampled_frames_replays_to_the_same_sets(tmp_path):
+    bench = Bench(Device(1, 60), Device(2, 50, 1000), Device(3, 60))
+    for source, times_s in enumerate([instants_s(60), instants_s(50), instants_s(60, late_s=0.003)]):
+        send(bench, source, times_s)
+    take = Take(Shelf(tmp_path, 1e6), "20260105T120000_000Z")
+    for each in bench.run(1.3).sets:
+        take.add(RecordedSet(each.time_ns, each.sources, each.frames, {"s0": 1, "s1": 2, "s2": 3}, 0))
+    take.write()
+    take.close()
+    replayed = replay(list(tmp_path.glob("*.c37")), topics=["frames"])
+    for source in range(3):
+        assert [each["pmus"][source]["phasors"][0]["angle_deg"] for each in replayed] == pytest.approx(
+            [math.degrees(cmath.phase(block.phasors[0])) for block in blocks(bench, source).values()]
+        )

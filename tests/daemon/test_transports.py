@@ -15,8 +15,19 @@ from pydantic import ValidationError
 from phasord.daemon._settings.sources import SourceSettings
 from phasord.daemon._sources.checks import check_sources
 from phasord.grid import InputError
-from phasord.protocol import Command
+from phasord.protocol import (
+    Command,
+    Configuration,
+    DataFrame,
+    Format,
+    PhasorChannel,
+    PmuConfiguration,
+    PmuData,
+    Stamp,
+    encode,
+)
 from tests.support.devices import RATE, Authority, Pmu, free_udp_port, reading, until
+from tests.support.frames import cfg3_with_one_crc, large_configuration
 from tests.support.live import free_port
 
 STORIES = {}
@@ -300,6 +311,59 @@ async def the_backlog_after_a_stall_arrives_whole_on_the_same_connection(reader,
     slots = [frame.stamp.time_ns(10**6) * RATE // 10**9 for frame in reader.frames["a"]]
     assert slots == list(range(slots[0], slots[-1] + 1))
     assert (inlet.connections, inlet.dropped.total()) == (1, 0)
+
+
+@story
+async def a_cfg3_in_fragments_with_one_crc_is_read(reader, folder):
+    large = large_configuration(150)
+
+    async def concentrator(commands, writer):
+        writer.write(cfg3_with_one_crc(large))
+        await commands.read()
+
+    async with await asyncio.start_server(concentrator, "127.0.0.1", 0) as server:
+        inlet = await reader.add(
+            "a", f"tcp://127.0.0.1:{server.sockets[0].getsockname()[1]}", 7, ask_cfg3=True
+        )
+        await until(lambda: inlet.layout)
+        await reader.remove("a")
+    assert (inlet.layout.configuration, inlet.dropped.total(), inlet.skipped_bytes) == (large, 0, 0)
+
+
+@story
+async def a_flood_of_false_headers_costs_no_frame_that_follows_it(reader, folder):
+    pmu = reader.pmu(7)
+    inlet = await reader.add("a", f"tcp://127.0.0.1:{await pmu.listen()}", 7)
+    await reader.volts("a")
+    pmu.write(b"\xaa\x31\xff\xf0" * 2**17)
+    await until(lambda: inlet.skipped_bytes == 2**19)
+    await reader.volts("a")
+    slots = [frame.stamp.time_ns(10**6) * RATE // 10**9 for frame in reader.frames["a"]]
+    assert (slots, inlet.connections) == (list(range(slots[0], slots[-1] + 1)), 1)
+
+
+@story
+async def a_new_scale_that_only_the_second_pmu_announces_is_fetched_before_it_is_needed(reader, folder):
+    pmu, stat = reader.pmu(7), 0
+
+    def scale_second(scale):
+        second = PmuConfiguration("B", 8, Format.POLAR, (PhasorChannel("V", scale=scale),))
+        pmu.configuration = Configuration((pmu.configuration.pmus[0], second), RATE)
+
+    def data_frame(slot):
+        blocks = tuple(PmuData(each, (100,), 60.0, 0.0) for each in (0, stat))
+        return encode(DataFrame(7, Stamp.at(slot * 10**9 // RATE), blocks, pmu.configuration))
+
+    scale_second(1.0)
+    pmu.data_frame = data_frame
+    await reader.add("a", f"tcp://127.0.0.1:{await pmu.listen()}", 7)
+    await reader.volts("a")
+    stat = 0x400
+    await reader.volts("a", 2 * RATE)
+    stat = 0
+    scale_second(2.0)
+    await reader.volts("a")
+    assert {frame.pmus[1].phasors for frame in reader.frames["a"]} == {(100,)}
 
 
 @story
