@@ -13,6 +13,8 @@ from collections.abc import Callable, Collection, Iterable
 from functools import partial
 from urllib.parse import parse_qs
 
+from redis.exceptions import OutOfMemoryError
+
 from phasord.daemon._concentrator.decoding import fast_checksum
 from phasord.daemon._concentrator.inlet import Inlet, Received
 from phasord.daemon._concentrator.layout import SourceLayout
@@ -60,6 +62,17 @@ class Forwarder:
             inlet.tap = partial(self._put, inlet.name)
 
     async def session(self, client: Client) -> None:
+        try:
+            await self._forward(client)
+        except OutOfMemoryError:
+            # XADD does the trimming, and a full Redis refuses it: our old frames would keep Redis full for good.
+            await client.call("XTRIM", self._stream, "MAXLEN", 0)
+            raise
+
+    def collect(self) -> Iterable[Series]:
+        return (FORWARDED.one(count, outcome=outcome) for outcome, count in self._outcomes.items())
+
+    async def _forward(self, client: Client) -> None:
         refreshed_s = 0.0
         while True:
             await self._has_work.wait()
@@ -84,9 +97,6 @@ class Forwarder:
                 outcome = "sent"
             finally:
                 self._outcomes[outcome] += count
-
-    def collect(self) -> Iterable[Series]:
-        return (FORWARDED.one(count, outcome=outcome) for outcome, count in self._outcomes.items())
 
     def _put(self, name: str, frame: bytes) -> None:
         self._queue.append((name, frame))

@@ -5,13 +5,15 @@ import signal
 import time
 from contextlib import ExitStack, contextmanager
 from datetime import datetime
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import redis
 
 from phasord.daemon._cluster.codec import pack, unpack
-from phasord.daemon._redis.client import Server
+from phasord.daemon._cluster.edge import Forwarder
+from phasord.daemon._redis.client import Server, stay_connected
 from phasord.daemon._redis.keys import Keys
 from phasord.daemon._redis.sink import RedisSink
 from phasord.daemon._settings.redis import RedisSettings
@@ -24,6 +26,7 @@ from tests.support.live import (
     START_TIMEOUT_S,
     Daemon,
     RedisServer,
+    background_loop,
     eventually,
     free_port,
     only,
@@ -82,6 +85,21 @@ async def test_large_and_small_messages_reach_the_channel_and_the_stream_whole_a
             await cancel([session])
         assert [subscriber.get_message(timeout=5)["data"] for _ in messages] == messages
         assert [entry[b"json"] for _, entry in client.xrange("phasord:state")] == messages
+
+
+def test_an_edge_that_has_filled_redis_makes_room_and_goes_on(tmp_path):
+    with RedisServer(tmp_path) as server, background_loop() as run:
+        for _ in range(40):
+            newest = server.client.xadd("edge", {"frames:a": bytes(100_000)})
+        server.client.config_set("maxmemory", server.client.info()["used_memory"] - 10**6)
+        forwarder, inlet = Forwarder("edge"), SimpleNamespace(name="a", layout=None)
+        forwarder.tap([inlet])
+        run(stay_connected(Server(server.url), "forwarding", forwarder.session))
+
+        async def forward():
+            inlet.tap(b"\xaa\x01")
+
+        eventually(lambda: run(forward()).result() or server.client.xread({"edge": newest}))
 
 
 def newest_state_s(client):
