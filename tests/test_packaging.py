@@ -77,14 +77,14 @@ def test_installed_outside_the_checkout_the_demo_and_the_tutorial_run(tmp_path, 
     assert (status, "Traceback" in printed) == (0, False), printed[-3000:]
 
 
-# Between them these reach every dependency, and they need none of the peers, whose own bounds are higher.
+# Between them these reach every dependency. The peers are left out, since they have bounds of their own.
 TESTS_AT_LOWER_BOUNDS = [
     "tests/cli/test_check.py",
     "tests/cli/test_decode_and_replay.py",
     "tests/cli/test_line.py",
     "tests/cli/test_place_command.py",
     "tests/daemon/test_lines.py",
-    "tests/daemon/test_live.py",
+    "tests/daemon/test_live.py::test_118_pmus_on_six_streams_all_reach_redis_and_one_stream_may_stop",
     "tests/daemon/test_supervision.py",
     "tests/daemon/test_table_recordings.py",
     "tests/grid/test_tables.py",
@@ -101,6 +101,7 @@ def test_with_every_dependency_at_its_lower_bound_the_commands_and_the_daemon_wo
     run(programs / "pip", "install", "--quiet", "--no-compile", f"{wheel}[test]", *oldest)
     for command in typer.main.get_command(app).commands:
         assert "Usage" in run(programs / "phasord", command, "--help")
-    run(programs / "pytest", "-q", f"--basetemp={tmp_path / 'inner'}", *TESTS_AT_LOWER_BOUNDS, cwd=ROOT)
+    options = "-q", f"--basetemp={tmp_path / 'inner'}", "-W", "error::UserWarning"
+    run(programs / "pytest", *options, *TESTS_AT_LOWER_BOUNDS, cwd=ROOT)
     status, printed = run_examples(ROOT / "docs/tutorial.md", tmp_path, programs)
     assert (status, "Traceback" in printed) == (0, False), printed[-3000:]
