@@ -10,6 +10,7 @@ def check(
     config: Annotated[Path, typer.Argument(help="The daemon's configuration.")], as_json: JsonOption = False
 ) -> None:
     """Validate a configuration and its files; report observability and which analytics are on."""
+    from phasord.daemon._alarms.receivers import make_receivers
     from phasord.daemon._loading import load_site
     from phasord.daemon._outputs.stream import check_outputs
     from phasord.daemon._pipeline import Pipeline
@@ -19,6 +20,7 @@ def check(
     site = load_site(config)
     check_sources(site.settings.source, site.path)
     check_outputs(site)
+    receivers = make_receivers(site.settings.notify, site.settings.prefix)
     pipeline = Pipeline(site, lambda topic, message: None, lambda alarm: None, topics=())
     analytics, warnings = pipeline.analytics, site.idle_alarm_rules(pipeline.alarms)
     reports: dict[str, dict[str, Any]] = {}
@@ -29,6 +31,8 @@ def check(
         else:
             reports[topic] = {"on": False, "summary": analytics.off[topic], "notes": []}
     counts = {"sources": len(site.settings.source), "outputs": len(site.settings.output)}
+    if receivers:
+        counts["receivers"] = len(receivers)
     if grid := site.grid:
         network = grid.network
         counts |= {

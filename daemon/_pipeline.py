@@ -33,7 +33,7 @@ from phasord.daemon._timeline import Timeline
 from phasord.grid._core.live import LiveGrid
 
 REVIEW_EVERY_S = 0.25
-_OWN_PARTS = ("concentrator", "journal", "recording", "worker", "embedded_redis")
+_OWN_PARTS = ("concentrator", "journal", "recording", "worker", "embedded_redis", "notices")
 
 UNBOUND = Metric("phasord_channels_unbound", "gauge", "Rows of the channel map that no stream has.")
 

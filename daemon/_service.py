@@ -10,8 +10,12 @@ from functools import partial
 from importlib.metadata import version
 
 from phasord.daemon._alarms.engine import Alarm, Finding
+from phasord.daemon._alarms.handling import AlarmHandling
+from phasord.daemon._alarms.history import History
 from phasord.daemon._alarms.journal import Journal
+from phasord.daemon._alarms.notices import Notices
 from phasord.daemon._alarms.parts import PartAlarm
+from phasord.daemon._alarms.receivers import make_receivers
 from phasord.daemon._alarms.rules import AlarmKind
 from phasord.daemon._cluster.edge import EdgeReaders, Forwarder, locate_at_edge
 from phasord.daemon._cluster.jobs import SharedRunner
@@ -51,6 +55,7 @@ class Daemon:
         """Raises `InputError` for a wrong file. Nothing is connected until `running`."""
         settings = self._first_settings = site.settings
         self._check(site)
+        self._first_receivers = make_receivers(settings.notify, settings.prefix)
         self._server = configured_server(settings.redis)
         self._also_on_alarm = on_alarm
         self._notifier = Notifier()
@@ -60,9 +65,10 @@ class Daemon:
             settings,
             self._journal,
             lambda: self.pipeline.concentrator.aligner.rate,
-            self._acknowledge,
-            lambda: self.pipeline.timeline.format(self._now_ns()),
+            lambda: self.handling,
         )
+        self._notices = Notices(self._journal, self._is_active)
+        self._notices_alarm = PartAlarm("notices")
         self._worker_alarm, self._embedded_alarm = PartAlarm("worker"), PartAlarm("embedded_redis")
         self._runner = (
             SharedRunner(self._redis.keys, settings.cluster.job_limit_s, self._worker_alarm.note)
@@ -82,6 +88,12 @@ class Daemon:
         except InputError:
             self._journal.close()
             raise
+        self.handling: AlarmHandling = AlarmHandling(
+            self.pipeline.alarms,
+            lambda: self.pipeline.concentrator.time_ns(time.monotonic()),
+            lambda: grid.network if (grid := self.pipeline.site.grid) else None,
+            self._is_active,
+        )
         self._outputs = Outputs(self.pipeline.timeline, self.pipeline.alarms, self._folder)
         self._driver = Driver(self.pipeline, self._outputs.on_set, self._on_review)
         self._sources, self._edges = Sources(self._driver.wake), EdgeReaders(self._driver.wake)
@@ -110,6 +122,8 @@ class Daemon:
             self.pipeline.warm_up()
             await self.web.start(*self._first_settings.http.address, or_any_port)
             stack.push_async_callback(self.web.stop)
+            await self._notices.apply([History(self._folder), *self._first_receivers])
+            stack.push_async_callback(self._notices.close)
             await self._start_redis(stack)
             stack.push_async_callback(self._runner.close)
             stack.push_async_callback(self._outputs.close)
@@ -170,7 +184,7 @@ class Daemon:
 
     def _watch_own_parts(self) -> None:
         self._journal_watch = self.pipeline.alarms.watch(JOURNAL_FAILURE, "journal")
-        for part in (self._worker_alarm, self._embedded_alarm):
+        for part in (self._worker_alarm, self._embedded_alarm, self._notices_alarm):
             part.watch(self.pipeline.alarms)
         for warning in self.pipeline.site.idle_alarm_rules(self.pipeline.alarms):
             _log.warning("%s", warning)
@@ -185,7 +199,7 @@ class Daemon:
         if cluster.standby:
             lease = Lease(self._redis.keys, cluster.lease_s, self._journal, self._on_lease)
             self._driver.is_standing_by = True
-            self._redis.sink.may_write = self._redis.alarms.may_write = lease.is_certain
+            self._redis.write_only_while(lease.is_certain)
             sessions["lease"] = lease.session
             stack.push_async_callback(lease.release, self.server)
         else:
@@ -220,6 +234,7 @@ class Daemon:
 
     async def _apply(self, site: Site) -> None:
         self._check(site)
+        receivers = make_receivers(site.settings.notify, self._first_settings.prefix)
         for name in _NEED_A_RESTART:
             if getattr(site.settings, name) != getattr(self._first_settings, name):
                 _log.warning("the change to `%s` takes effect at the next start", name)
@@ -234,6 +249,7 @@ class Daemon:
                 raise
             self._watch_own_parts()
             self._has_orphans = True
+        await self._notices.apply([History(self._folder), *receivers])
         await self._connect_sources()
 
     async def _on_lease(self, is_held: bool) -> None:
@@ -253,18 +269,14 @@ class Daemon:
 
     def _on_alarm(self, alarm: Alarm) -> None:
         self._journal.append(alarm)
-        self._redis.alarms.has_work.set()
         self._outputs.on_alarm(alarm)
         self.web.on_alarm(alarm)
         self._also_on_alarm(alarm)
         level = logging.WARNING if alarm.state == "raised" and alarm.severity != "info" else logging.INFO
-        _log.log(level, "%s %s: %s", f"alarm {alarm.kind}", alarm.state, alarm.message)
+        _log.log(level, "%s %s: %s", f"alarm {alarm.kind}", alarm.change, alarm.message)
 
-    def _acknowledge(self, alarm_id: str) -> None:
-        self.pipeline.alarms.acknowledge(alarm_id, self._now_ns())
-
-    def _now_ns(self) -> int:
-        return self.pipeline.concentrator.time_ns(time.monotonic())
+    def _is_active(self) -> bool:
+        return not self._driver.is_standing_by
 
     def _on_review(self, now_s: float) -> None:
         self._notifier.alive(now_s)
@@ -278,6 +290,9 @@ class Daemon:
         self._outputs.tick(time_ns)
         self._worker_alarm.review(time_ns)
         self._embedded_alarm.review(time_ns)
+        self._notices_alarm.note(self._notices.lasting_failure())
+        self._notices_alarm.review(time_ns)
+        self.handling.end_expired_shelves()
         journal = self._journal
         if journal.failure and now_s - self._journal_tried_s > _RETRY_JOURNAL_EVERY_S:
             self._journal_tried_s = now_s
@@ -290,5 +305,6 @@ class Daemon:
         yield ACTIVE.one(not self._driver.is_standing_by)
         yield from (RELOADS.one(count, outcome=outcome) for outcome, count in self._reloads.items())
         yield from self.web.collect()
+        yield from self._notices.collect()
         for part in (self.pipeline, self._driver, self._sources, self._redis, self._outputs, self._forwarder):
             yield from part.collect() if part else ()

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import time
 from collections.abc import Awaitable, Callable, Iterable
 
 _log = logging.getLogger(__name__)
@@ -20,6 +21,15 @@ def keep_running(name: str, work: Callable[[], Awaitable[None]]) -> asyncio.Task
                 await asyncio.sleep(_RESTART_AFTER_S)
 
     return asyncio.create_task(supervised(), name=name)
+
+
+async def wait_until(condition: Callable[[], object], timeout_s: float) -> None:
+    """Returns after `timeout_s` at the latest."""
+    deadline_s = time.monotonic() + timeout_s
+    for _ in range(round(timeout_s / 0.01)):
+        if condition() or time.monotonic() > deadline_s:
+            return
+        await asyncio.sleep(0.01)
 
 
 async def cancel(tasks: Iterable[asyncio.Task[None]]) -> None:

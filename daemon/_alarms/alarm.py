@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from typing import Any, Literal, NamedTuple, Self, TypeAlias
 
 from phasord.daemon._alarms.rules import KindName, Severity
@@ -16,7 +17,8 @@ MESSAGE_FIELDS = {
     "kind": "One of those below",
     "subject": "`system`, `source:north`, `channel:7/VA`, `bus:8`, `branch:7-8-2` or `generator:3-1`",
     "state": "`raised`, `acknowledged` or `cleared`",
-    "change": "What this message tells: the new `state`, or `regrouped` if only `cause` has changed",
+    "change": "What this message tells: the new `state`, `regrouped` if only `cause` has changed, "
+    "`commented` for a further comment, or `shelved` for a new or prolonged shelf",
     "severity": "`info`, `warning` or `critical`",
     "since": "When the condition began",
     "message": "What is wrong and where, as it was when the alarm was raised",
@@ -25,6 +27,8 @@ MESSAGE_FIELDS = {
     "cause": "The `id` of the alarm under which this one is grouped, or `null`",
     "details": "Further findings of this kind of alarm, such as a proposed correction",
     "owner": "The detector that raised it",
+    "by": "Who acknowledged or shelved it, as they gave their name; or `null`",
+    "comment": "What they wrote, or `null`",
 }
 
 
@@ -61,6 +65,8 @@ class Alarm:
     cause: str | None
     details: Mapping[str, Any]
     owner: str
+    by: str | None = None
+    comment: str | None = None
     change: str = ""
 
     def __post_init__(self) -> None:
@@ -82,6 +88,11 @@ class Alarm:
 
     def as_message(self) -> dict[str, Any]:
         return {"topic": "alarms", **vars(self)}
+
+
+def utc_text(unix_s: float) -> str:
+    """A time by the host's clock, written as those of messages are."""
+    return datetime.fromtimestamp(unix_s, UTC).strftime("%Y-%m-%dT%H:%M:%S.%fZ")
 
 
 def alarm_id(kind: KindName, owner: str, subject: str, since: str, time: str) -> str:

@@ -2,7 +2,7 @@
 
 import logging
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 from phasord.daemon._alarms.alarm import Alarm
@@ -11,8 +11,6 @@ _log = logging.getLogger(__name__)
 
 MOST_WAITING = 100_000
 """About 60 MB. It is what the stream of alarms keeps by default, so older ones would be trimmed on arrival."""
-_MOST_TAKEN = 10_000
-"""Far more than come in the seconds by which a replica can lag."""
 
 
 class Change(NamedTuple):
@@ -21,17 +19,22 @@ class Change(NamedTuple):
 
 
 class Backlog:
-    def __init__(self, reader: str, most: int = MOST_WAITING) -> None:
+    def __init__(self, reader: str, most: int = MOST_WAITING, remembered: int = 0) -> None:
+        """`remembered` changes are kept after they are taken, for `rewind`."""
         self.waiting: deque[Change] = deque()
         self.position = 0
         """The reader has every change up to this one."""
         self.dropped = 0
+        self.on_add: Callable[[], None] = lambda: None
         self._reader = reader
         self._most = self._shed_above = most
-        self._taken: deque[Change] = deque(maxlen=_MOST_TAKEN)
+        self._taken: deque[Change] = deque(maxlen=remembered)
 
     def add(self, change: Change, standing: Mapping[str, Change]) -> None:
+        if change.sequence <= self.position:
+            return
         self.waiting.append(change)
+        self.on_add()
         if len(self.waiting) > self._shed_above:
             self._shed(standing)
 

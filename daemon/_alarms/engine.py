@@ -14,11 +14,12 @@ Time is the data's own, so a replay raises the same alarms with the same ids as 
 import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from phasord.daemon._alarms.alarm import MESSAGE_FIELDS, Alarm, Finding, Selector, alarm_id
 from phasord.daemon._alarms.groups import FLOOD_OWNER, Groups, Links
 from phasord.daemon._alarms.rules import URGENCY, AlarmKind, KindName, KindSettings, matches, to_ns
+from phasord.daemon._alarms.shelves import SHELF
 from phasord.daemon._alarms.watch import Due, Watch
 from phasord.daemon._metrics import Metric, Series
 
@@ -28,7 +29,10 @@ _LASTING_NS = 300 * 10**9
 """A flapping condition that holds this long has come to stay, which is news."""
 _LOOK_EVERY_NS = 10**9
 
-STANDING = Metric("phasord_alarms_standing", "gauge", "Alarms that stand now.", ("kind", "severity"))
+STANDING = Metric(
+    "phasord_alarms_standing", "gauge", "Alarms that stand now, but for the shelved.", ("kind", "severity")
+)
+SHELVED = Metric("phasord_alarms_shelved", "gauge", "Alarms that stand under a shelf.")
 RAISED = Metric("phasord_alarms_raised_total", "counter", "Alarms raised.", ("kind",))
 
 _Place: TypeAlias = tuple[KindName, str, str]
@@ -51,8 +55,8 @@ class AlarmEngine:
         self.settings = settings
         self.watched: list[tuple[KindName, str]] = []
         """The kind and owner of each watch made since the list was last emptied."""
-        self._format_time = format_time
-        self._groups = Groups(self, format_time, emit)
+        self.format_time = format_time
+        self.groups = Groups(self, format_time, emit)
         self._watches: dict[KindName, dict[str, Watch]] = {}
         self._holding: dict[KindName, dict[str, dict[str, str]]] = {}
         """By kind, owner and subject: the id of the alarm of each condition that holds."""
@@ -66,7 +70,7 @@ class AlarmEngine:
     def watch(self, kind: AlarmKind, owner: str) -> Watch:
         """`owner` tells apart two detectors of one kind. A new watch inherits its owner's alarms."""
         self.watched.append((kind.name, owner))
-        self._groups.raised[kind.name] += 0
+        self.groups.raised[kind.name] += 0
         settings = self.settings.get(kind.name, KindSettings())
         watch = Watch(self, kind, owner, settings, self._table(kind.name, owner))
         self._watches.setdefault(kind.name, {})[owner] = watch
@@ -76,7 +80,7 @@ class AlarmEngine:
         return list(self._watches.get(kind, {}).values())
 
     def standing(self) -> list[Alarm]:
-        return self._groups.standing()
+        return self.groups.standing()
 
     def restore(self, alarms: Iterable[Alarm]) -> None:
         """Take over the alarms that stood in an earlier run. Then make the watches anew."""
@@ -85,9 +89,9 @@ class AlarmEngine:
                 table.clear()
         self._lingering.clear()
         self._flapping_ns.clear()
-        self._groups.restore(alarms)
+        self.groups.restore(alarms)
         for alarm in self.standing():
-            if alarm.owner != FLOOD_OWNER:
+            if alarm.owner != FLOOD_OWNER and alarm.kind != SHELF.name:
                 self._table(alarm.kind, alarm.owner)[alarm.subject] = alarm.id
 
     def clear_others(self, is_watched: Callable[[KindName, str], bool], time_ns: int) -> None:
@@ -99,38 +103,60 @@ class AlarmEngine:
             for owner in [owner for owner in owners if owner in strays or not is_watched(kind, owner)]:
                 self._watches.get(kind, {}).pop(owner, None)
                 for name in owners[owner].values():
-                    self._groups.clear(name, time_ns)
+                    self.groups.clear(name, time_ns)
                 owners[owner].clear()
         for kind, owner, subject in list(self._lingering):
             if not is_watched(kind, owner):
-                self._groups.clear(self._lingering.pop((kind, owner, subject)).id, time_ns)
+                self.groups.clear(self._lingering.pop((kind, owner, subject)).id, time_ns)
         # A damaged journal can leave an alarm that a later one has displaced, or a flood with no member.
         known = {
             name for owners in self._holding.values() for ids in owners.values() for name in ids.values()
         }
         known |= {lingering.id for lingering in self._lingering.values()}
+        known |= {shelf.id for shelf in self.groups.shelves()}
         for alarm in self.standing():
-            if alarm.id not in known and not (alarm.owner == FLOOD_OWNER and self._groups.members(alarm.id)):
-                self._groups.clear(alarm.id, time_ns)
+            if alarm.id not in known and not (alarm.owner == FLOOD_OWNER and self.groups.members(alarm.id)):
+                self.groups.clear(alarm.id, time_ns)
 
-    def acknowledge(self, alarm_id: str, time_ns: int) -> bool:
+    def acknowledge(
+        self, alarm_id: str, time_ns: int, by: str | None = None, comment: str | None = None
+    ) -> bool:
         """Acknowledge an alarm and those grouped under it. False if it does not stand."""
-        head = self._groups.get(alarm_id)
-        alarms = [*([head] if head else []), *self._groups.members(alarm_id)]
+        head = self.groups.get(alarm_id)
+        alarms = [*([head] if head else []), *self.groups.members(alarm_id)]
+        time = self.format_time(time_ns)
         for alarm in alarms:
             if alarm.state == "raised":
-                self._groups.update(alarm.entering("acknowledged", self._format_time(time_ns)))
+                self.groups.update(alarm.entering("acknowledged", time).but(by=by, comment=comment))
+            elif alarm is head and comment and (by, comment) != (alarm.by, alarm.comment):
+                self.groups.update(alarm.but(change="commented", time=time, by=by, comment=comment))
         self._stop_lingering(time_ns)
         return bool(alarms)
 
+    def present(self, alarm_id: str) -> dict[str, Any] | None:
+        """What the detector of a standing alarm last said of its subject."""
+        alarm = self.groups.get(alarm_id)
+        watch = self._watch_of(alarm) if alarm else None
+        if not (alarm and watch and watch.reported_ns):
+            return None
+        finding = watch.describe(alarm.subject)
+        return {
+            "time": self.format_time(watch.reported_ns),
+            "holds": watch.stands(alarm.subject) and not watch.is_going(alarm.subject),
+            "value": _finite(finding.value if finding else watch.value_of(alarm.subject)),
+            "message": finding.message if finding else None,
+        }
+
     def flush(self) -> None:
         """The data has ended: publish the alarms that still wait for a cause."""
-        self._groups.flush()
+        self.groups.flush()
 
     def collect(self) -> Iterable[Series]:
-        counts = Counter((alarm.kind, alarm.severity) for alarm in self.standing())
-        for kind in sorted({*self._groups.raised, *(kind for kind, _ in counts)}):
-            yield RAISED.one(self._groups.raised[kind], kind=kind)
+        shelves = {shelf.id for shelf in self.groups.shelves()}
+        counts = Counter((x.kind, x.severity) for x in self.standing() if shelves.isdisjoint((x.id, x.cause)))
+        yield SHELVED.one(sum(len(self.groups.members(shelf)) for shelf in shelves))
+        for kind in sorted({*self.groups.raised, *(kind for kind, _ in counts)}):
+            yield RAISED.one(self.groups.raised[kind], kind=kind)
             for severity in URGENCY:
                 yield STANDING.one(counts[kind, severity], kind=kind, severity=severity)  # type: ignore[index]
 
@@ -140,7 +166,7 @@ class AlarmEngine:
         """The engine has no clock of its own, so this is when it does what only waited for the time."""
         # A reload that was refused has made watches too, and those never report.
         self._watches.setdefault(watch.kind, {})[watch.owner] = watch
-        self._groups.advance(time_ns)
+        self.groups.advance(time_ns)
         if abs(time_ns - self._looked_ns) >= _LOOK_EVERY_NS:
             self._looked_ns = time_ns
             self._stop_lingering(time_ns)
@@ -156,12 +182,12 @@ class AlarmEngine:
                 self._flapping_ns[place] = time_ns
                 continue
             if earlier:
-                self._groups.clear(earlier.id, time_ns)
+                self.groups.clear(earlier.id, time_ns)
             if self._begins_to_flap(place, rule, time_ns):
                 self._flapping_ns[place] = time_ns
                 finding = _as_flapping(finding, rule)
             new.append(self._new_alarm(watch.owner, subject, rule, finding, time_ns))
-        self._groups.add(new, time_ns)
+        self.groups.add(new, time_ns)
 
     def condition_ended(self, watch: Watch, subject: str, time_ns: int) -> None:
         rule = watch.rule(subject)
@@ -173,7 +199,7 @@ class AlarmEngine:
         if linger_s and rule.enabled and (is_flapping or not self._is_acknowledged(name)):
             self._lingering[place] = _Lingering(name, time_ns, to_ns(linger_s))
         else:
-            self._groups.clear(name, time_ns)
+            self.groups.clear(name, time_ns)
 
     # What the groups ask.
 
@@ -193,6 +219,14 @@ class AlarmEngine:
         rules = [watch.rule() for watch in self.watches(kind)]
         return to_ns(max((rule.found_within_s for rule in rules if rule.enabled), default=0.0))
 
+    def present_links(self, alarm: Alarm) -> Links | None:
+        watch = self._watch_of(alarm)
+        finding = watch.describe(alarm.subject) if watch and watch.stands(alarm.subject) else None
+        return _links(finding, watch.rule(alarm.subject)) if watch and finding else None
+
+    def _watch_of(self, alarm: Alarm) -> Watch | None:
+        return self._watches.get(alarm.kind, {}).get(alarm.owner)
+
     def _table(self, kind: KindName, owner: str) -> dict[str, str]:
         return self._holding.setdefault(kind, {}).setdefault(owner, {})
 
@@ -200,7 +234,7 @@ class AlarmEngine:
         self, owner: str, subject: str, rule: AlarmKind, finding: Finding, time_ns: int
     ) -> tuple[Alarm, Links, int]:
         since_ns = finding.since_ns or time_ns
-        time, since = self._format_time(time_ns), self._format_time(since_ns)
+        time, since = self.format_time(time_ns), self.format_time(since_ns)
         alarm = Alarm(
             time=time,
             id=alarm_id(rule.name, owner, subject, since, time),
@@ -217,15 +251,14 @@ class AlarmEngine:
             owner=owner,
         )
         self._table(rule.name, owner)[subject] = alarm.id
-        causes = [*finding.causes, *((kind, "*") for kind in rule.caused_by)]
-        return alarm, Links(causes, finding.explains), since_ns
+        return alarm, _links(finding, rule), since_ns
 
     def _is_acknowledged(self, name: str) -> bool:
-        alarm = self._groups.get(name)
+        alarm = self.groups.get(name)
         return not alarm or alarm.state == "acknowledged"
 
     def _is_flapping(self, name: str) -> bool:
-        alarm = self._groups.get(name)
+        alarm = self.groups.get(name)
         return bool(alarm and alarm.is_flapping)
 
     def _begins_to_flap(self, place: _Place, rule: AlarmKind, time_ns: int) -> bool:
@@ -243,7 +276,7 @@ class AlarmEngine:
             is_seen = self._is_acknowledged(name) and not self._is_flapping(name)
             if is_seen or abs(time_ns - since_ns) >= for_ns:
                 del self._lingering[place]
-                self._groups.clear(name, time_ns)
+                self.groups.clear(name, time_ns)
 
     def _renew_lasting(self, time_ns: int) -> None:
         """Clear a flapping alarm whose condition has come to stay, for its watch to raise a plain one."""
@@ -251,8 +284,12 @@ class AlarmEngine:
             if time_ns - since_ns >= _LASTING_NS:
                 del self._flapping_ns[kind, owner, subject]
                 if name := self._table(kind, owner).pop(subject, None):
-                    self._groups.clear(name, time_ns)
+                    self.groups.clear(name, time_ns)
                     self._watches[kind][owner].begin(subject, since_ns)
+
+
+def _links(finding: Finding, rule: AlarmKind) -> Links:
+    return Links([*finding.causes, *((kind, "*") for kind in rule.caused_by)], finding.explains)
 
 
 def _as_flapping(finding: Finding, rule: AlarmKind) -> Finding:

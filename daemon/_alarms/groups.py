@@ -18,6 +18,8 @@ explains it.
 
 Alarms of one kind that come thick and fast with no cause are a flood, and get a head of their own. A flood
 takes members only while it lasts, however long its head then stands for the last of them.
+
+A shelf (shelves.py) comes before any other cause.
 """
 
 import math
@@ -28,6 +30,7 @@ from typing import NamedTuple, Protocol
 
 from phasord.daemon._alarms.alarm import Alarm, Selector, alarm_id
 from phasord.daemon._alarms.rules import URGENCY, KindName, matches
+from phasord.daemon._alarms.shelves import SHELF, Selection
 
 FLOOD_OWNER = "flood"
 FLOOD_SIZE = 10
@@ -56,6 +59,9 @@ class Conditions(Protocol):
 
     def found_within_ns(self, kind: KindName) -> int:
         """0 if nothing looks for that kind."""
+
+    def present_links(self, alarm: Alarm) -> Links | None:
+        """None unless its condition is seen to hold just now."""
 
 
 @dataclass
@@ -87,6 +93,9 @@ class Groups:
 
     def restore(self, alarms: Iterable[Alarm]) -> None:
         self._standing = {alarm.id: _Entry(alarm) for alarm in alarms}
+        self._shelves = {x.id: Selection.of_shelf(x) for x in self.standing() if x.kind == SHELF.name}
+        self._unlinked = set(self._standing)
+        """The journal does not keep links, so these have none until their detectors are asked."""
         self._withheld: dict[str, _Entry] = {}
         self._explainers: dict[str, Sequence[Selector]] = {}
         self._members: dict[str, dict[str, None]] = {}
@@ -97,8 +106,8 @@ class Groups:
         """The latest head of each kind, and when it last took a member."""
         self._bursts: dict[KindName, _Entry] = {}
         """By the kind of cause that may be on its way: the effect that did not wait for it."""
-        self._headless_ns: dict[str, int | None] = dict.fromkeys(self._members.keys() - self._standing.keys())
-        """Since when each group has been without its head; None until the time is known."""
+        self._doubted_ns: dict[str, int | None] = dict.fromkeys(self._members.keys() - self._standing.keys())
+        """The groups that have lost their head or a cause among their members, and when, once that is known."""
 
     def standing(self) -> list[Alarm]:
         return [entry.alarm for entry in self._standing.values()]
@@ -110,18 +119,42 @@ class Groups:
     def members(self, name: str) -> list[Alarm]:
         return [self._standing[member].alarm for member in self._members.get(name, ())]
 
+    def shelves(self) -> list[Alarm]:
+        return [self._standing[name].alarm for name in self._shelves]
+
+    def shelve(self, shelf: Alarm, time_ns: int) -> None:
+        """Publish a new or prolonged shelf, and regroup under it what it covers, with their effects."""
+        self._standing[shelf.id] = _Entry(shelf)
+        self._shelves[shelf.id] = Selection.of_shelf(shelf)
+        self._emit(shelf)
+        self._link_restored()
+        has_moved = True
+        while has_moved:  # once more for the effects of each that has moved
+            has_moved = False
+            for name, entry in list(self._standing.items()):
+                is_free = name not in self._shelves and entry.alarm.cause not in self._shelves
+                if is_free and entry.alarm.owner != FLOOD_OWNER and self._cause(entry) == shelf.id:
+                    self._regroup(entry, shelf.id, time_ns)
+                    has_moved = True
+
+    def unshelve(self, shelf: Alarm, time_ns: int) -> None:
+        """`shelf` is as its last message should be."""
+        self._standing[shelf.id].alarm = shelf
+        self.clear(shelf.id, time_ns)
+        if shelf.id in self._doubted_ns:
+            self._release_orphans(shelf.id, time_ns)
+
     def add(self, alarms: Sequence[tuple[Alarm, Links, int]], time_ns: int) -> None:
         """New alarms of one kind, each with the time at which its condition began."""
         ready = []
         for alarm, links, since_ns in alarms:
             entry = _Entry(alarm, links, since_ns, time_ns)
-            self._named_kinds.update(kind for kind, _ in links.causes)
             if self._must_wait(entry, time_ns) and not self._leads_burst(entry):
                 self._withheld[alarm.id] = entry
             else:
                 ready.append(entry)
         self._publish(ready, time_ns)
-        self._release(time_ns)
+        self._release_withheld(time_ns)
 
     def update(self, alarm: Alarm) -> None:
         """Publish a change that leaves the alarm standing in its group."""
@@ -134,20 +167,24 @@ class Groups:
             self._withheld[name].cleared_ns = time_ns
         elif entry := self._standing.pop(name, None):
             self._explainers.pop(name, None)
+            self._shelves.pop(name, None)
             self._emit(entry.alarm.entering("cleared", self._format_time(time_ns)))
             if name in self._members:
-                self._headless_ns[name] = time_ns
+                self._doubted_ns[name] = time_ns
+            head = self.get(entry.alarm.cause or "")
+            if head and (head.owner == FLOOD_OWNER or head.id in self._shelves):
+                self._doubted_ns[head.id] = time_ns
             self._leave(entry.alarm, time_ns)
 
     def advance(self, time_ns: int) -> None:
-        if (self._withheld or self._headless_ns) and abs(time_ns - self._looked_ns) >= _LOOK_EVERY_NS:
+        if (self._withheld or self._doubted_ns) and abs(time_ns - self._looked_ns) >= _LOOK_EVERY_NS:
             self._looked_ns = time_ns
-            self._release(time_ns)
-            for head, since_ns in list(self._headless_ns.items()):
+            self._release_withheld(time_ns)
+            for head, since_ns in list(self._doubted_ns.items()):
                 if since_ns is None:
-                    self._headless_ns[head] = time_ns
+                    self._doubted_ns[head] = time_ns
                 elif abs(time_ns - since_ns) >= _OUTLAST_NS:
-                    self._disband(head, time_ns)
+                    self._release_orphans(head, time_ns)
 
     def flush(self) -> None:
         """No more data will come, and so no cause."""
@@ -169,14 +206,16 @@ class Groups:
         self._standing[alarm.id] = entry
         if alarm.cause:
             self._members.setdefault(alarm.cause, {})[alarm.id] = None
-        if entry.links.explains:
-            self._explainers[alarm.id] = entry.links.explains
+        self._note_links(entry)
         self.raised[alarm.kind] += 1
         self._emit(alarm)
 
     def _cause(self, entry: _Entry) -> str | None:
         """The head of the group of the first standing alarm that explains this one."""
         alarm = entry.alarm
+        for shelf, selection in self._shelves.items():
+            if selection.covers(alarm.kind, alarm.subject):
+                return shelf
         named = (name for selector in entry.links.causes for name in self._conditions.holding(selector))
         claiming = (name for name, effects in self._explainers.items() if _selects(effects, alarm))
         for names in (named, claiming):
@@ -208,7 +247,7 @@ class Groups:
                     return True
         return False
 
-    def _release(self, time_ns: int) -> None:
+    def _release_withheld(self, time_ns: int) -> None:
         self._publish_withheld([x for x in self._withheld.values() if not self._must_wait(x, time_ns)])
 
     def _publish_withheld(self, entries: list[_Entry]) -> None:
@@ -241,10 +280,13 @@ class Groups:
                 if is_free and (cause := self._cause(entry)):
                     self._regroup(entry, cause, time_ns)
 
-    def _disband(self, head: str, time_ns: int) -> None:
-        del self._headless_ns[head]
-        # Those that name no cause go first, since they may be the cause of the others.
+    def _release_orphans(self, head: str, time_ns: int) -> None:
+        del self._doubted_ns[head]
+        self._link_restored()
         orphans = [self._standing[name] for name in self._members.get(head, ())]
+        if standing_head := self.get(head):
+            orphans = [entry for entry in orphans if self._has_lost_its_cause(entry, standing_head)]
+        # Those that name no cause go first, since they may be the cause of the others.
         orphans.sort(key=lambda entry: len(entry.links.causes))
         unexplained = Counter(entry.alarm.kind for entry in orphans if not self._cause(entry))
         for entry in orphans:
@@ -252,6 +294,24 @@ class Groups:
             if not cause and entry.alarm.state == "raised":
                 cause = self._flood(entry, unexplained[entry.alarm.kind], time_ns)
             self._regroup(entry, cause, time_ns)
+
+    def _has_lost_its_cause(self, entry: _Entry, head: Alarm) -> bool:
+        """Under a flood's head or a shelf, what explained an effect was another member."""
+        is_flooding = head.owner == FLOOD_OWNER and entry.alarm.kind == head.kind
+        return not (is_flooding or self._cause(entry)) and bool(self._conditions.present_links(entry.alarm))
+
+    def _link_restored(self) -> None:
+        self._unlinked &= self._standing.keys()
+        for name in sorted(self._unlinked):
+            if links := self._conditions.present_links(self._standing[name].alarm):
+                self._unlinked.remove(name)
+                self._standing[name].links = links
+                self._note_links(self._standing[name])
+
+    def _note_links(self, entry: _Entry) -> None:
+        self._named_kinds.update(kind for kind, _ in entry.links.causes)
+        if entry.links.explains:
+            self._explainers[entry.alarm.id] = entry.links.explains
 
     def _regroup(self, entry: _Entry, cause: str | None, time_ns: int) -> None:
         before = entry.alarm
@@ -271,7 +331,7 @@ class Groups:
         del self._members[alarm.cause][alarm.id]
         if not self._members[alarm.cause]:
             del self._members[alarm.cause]
-            self._headless_ns.pop(alarm.cause, None)
+            self._doubted_ns.pop(alarm.cause, None)
             if (head := self.get(alarm.cause)) and head.owner == FLOOD_OWNER:
                 self.clear(head.id, time_ns)
 

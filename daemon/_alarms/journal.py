@@ -4,7 +4,7 @@
 
     {"format": "phasord-alarms", "version": 1, "id": ...}    first; the id names this sequence of changes
     {"sequence": 7, "run": ..., "alarm": {...}}              one change
-    {"delivered": 7}                                         Redis has every change up to this one
+    {"delivered": 7, "notified": {"history": 5}}             Redis, and each receiver, has all up to these
 
 The file can fall behind Redis: the disk was full, the file was cut, or a backup was restored. Its next
 numbers have then been used already. So a change is known by its number together with the random id of the
@@ -18,6 +18,7 @@ import logging
 import os
 import uuid
 from collections import deque
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -33,6 +34,8 @@ FORMAT, VERSION = "phasord-alarms", 1
 
 _log = logging.getLogger(__name__)
 _COMPACT_AFTER_LINES = 20_000
+_MOST_SENT_AGAIN = 10_000
+"""Far more changes than come in the seconds by which a replica of Redis can lag."""
 _ALARM = TypeAdapter(Alarm)
 
 
@@ -40,7 +43,8 @@ class Journal:
     def __init__(self, folder: Path, most_undelivered: int = MOST_WAITING) -> None:
         self.path = folder / "alarms.jsonl"
         self.id = uuid.uuid4().hex
-        self.redis = Backlog("Redis", max(most_undelivered, MOST_WAITING))
+        self.redis = Backlog("Redis", max(most_undelivered, MOST_WAITING), _MOST_SENT_AGAIN)
+        self.receivers: dict[str, Backlog] = {}
         self.failure = ""
         """Why the file cannot be written just now. Meanwhile changes are kept in memory, and still sent."""
         self._standing: dict[str, Change] = {}
@@ -87,7 +91,18 @@ class Journal:
 
     def mark_delivered(self, sequence: int) -> None:
         self.redis.advance(sequence)
-        self._write({"delivered": sequence})
+        self._write(self._positions())
+
+    def mark_notified(self, receiver: str, sequence: int) -> None:
+        self.receivers[receiver].advance(sequence)
+        self._write(self._positions())
+
+    def keep_receivers(self, names: Sequence[str]) -> None:
+        """Forget the others. A new one begins with what stands."""
+        if self.receivers.keys() == set(names):
+            return
+        self.receivers = {name: self.receivers.get(name) or self._backlog_of_standing(name) for name in names}
+        self.rewrite()
 
     def adopt(self, standing: list[Alarm]) -> None:
         """Take another daemon's standing alarms, which Redis already has, in place of our own."""
@@ -109,10 +124,12 @@ class Journal:
             os.close(descriptor)
 
     def rewrite(self) -> None:
-        delivered = [entry for entry in self._standing.values() if entry.sequence <= self.redis.position]
+        waiting = {change.sequence: change for backlog in self._backlogs() for change in backlog.waiting}
+        settled = [change for change in self._standing.values() if change.sequence not in waiting]
+        changes = sorted([*settled, *waiting.values()], key=lambda change: change.sequence)
         records: list[dict[str, Any]] = [{"format": FORMAT, "version": VERSION, "id": self.id}]
-        # The position comes first: a file that is cut short must not offer what was delivered again.
-        records += [{"delivered": self.redis.position}, *map(self._record, (*delivered, *self.undelivered))]
+        # The positions come first: a file that is cut short must not offer again what was delivered.
+        records += [self._positions(), *map(self._record, changes)]
         draft = self.path.with_suffix(".new")
         try:
             with draft.open("wb") as file:
@@ -149,8 +166,23 @@ class Journal:
         except OSError as error:
             self._fail(error)
         self._lines += 1
-        if self._lines > _COMPACT_AFTER_LINES + 2 * (len(self._standing) + len(self.undelivered)):
+        needed = len(self._standing) + max(len(backlog.waiting) for backlog in self._backlogs())
+        if self._lines > _COMPACT_AFTER_LINES + 2 * needed:
             self.rewrite()
+
+    def _backlogs(self) -> list[Backlog]:
+        return [self.redis, *self.receivers.values()]
+
+    def _backlog_of_standing(self, receiver: str) -> Backlog:
+        backlog = Backlog(receiver)
+        for change in sorted(self._standing.values(), key=lambda change: change.sequence):
+            backlog.add(change, self._standing)
+        backlog.position = backlog.waiting[0].sequence - 1 if backlog.waiting else self._sequence
+        return backlog
+
+    def _positions(self) -> dict[str, Any]:
+        notified = {name: backlog.position for name, backlog in self.receivers.items()}
+        return {"delivered": self.redis.position, "notified": notified}
 
     def _record(self, change: Change) -> dict[str, Any]:
         return {"sequence": change.sequence, "run": self.run_of(change.sequence), "alarm": change.alarm}
@@ -164,8 +196,8 @@ class Journal:
             self._standing.pop(change.alarm.id, None)
         else:
             self._standing[change.alarm.id] = change
-        if change.sequence > self.redis.position:
-            self.redis.add(change, self._standing)
+        for backlog in self._backlogs():
+            backlog.add(change, self._standing)
 
     def _load(self) -> None:
         header, *lines = self.path.read_bytes().split(b"\n")
@@ -184,7 +216,7 @@ class Journal:
         unreadable = sum(not self._load_record(line) for line in lines[:-1])
         # A crash can tear the last line, before it was ever sent.
         self._load_record(lines[-1] if lines else b"")
-        self._sequence = max(self._sequence, self.redis.position)
+        self._sequence = max(self._sequence, *(backlog.position for backlog in self._backlogs()))
         if unreadable or not is_ours:
             copy = self.path.replace(self.path.with_name(f"alarms-damaged-{uuid.uuid4().hex[:8]}.jsonl"))
             _log.error("the alarm journal is damaged; using what is readable, and keeping it as %s", copy)
@@ -194,6 +226,8 @@ class Journal:
             record = orjson.loads(line)
             if "delivered" in record:
                 self.redis.advance(_sequence_from(record["delivered"]))
+                for name, position in dict(record.get("notified", {})).items():
+                    self.receivers.setdefault(name, Backlog(name)).advance(_sequence_from(position))
             else:
                 change = Change(_sequence_from(record["sequence"]), alarm_from(record["alarm"]))
                 self._remember(change)

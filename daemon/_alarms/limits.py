@@ -39,14 +39,15 @@ class Limits:
         inherited = watch.subjects()
         self._outside = np.array([subject in inherited for subject in subjects], np.bool_)
         self._changed = np.zeros(len(subjects), np.int64)
-        self._values = np.full(len(subjects), np.nan)
+        self._values = self._readings = np.full(len(subjects), np.nan)
         watch.keep_only(subjects)
+        watch.value_of = self._value
         track_limits(
             self._values, self._low, self._high, self._deadband, self._outside, self._changed
         )  # compile
 
     def check(self, time_ns: int, values: Floats) -> None:
-        self._values = values
+        self._values = self._readings = values
         count = track_limits(values, self._low, self._high, self._deadband, self._outside, self._changed)
         for index in self._changed[:count].tolist():
             (self._watch.begin if self._outside[index] else self._watch.end)(self._subjects[index], time_ns)
@@ -57,12 +58,16 @@ class Limits:
         is_outside = (values + margins < self._low) | (values - margins > self._high)
         inside = np.fmin(np.fmax(values, self._low), self._high)
         self.check(time_ns, np.where(is_outside | np.isnan(values), values, inside))
+        self._readings = values
 
     def forget_pending(self) -> None:
         """After a gap in the data, start the hold-offs afresh."""
         for subject in self._watch.subjects() & self._positions.keys():
             self._outside[self._positions[subject]] &= self._watch.stands(subject)
         self._watch.forget_pending()
+
+    def _value(self, subject: str) -> float | None:
+        return float(self._readings[self._positions[subject]]) if subject in self._positions else None
 
     def _finding(self, subject: str) -> Finding | None:
         if (index := self._positions.get(subject)) is None:

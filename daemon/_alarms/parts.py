@@ -1,4 +1,4 @@
-"""Alarms on the daemon's own parts: the workers and the embedded Redis."""
+"""Alarms on the daemon's own parts: the workers, the embedded Redis and the notices."""
 
 from phasord.daemon._alarms.engine import AlarmEngine, Finding, Watch
 from phasord.daemon._alarms.rules import AlarmKind
@@ -6,7 +6,8 @@ from phasord.daemon._alarms.rules import AlarmKind
 # A part is replaced within moments, so the alarm is held: a person and Prometheus should both see it.
 SERVICE_FAILURE = AlarmKind(
     "service_failure",
-    "A worker or the embedded Redis has died or hung, a job has run out of time, or no worker takes the jobs",
+    "A worker or the embedded Redis has died or hung, a job has run out of time, no worker takes the jobs, "
+    "or a receiver of notices or the history of alarms has failed for a minute",
     clear_after_s=60.0,
 )
 

@@ -34,6 +34,7 @@ KindName: TypeAlias = Literal[
     "storage",
     "service_failure",
     "incident",
+    "shelf",
 ]
 URGENCY: dict[Severity, int] = {"info": 0, "warning": 1, "critical": 2}
 
@@ -49,7 +50,7 @@ def matches(pattern: str, text: str) -> bool:
     return fnmatchcase(text, re.sub(r"[?\[]", r"[\g<0>]", pattern))
 
 
-def _check_subject(subject: str) -> str:
+def check_subject(subject: str) -> str:
     if not re.fullmatch(r"system|\*.*|(source|channel|bus|branch|generator):.+", subject):
         raise ValueError(
             "write a subject as system, source:north, channel:7/VA, bus:8, branch:7-8-2 or generator:3-1"
@@ -116,7 +117,7 @@ class RuleSettings(SettingsTable):
 
 
 class KindSettings(RuleSettings):
-    subjects: dict[Annotated[str, AfterValidator(_check_subject)], RuleSettings] = Field(
+    subjects: dict[Annotated[str, AfterValidator(check_subject)], RuleSettings] = Field(
         default_factory=dict,
         description='The same keys for one subject, such as `"bus:8"`, or for a pattern, such as `"channel:7/*"`',
     )

@@ -35,7 +35,10 @@ class Watch:
         self.kind, self.owner = kind.name, owner
         self.rules = SubjectRules(kind, settings)
         self.describe: Describe = lambda subject: None
-        """As of the latest report."""
+        self.reported_ns: int | None = None
+        """The time of the latest report, as of which `describe` speaks."""
+        self.value_of: Callable[[str], float | None] = lambda subject: None
+        """For a detector that knows a subject's value even where `describe` has nothing to say."""
         self.possible_subjects: Collection[str] | None = None
         """All that it can report on, if the detector has said so."""
         self._engine = engine
@@ -60,6 +63,10 @@ class Watch:
     def stands(self, subject: str) -> bool:
         """Whether the condition holds. Its alarm may stand for longer, as one that flaps does."""
         return subject in self._holding
+
+    def is_going(self, subject: str) -> bool:
+        """Whether a condition that holds has been seen to be gone, but not yet for long enough."""
+        return subject in self._gone_ns
 
     def is_below(self, subject: str, value: float, limit: float, deadband: float | None = None) -> bool:
         """With hysteresis: while the condition holds, the limit lies higher by the rule's deadband."""
@@ -112,7 +119,7 @@ class Watch:
 
     def advance(self, time_ns: int, describe: Describe, unknown: Container[str] = ()) -> None:
         """Raise and clear what is due."""
-        self.describe = describe
+        self.describe, self.reported_ns = describe, time_ns
         while self._retired:
             self.end(self._retired.pop(), time_ns)
         if time_ns >= self._next_due_ns:

@@ -64,30 +64,25 @@ DROPPED = Metric(
 
 class AlarmDelivery:
     def __init__(
-        self,
-        journal: Journal,
-        keys: Keys,
-        history: int,
-        room: Room,
-        acknowledge: Callable[[str], object],
-        now: Callable[[], str],
+        self, journal: Journal, keys: Keys, history: int, room: Room, now: Callable[[], str]
     ) -> None:
-        self.has_work = asyncio.Event()
+        self._has_work = asyncio.Event()
         self.may_write: Callable[[], bool] = lambda: True
         """False while a standby daemon may have taken over."""
         self._journal = journal
         self._keys = keys
         self._history = history
         self._room = room
-        self._acknowledge = acknowledge
         self._now = now
+        journal.redis.on_add = self._has_work.set
         self._checked_s: float | None = None
         self._has_seen_redis = False
+        self._primary: object = None
 
     async def session(self, client: Client) -> None:
         self._checked_s = None
         while True:
-            self.has_work.clear()
+            self._has_work.clear()
             try:
                 if self.may_write():
                     await self._work(client)
@@ -97,7 +92,7 @@ class AlarmDelivery:
                 continue
             with suppress(TimeoutError):
                 async with asyncio.timeout(_LOOK_EVERY_S):
-                    await self.has_work.wait()
+                    await self._has_work.wait()
 
     def collect(self) -> Iterable[Series]:
         yield UNDELIVERED.one(len(self._journal.undelivered))
@@ -113,8 +108,6 @@ class AlarmDelivery:
         if is_due and self.may_write():
             await (self._reconcile(client) if is_first else self._refill_hash(client))
             self._checked_s = time.monotonic()
-        if self.may_write():
-            await self._take_acknowledgements(client)
 
     async def _compare_positions(self, client: Client) -> None:
         journal, backlog = self._journal, self._journal.redis
@@ -122,13 +115,15 @@ class AlarmDelivery:
         position = int(stored) if stored and stored.isdigit() else None
         if not self._has_seen_redis and (position or 0) > journal.opened_at:
             await self._announce_again(client)
-        self._has_seen_redis = True
+        if position is None and self._has_seen_redis and client.primary != self._primary:
+            position = 0  # a replica that had got nothing yet
+        self._has_seen_redis, self._primary = True, client.primary
         if position is not None and position < backlog.position:
             waiting = len(backlog.waiting)
             backlog.rewind(position)
             if lost := len(backlog.waiting) - waiting:
                 _log.warning("Redis has lost the latest %d alarm changes; sending them again", lost)
-        if position is None or position < backlog.position:
+        if stored is None or (position or 0) < backlog.position:
             await client.call("HSET", self._keys.delivered, journal.id, backlog.position)
 
     async def _announce_again(self, client: Client) -> None:
@@ -186,7 +181,6 @@ class AlarmDelivery:
         if unreadable:
             await client.call("HDEL", key, *unreadable)
         await self._store(client, standing)
-        self.has_work.set()
 
     async def _refill_hash(self, client: Client) -> None:
         """Redis may have been flushed."""
@@ -197,12 +191,6 @@ class AlarmDelivery:
         alarms = [alarm for alarm in self._journal.standing() if alarm.id in ids]
         if pairs := [part for alarm in alarms for part in (alarm.id, to_json(alarm.as_message()))]:
             await client.call("HSET", self._keys.active_alarms, *pairs)
-
-    async def _take_acknowledgements(self, client: Client) -> None:
-        key = self._keys.acknowledgements
-        for entry, fields in await client.call("XRANGE", key, "-", "+", "COUNT", _BATCH):
-            self._acknowledge(_text(fields.get(b"id", b"")))
-            await client.call("XDEL", key, entry)
 
 
 def _text(stored: bytes) -> str:

@@ -117,6 +117,11 @@ class Client:
         self._timeout_s = TIMEOUT_S
         self._is_cluster = isinstance(redis, RedisCluster)
 
+    @property
+    def primary(self) -> object:
+        """Under Sentinel, the address of the server that has answered."""
+        return None
+
     async def call(self, *command: Any, **parsing: Any) -> Any:
         if (
             self._is_cluster and command[0] == "PUBLISH"
@@ -164,6 +169,10 @@ class _SentinelClient(Client):
         self._sentinel, self._service = sentinel, service
         self._has_moved = False
 
+    @property
+    def primary(self) -> object:
+        return self._redis.connection_pool.master_address
+
     async def call(self, *command: Any, **parsing: Any) -> Any:
         self._check_primary()
         return await super().call(*command, **parsing)
@@ -192,7 +201,7 @@ class _SentinelClient(Client):
         while not self._has_moved:
             with suppress(*REDIS_ERRORS):  # without its sentinels, a primary is still a primary
                 seen.add(await self._sentinel.discover_master(self._service))
-            seen.add(self._redis.connection_pool.master_address)
+            seen.add(self.primary)
             self._has_moved = len(seen - {None}) > 1
             await asyncio.sleep(_ASK_SENTINELS_EVERY_S)
 

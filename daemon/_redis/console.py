@@ -1,16 +1,13 @@
-"""The operator's side of the alarms in Redis: list, follow and acknowledge."""
+"""The operator's side of the alarms in Redis: list, follow, search and ask."""
 
 import asyncio
-from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from collections.abc import Callable, Mapping, Sequence
 
 import orjson
 
+from phasord.daemon._alarms.history import Message, Search, message_from
 from phasord.daemon._redis.client import BLOCK_MS, Client
 from phasord.daemon._redis.keys import STREAM_VERSION, Keys
-from phasord.grid._input.errors import InputError, nearest
-
-Message: TypeAlias = dict[str, Any]
 
 _ANSWER_TIMEOUT_S = 5.0
 
@@ -28,20 +25,36 @@ async def standing_alarms(client: Client, keys: Keys) -> list[Message]:
     return sorted(alarms.values(), key=place)
 
 
-async def acknowledge(client: Client, keys: Keys, ids: Sequence[str]) -> None:
-    """Ask the daemon, which owns the alarms, and wait until it has done it."""
-    known = [alarm["id"] for alarm in await standing_alarms(client, keys)]
-    if unknown := [f"no alarm {name!r} stands{nearest(name, known)}" for name in ids if name not in known]:
-        raise InputError(*unknown)
-    for name in ids:
-        await client.call("XADD", keys.acknowledgements, "*", "version", STREAM_VERSION, "id", name)
+async def with_present_values(client: Client, keys: Keys, alarms: list[Message]) -> list[Message]:
+    """Each gains `present`, which is None where the daemon has not told."""
+    values = await client.call("HGETALL", keys.alarm_values)
+    return [alarm | {"present": orjson.loads(values.get(alarm["id"].encode(), b"null"))} for alarm in alarms]
+
+
+async def stream_history(client: Client, keys: Keys, search: Search, most: int) -> list[Message]:
+    """The newest changes in the stream that fit, oldest first."""
+    found: list[Message] = []
+    before = b"+"
+    while len(found) < most:
+        if not (entries := await client.call("XREVRANGE", keys.topic("alarms"), before, "-", "COUNT", 1000)):
+            break
+        messages = (message_from(fields.get(b"json", b"")) for _, fields in entries)
+        found += filter(search.fits, filter(None, messages))
+        before = b"(" + entries[-1][0]
+    return search.latest(found, most)
+
+
+async def ask_daemon(client: Client, keys: Keys, requests: Sequence[Mapping[str, object]]) -> None:
+    """The daemon owns the alarms. It deletes a request once it has carried it out."""
+    key, entry = keys.acknowledgements, None
+    for request in requests:
+        fields = [part for pair in request.items() if pair[1] is not None for part in pair]
+        entry = await client.call("XADD", key, "*", "version", STREAM_VERSION, *fields)
     for _ in range(round(_ANSWER_TIMEOUT_S / 0.05)):
-        if not any(
-            alarm["id"] in ids and alarm["state"] == "raised" for alarm in await standing_alarms(client, keys)
-        ):
+        if not (entry and await client.call("XRANGE", key, entry, entry)):
             return
         await asyncio.sleep(0.05)
-    raise OSError("the daemon does not answer; it will take the acknowledgement when it next runs")
+    raise OSError("the daemon does not answer; it will take the request when it next runs")
 
 
 class Follower:

@@ -23,6 +23,10 @@ class Keys:
         return self.topic("active_alarms")
 
     @property
+    def alarm_values(self) -> str:
+        return self.topic("alarm_values")
+
+    @property
     def acknowledgements(self) -> str:
         return self.topic("acknowledgements")
 

@@ -1,20 +1,21 @@
 """Everything that the daemon does on its own Redis, started and stopped together."""
 
 import asyncio
-import time
 from collections.abc import Awaitable, Callable, Iterable
 from functools import partial
 
+from phasord.daemon._alarms.handling import AlarmHandling
 from phasord.daemon._alarms.journal import Journal
 from phasord.daemon._analytics import ANALYTICS
 from phasord.daemon._metrics import Series
 from phasord.daemon._redis.alarms import AlarmDelivery
 from phasord.daemon._redis.client import Client, Server, stay_connected
 from phasord.daemon._redis.keys import Keys
+from phasord.daemon._redis.requests import Requests
 from phasord.daemon._redis.room import Room
 from phasord.daemon._redis.sink import RedisSink
 from phasord.daemon._settings.root import Settings
-from phasord.daemon._tasks import cancel, keep_running
+from phasord.daemon._tasks import cancel, keep_running, wait_until
 
 _DRAIN_TIMEOUT_S = 3.0
 _READ_KEYS_EVERY_S = 2.0
@@ -26,13 +27,15 @@ class Publishing:
         settings: Settings,
         journal: Journal,
         set_rate: Callable[[], int],
-        acknowledge: Callable[[str], object],
-        now: Callable[[], str],
+        handling: Callable[[], AlarmHandling],
     ) -> None:
         self.keys = Keys(settings.prefix)
         room = Room(self.keys, [analytic.topic for analytic in ANALYTICS])
         self.sink = RedisSink(settings.redis, self.keys, set_rate, room)
-        self.alarms = AlarmDelivery(journal, self.keys, settings.redis.alarm_history, room, acknowledge, now)
+        self.alarms = AlarmDelivery(
+            journal, self.keys, settings.redis.alarm_history, room, lambda: handling().now()
+        )
+        self._requests = Requests(journal, self.keys, handling)
         self._journal = journal
         self._values: dict[str, bytes | None] = {}
         self._tasks: list[asyncio.Task[None]] = []
@@ -41,10 +44,14 @@ class Publishing:
         """The last value seen. From now on the key is read every few seconds."""
         return self._values.setdefault(key, None)
 
+    def write_only_while(self, may_write: Callable[[], bool]) -> None:
+        self.sink.may_write = self.alarms.may_write = self._requests.may_write = may_write
+
     def start(self, server: Server) -> None:
         sessions: dict[str, Callable[[Client], Awaitable[None]]] = {
             "messages": self.sink.session,
             "alarms": self.alarms.session,
+            "requests": self._requests.session,
             "keys": self._read_keys,
         }
         self._tasks = [
@@ -54,12 +61,10 @@ class Publishing:
 
     async def drain(self) -> None:
         """Undelivered alarms stay in the journal for the next run, so there is no need to wait long."""
-        deadline_s = time.monotonic() + _DRAIN_TIMEOUT_S
-        for _ in range(round(_DRAIN_TIMEOUT_S / 0.01)):
-            is_drained = self.sink.is_drained and not self._journal.undelivered
-            if is_drained or not self.sink.is_up or time.monotonic() > deadline_s:
-                return
-            await asyncio.sleep(0.01)
+        await wait_until(
+            lambda: not self.sink.is_up or (self.sink.is_drained and not self._journal.undelivered),
+            _DRAIN_TIMEOUT_S,
+        )
 
     async def stop(self) -> None:
         await cancel(self._tasks)

@@ -5,6 +5,7 @@ from typing import Literal
 
 from pydantic import Field, field_validator
 
+from phasord.daemon._alarms.notify_settings import NotifySettings
 from phasord.daemon._alarms.rules import KindName, KindSettings
 from phasord.daemon._settings.cluster import ClusterSettings
 from phasord.daemon._settings.outputs import OutputSettings, RecordingSettings
@@ -108,6 +109,7 @@ class Settings(SettingsTable):
     http: HttpSettings = HttpSettings()
     cluster: ClusterSettings = ClusterSettings()
     alarms: dict[KindName, KindSettings] = Field(default_factory=dict)
+    notify: tuple[NotifySettings, ...] = ()
 
     @field_validator("source")
     @classmethod

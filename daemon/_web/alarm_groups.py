@@ -1,13 +1,14 @@
 """Alarms as the status page lists them: each under its cause, and only as many as a person can read."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 from phasord.daemon._alarms.engine import Alarm
+from phasord.daemon._alarms.rules import URGENCY
+from phasord.daemon._alarms.shelves import SHELF
 
 _MOST_GROUPS, _MOST_MEMBERS, _MOST_CLEARED = 50, 20, 20
-_URGENCY = {"critical": 2, "warning": 1, "info": 0}
 
 
 @dataclass
@@ -24,10 +25,14 @@ class _Group:
         if len(self.members) < _MOST_MEMBERS:
             self.members.append(alarm)
 
-    def urgency(self) -> tuple[bool, int, str]:
+    @property
+    def is_shelf(self) -> bool:
+        return bool(self.head and self.head.kind == SHELF.name)
+
+    def urgency(self) -> tuple[bool, bool, int, str]:
         alarms = [self.head, *self.members] if self.head else self.members
         is_new = any(alarm.state == "raised" for alarm in alarms)
-        return is_new, max(_URGENCY[alarm.severity] for alarm in alarms), alarms[0].since
+        return not self.is_shelf, is_new, max(URGENCY[alarm.severity] for alarm in alarms), alarms[0].since
 
     def fields(self) -> dict[str, Any]:
         if self.head:
@@ -36,16 +41,25 @@ class _Group:
         return {"head": self.members[0], "members": self.members[1:], "member_count": self.member_count - 1}
 
 
-def standing_groups(alarms: Iterable[Alarm]) -> dict[str, Any]:
-    """The unacknowledged first, then the most severe, then the newest."""
+def standing_groups(
+    alarms: Sequence[Alarm], present: Callable[[str], object] = lambda name: None
+) -> dict[str, Any]:
+    """The unacknowledged first, then the most severe, then the newest. Shelves come last, and do not count."""
+    shelves = {alarm.id for alarm in alarms if alarm.kind == SHELF.name}
     groups: dict[str, _Group] = {}
-    counts = dict.fromkeys(_URGENCY, 0)
+    counts = dict.fromkeys(URGENCY, 0)
     for alarm in alarms:
         key = alarm.cause or alarm.id
         (groups.get(key) or groups.setdefault(key, _Group())).add(alarm)
-        counts[alarm.severity] += 1
+        counts[alarm.severity] += key not in shelves
     shown = sorted(groups.values(), key=_Group.urgency, reverse=True)[:_MOST_GROUPS]
-    return {"counts": counts, "group_count": len(groups), "groups": [group.fields() for group in shown]}
+    listed = [group.fields() for group in shown]
+    return {
+        "counts": counts,
+        "group_count": len(groups),
+        "shelf_count": len(shelves),
+        "groups": [fields | {"present": present(fields["head"].id)} for fields in listed],
+    }
 
 
 class ClearedAlarms:

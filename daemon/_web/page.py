@@ -61,7 +61,7 @@ class StatusPage:
                 **describe_pipeline(self._pipeline),
                 "summary": self._summary(),
                 "network_version": self._network_version,
-                "alarms": standing_groups(self._pipeline.alarms.standing()),
+                "alarms": standing_groups(self._pipeline.alarms.standing(), self._pipeline.alarms.present),
                 "cleared": self.cleared.groups(),
             }
             self._status, self._status_until_s = to_json(status), time.monotonic() + _SHARED_FOR_S

@@ -66,6 +66,26 @@ _CASES = {
             "3 alarm changes wait in the journal of a:9712.",
         )
     ],
+    "PhasordReceiverDown": [
+        _Case(
+            {'phasord_notice_receiver_up{receiver="chat"}': _gauge(1, 0)},
+            "a:9712 cannot reach chat. Its alarms wait in the journal.",
+            {"receiver": "chat"},
+        )
+    ],
+    "PhasordAlarmChangesLost": [
+        *(
+            _Case(
+                {series: _counter(0, 1)},
+                "A receiver of a:9712 has refused some, or it or Redis was away for too long; see the log.",
+            )
+            for series in (
+                'phasord_notices_total{receiver="chat",outcome="refused"}',
+                "phasord_alarm_changes_dropped_total",
+            )
+        ),
+        _Case({'phasord_notices_total{receiver="chat",outcome="taken"}': _counter(0, 1)}, None),
+    ],
     "PhasordMessagesDropped": [
         _Case(
             {'phasord_messages_dropped_total{cause="full"}': _counter(0, 60)},

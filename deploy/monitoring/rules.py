@@ -92,6 +92,23 @@ ALERTS = (
         "{{ $value }} alarm changes wait in the journal of " + _WHERE + ".",
     ),
     Alert(
+        "PhasordReceiverDown",
+        "phasord_notice_receiver_up == 0",
+        "2m",
+        "critical",
+        "A receiver of alarms does not take them.",
+        _WHERE + " cannot reach {{ $labels.receiver }}. Its alarms wait in the journal.",
+    ),
+    Alert(
+        "PhasordAlarmChangesLost",
+        'sum without (receiver, outcome) (increase(phasord_notices_total{outcome!="taken"}[10m])) > 0 '
+        "or increase(phasord_alarm_changes_dropped_total[10m]) > 0",
+        "0s",
+        "warning",
+        "Changes of alarms were given up.",
+        f"A receiver of {_WHERE} has refused some, or it or Redis was away for too long; see the log.",
+    ),
+    Alert(
         "PhasordMessagesDropped",
         "rate(phasord_messages_dropped_total[5m]) > 0",
         "10m",

@@ -64,7 +64,10 @@ def overview() -> Dashboard:
             graph(
                 "Standing alarms",
                 "none",
-                {"{{severity}}": "sum by (severity) (phasord_alarms_standing)"},
+                {
+                    "{{severity}}": "sum by (severity) (phasord_alarms_standing)",
+                    "shelved": "phasord_alarms_shelved",
+                },
                 "The status page and `phasord alarms` say what and where.",
             ),
             graph(
@@ -73,6 +76,12 @@ def overview() -> Dashboard:
                 {"{{kind}}": "increase(phasord_alarms_raised_total[$__rate_interval]) > 0"},
                 "Also those that came and went between two scrapes.",
             ).fill_opacity(30),
+            graph(
+                "Alarm changes waiting",
+                "none",
+                {"Redis": "phasord_alarm_changes_undelivered", "{{receiver}}": "phasord_notices_waiting"},
+                "They wait in the journal for Redis, the history, or a receiver of `[[notify]]`.",
+            ),
         ],
         [
             graph(
@@ -110,7 +119,7 @@ def overview() -> Dashboard:
                     "{{topic}}": rate("phasord_messages_published_total"),
                     "dropped: {{cause}}": rate("phasord_messages_dropped_total"),
                 },
-                "Alarms are never dropped.",
+                "Alarms are not among the dropped: they wait in the journal.",
             ),
             graph(
                 "Failures",

@@ -170,6 +170,14 @@ def parse_span(
     return span
 
 
+def parse_duration_s(flag: str, text: str) -> float:
+    """As in `90min` or `1h 30min`. Raises `InputError`."""
+    try:
+        return _duration_ns(text.strip().casefold()) / 1e9
+    except ValueError as error:
+        raise InputError(f"{flag}: {text!r} is not a length of time such as 90min, 8h or 3d") from error
+
+
 def _moment_ns(flag: str, text: str, now_ns: int, origin_ns: int | None, zone: tzinfo, early_ns: int) -> int:
     try:
         moment_ns = _relative_ns(text.strip(), now_ns, origin_ns, zone, early_ns)

@@ -67,7 +67,8 @@ def test_what_redis_has_lost_is_sent_again(tmp_path, server, later):
 
 
 @pytest.mark.slow
-def test_a_planned_failover_is_followed_and_loses_nothing(tmp_path, server):
+@pytest.mark.parametrize("has_replicated", [True, False])
+def test_a_planned_failover_is_followed_and_loses_nothing(tmp_path, server, has_replicated):
     with ExitStack() as stack:
         replica = stack.enter_context(RedisServer(tmp_path, "--replicaof", "127.0.0.1", server.port))
         eventually(lambda: replica.client.info()["master_link_status"] == "up")
@@ -82,6 +83,7 @@ def test_a_planned_failover_is_followed_and_loses_nothing(tmp_path, server):
             lambda: [x for x in sentinel.client.sentinel_slaves("grid") if x["master-link-status"] == "ok"]
         )
         sent = []
+        eventually(lambda: replica.client.exists("{phasord:alarms}:delivered"))
 
         def send_until_the_switch():
             sent.append((len(sent), "raised"))
@@ -89,6 +91,9 @@ def test_a_planned_failover_is_followed_and_loses_nothing(tmp_path, server):
             return sentinel.client.sentinel_master("grid")["port"] == replica.port
 
         sentinel.client.execute_command("SENTINEL", "FAILOVER", "grid")
+        if not has_replicated:
+            eventually(lambda: replica.client.info()["role"] == "master")
+            replica.client.flushall()
         eventually(send_until_the_switch)
         eventually(lambda: heard(replica) == sent, 6)
         assert server.client.info()["role"] == "master"  # so it was not its refusal that moved us

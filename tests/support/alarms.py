@@ -1,9 +1,11 @@
 """An alarm engine with scripted detectors on a made-up clock, and a journal that delivers to Redis."""
 
+import time
 from contextlib import contextmanager
 from dataclasses import replace
 
 from phasord.daemon._alarms.engine import Alarm, AlarmEngine, Finding
+from phasord.daemon._alarms.handling import AlarmHandling
 from phasord.daemon._alarms.journal import Journal
 from phasord.daemon._alarms.rules import KindSettings
 from phasord.daemon._redis.client import Server
@@ -70,10 +72,9 @@ class Delivering:
     def __init__(self, folder, url, run, **redis_settings):
         self._run = run
         self.journal = Journal(folder)
+        handling = AlarmHandling(Desk().engine, time.time_ns)
         settings = Settings(redis=redis_settings)
-        self.publishing = Publishing(
-            settings, self.journal, lambda: 60, print, lambda: "2026-01-06T00:00:00.000000Z"
-        )
+        self.publishing = Publishing(settings, self.journal, lambda: 60, lambda: handling)
         self.call(self.publishing.start, Server(url))
 
     def call(self, function, *arguments):
@@ -85,7 +86,6 @@ class Delivering:
     def send(self, *alarms):
         for each in alarms:
             self.call(self.journal.append, each)
-        self.call(self.publishing.alarms.has_work.set)
 
     def wait(self):
         eventually(lambda: not self.journal.undelivered)

@@ -13,21 +13,25 @@ export function showAlarms({ alarms, cleared }) {
   );
 }
 
-function group({ head, members, member_count }) {
+function group({ head, members, member_count, present }) {
+  const isShelf = head.kind === "shelf";
   const title = element(
     "div",
     "title",
     element("b", "", words(head.kind)),
-    dim(head.severity, head.state === "acknowledged" && ", acknowledged"),
+    dim(head.severity, head.state === "acknowledged" && `, ${isShelf ? "set" : "acknowledged"}${head.by ? ` by ${head.by}` : ""}`),
     dim(timeOfDay(head.since, 2), head.state === "cleared" && ` for ${duration(head)}`),
   );
   const node = element("div", `alarm ${head.severity} ${head.state}`, title, head.message);
   node.id = `alarm-${head.id}`;
+  const now = present && (present.holds ? present.message : "gone");
+  if (now && !head.message.startsWith(now.replace(/\.$/, ""))) node.append(element("div", "", dim(`Now: ${now}`)));
+  if (head.comment && head.change !== "shelved") node.append(element("div", "", dim(head.comment)));
   if (member_count) {
     const items = members.map((member) => element("li", "", member.message));
     const hidden = member_count - members.length;
     const list = element("ul", "", items, hidden > 0 && element("li", "", `and ${count(hidden)} more`));
-    node.append(element("details", "", element("summary", "", counted(member_count, "related alarm")), list));
+    node.append(element("details", "", element("summary", "", counted(member_count, isShelf ? "shelved alarm" : "related alarm")), list));
   }
   return node;
 }
@@ -38,7 +42,7 @@ function duration({ since, time }) {
   return seconds > 120 ? fixed(seconds / 60, 0, " min") : fixed(seconds, seconds < 10 ? 2 : 0, " s");
 }
 
-/** The listed standing alarms, those under a cause included. */
+/** The listed standing alarms, those under a cause included, but not the shelved. */
 export function standing({ alarms }) {
-  return alarms.groups.flatMap(({ head, members }) => [head, ...members]);
+  return alarms.groups.filter(({ head }) => head.kind !== "shelf").flatMap(({ head, members }) => [head, ...members]);
 }

@@ -41,7 +41,8 @@ function showHeader() {
   const { time, summary, age_s, period_s, alarms } = status;
   show($("#summary"), summary);
   show($("#clock"), time && `${time.slice(0, 10)}  ${timeOfDay(time)} UTC`);
-  document.title = alarms.group_count ? `(${alarms.group_count}) phasord` : "phasord";
+  const unshelved = alarms.group_count - alarms.shelf_count;
+  document.title = unshelved ? `(${unshelved}) phasord` : "phasord";
   if (!time) showLink("waiting", "warning", `No data has been processed yet. ${summary}.`);
   else if (age_s > Math.max(3, 3 * period_s)) {
     showLink("stale", "warning", `No data since ${timeOfDay(time)} UTC, so the dimmed values are old. ${summary}.`);
