@@ -15,7 +15,7 @@ Selector: TypeAlias = tuple[KindName, str]
 MESSAGE_FIELDS = {
     "id": "The same from raise to clear, also across a restart",
     "kind": "One of those below",
-    "subject": "`system`, `source:north`, `channel:7/VA`, `bus:8`, `branch:7-8-2` or `generator:3-1`",
+    "subject": "`system`, `source:north`, `pmu:7`, `channel:7/VA`, `bus:8`, `branch:7-8-2` or `generator:3-1`",
     "state": "`raised`, `acknowledged` or `cleared`",
     "change": "What this message tells: the new `state`, `regrouped` if only `cause` has changed, "
     "`commented` for a further comment, or `shelved` for a new or prolonged shelf",

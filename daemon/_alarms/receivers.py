@@ -116,7 +116,8 @@ class Alertmanager(_HttpReceiver):
 
     async def send(self, changes: Sequence[Alarm]) -> None:
         now_s = time.time()
-        firing_s, alerts = {}, {}
+        firing_s: dict[str, float] = {}
+        alerts = {}
         for alarm in changes:
             began_s = firing_s.get(alarm.id) or self._firing_s.get(alarm.id)
             if alarm.state != "cleared" and not alarm.cause:

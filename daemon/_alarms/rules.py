@@ -35,6 +35,8 @@ KindName: TypeAlias = Literal[
     "service_failure",
     "incident",
     "shelf",
+    "frozen_data",
+    "unbalance",
 ]
 URGENCY: dict[Severity, int] = {"info": 0, "warning": 1, "critical": 2}
 
@@ -51,9 +53,9 @@ def matches(pattern: str, text: str) -> bool:
 
 
 def check_subject(subject: str) -> str:
-    if not re.fullmatch(r"system|\*.*|(source|channel|bus|branch|generator):.+", subject):
+    if not re.fullmatch(r"system|\*.*|(source|pmu|channel|bus|branch|generator):.+", subject):
         raise ValueError(
-            "write a subject as system, source:north, channel:7/VA, bus:8, branch:7-8-2 or generator:3-1"
+            "write a subject as system, source:north, pmu:7, channel:7/VA, bus:8, branch:7-8-2 or generator:3-1"
         )
     return subject
 

@@ -168,6 +168,79 @@ tests:
             exp_annotations:
               summary: 'Redis answers, but alarms do not reach it.'
               description: '3 alarm changes wait in the journal of a:9712.'
+  - name: 'PhasordReceiverDown fires'
+    interval: '15s'
+    input_series:
+      - series: 'phasord_notice_receiver_up{job="phasord",instance="a:9712",site="main",receiver="chat"}'
+        values: '1+0x80 0+0x80'
+    alert_rule_test:
+      - eval_time: '20m'
+        alertname: PhasordReceiverDown
+        exp_alerts: []
+      - eval_time: '40m'
+        alertname: PhasordReceiverDown
+        exp_alerts:
+          - exp_labels:
+              job: phasord
+              instance: 'a:9712'
+              site: main
+              receiver: chat
+              severity: critical
+            exp_annotations:
+              summary: 'A receiver of alarms does not take them.'
+              description: 'a:9712 cannot reach chat. Its alarms wait in the journal.'
+  - name: 'PhasordAlarmChangesLost fires'
+    interval: '15s'
+    input_series:
+      - series: 'phasord_notices_total{job="phasord",instance="a:9712",site="main",receiver="chat",outcome="refused"}'
+        values: '0+0x80 15+15x80'
+    alert_rule_test:
+      - eval_time: '20m'
+        alertname: PhasordAlarmChangesLost
+        exp_alerts: []
+      - eval_time: '40m'
+        alertname: PhasordAlarmChangesLost
+        exp_alerts:
+          - exp_labels:
+              job: phasord
+              instance: 'a:9712'
+              site: main
+              severity: warning
+            exp_annotations:
+              summary: 'Changes of alarms were given up.'
+              description: 'A receiver of a:9712 has refused some, or it or Redis was away for too long; see the log.'
+  - name: 'PhasordAlarmChangesLost fires'
+    interval: '15s'
+    input_series:
+      - series: 'phasord_alarm_changes_dropped_total{job="phasord",instance="a:9712",site="main"}'
+        values: '0+0x80 15+15x80'
+    alert_rule_test:
+      - eval_time: '20m'
+        alertname: PhasordAlarmChangesLost
+        exp_alerts: []
+      - eval_time: '40m'
+        alertname: PhasordAlarmChangesLost
+        exp_alerts:
+          - exp_labels:
+              job: phasord
+              instance: 'a:9712'
+              site: main
+              severity: warning
+            exp_annotations:
+              summary: 'Changes of alarms were given up.'
+              description: 'A receiver of a:9712 has refused some, or it or Redis was away for too long; see the log.'
+  - name: 'PhasordAlarmChangesLost stays silent'
+    interval: '15s'
+    input_series:
+      - series: 'phasord_notices_total{job="phasord",instance="a:9712",site="main",receiver="chat",outcome="taken"}'
+        values: '0+0x80 15+15x80'
+    alert_rule_test:
+      - eval_time: '20m'
+        alertname: PhasordAlarmChangesLost
+        exp_alerts: []
+      - eval_time: '40m'
+        alertname: PhasordAlarmChangesLost
+        exp_alerts: []
   - name: 'PhasordMessagesDropped fires'
     interval: '15s'
     input_series:

@@ -58,6 +58,22 @@ groups:
         annotations:
           summary: 'Redis answers, but alarms do not reach it.'
           description: '{{ $value }} alarm changes wait in the journal of {{ $labels.instance }}.'
+      - alert: PhasordReceiverDown
+        expr: 'phasord_notice_receiver_up == 0'
+        for: '2m'
+        labels:
+          severity: critical
+        annotations:
+          summary: 'A receiver of alarms does not take them.'
+          description: '{{ $labels.instance }} cannot reach {{ $labels.receiver }}. Its alarms wait in the journal.'
+      - alert: PhasordAlarmChangesLost
+        expr: 'sum without (receiver, outcome) (increase(phasord_notices_total{outcome!="taken"}[10m])) > 0 or increase(phasord_alarm_changes_dropped_total[10m]) > 0'
+        for: '0s'
+        labels:
+          severity: warning
+        annotations:
+          summary: 'Changes of alarms were given up.'
+          description: 'A receiver of {{ $labels.instance }} has refused some, or it or Redis was away for too long; see the log.'
       - alert: PhasordMessagesDropped
         expr: 'rate(phasord_messages_dropped_total[5m]) > 0'
         for: '10m'

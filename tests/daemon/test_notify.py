@@ -216,19 +216,18 @@ def test_check_names_what_is_wrong_with_a_receiver(tmp_path, lines, complaint):
 
 def test_alertmanager_fires_for_heads_alone_and_resolves_them(tmp_path):
     ahead, leap = "2099-01-01T00:00:00.000000Z", "2016-12-31T23:59:60.500000Z"
-    with webhook() as pager, Alertmanager(tmp_path, pager.url) as manager, notifying(
-        tmp_path, {"url": manager.url, "labels": {"team": "grid"}, "least_firing_s": 2}
-    ) as notices:
+    with (
+        webhook() as pager,
+        Alertmanager(tmp_path, pager.url) as manager,
+        notifying(tmp_path, {"url": manager.url, "labels": {"team": "grid"}, "least_firing_s": 2}) as notices,
+    ):
         notices.send(alarm(1, since=ahead), alarm(2, cause="1"), alarm(3, since=leap))
         eventually(lambda: paged(pager) == ["source:1", "source:3"])
         notices.send(alarm(1, "acknowledged", by="control 1"), alarm(3, cause="1", change="regrouped"))
         eventually(lambda: list(manager.firing()) == ["source:1"])
         alert = manager.firing()["source:1"]
         assert (alert["annotations"]["by"], alert["annotations"]["summary"]) == ("control 1", "Down")
-        assert (
-            alert["labels"].items()
-            >= {"alertname": "source_down", "site": "main", "team": "grid"}.items()
-        )
+        assert alert["labels"].items() >= {"alertname": "source_down", "site": "main", "team": "grid"}.items()
         notices.send(alarm(1, "cleared"))
         eventually(lambda: not manager.firing())
 
