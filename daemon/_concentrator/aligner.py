@@ -10,7 +10,8 @@ The rules:
 Theory of operation. The first frame of an instant opens a *slot*, and the slots wait in a heap. Only
 the oldest can leave: when every source that is due and awaited is in, or at its deadline. A whole slot
 that follows a gap also waits for its deadline, as the frames before it may only have been overtaken.
-A frame for an instant that has left is late.
+A frame for an instant that has left is late. So is backfill, a frame far older than its own source's live
+ones, even where no later set has left: a stream of it would keep the live slots from ever being the oldest.
 
 The relative wait starts at a slot's first frame, but never before the reference clock has reached the
 slot's time, so a source with a fast clock cannot make the others late. Such a source leaves frames in
@@ -37,7 +38,7 @@ from collections.abc import Collection
 from dataclasses import dataclass, field
 
 from phasord.daemon._concentrator.clock import SETTLE_S, Clock
-from phasord.daemon._concentrator.inlet import Cause, Inlet
+from phasord.daemon._concentrator.inlet import OLD_STEP_S, Cause, Inlet
 from phasord.daemon._concentrator.layout import SourceLayout
 from phasord.daemon._concentrator.resampling import Moved, Resampled, originals
 from phasord.daemon._concentrator.roster import Roster, coincides, elect_rate
@@ -190,9 +191,7 @@ class Aligner:
             if slot.early and len(early := self._still_early(slot, time_ns)) < len(slot.frames):
                 for inlet in early:
                     slot.drop(inlet, "clock")
-            if any(inlet.out_of_step_s is None for inlet in slot.frames) or (
-                is_whole and not self._absolute and slot.frames
-            ):
+            if slot.frames and ((is_whole and not self._absolute) or self._is_credible(slot, time_ns)):
                 self._emit(time_ns, slot, now_s)
             else:
                 for inlet in list(slot.frames):
@@ -221,6 +220,9 @@ class Aligner:
         if resampler.has(time_ns):
             inlet.dropped["duplicate"] += 1
             return False
+        if self._is_backfill(inlet, time_ns, now_s):
+            inlet.dropped["late"] += 1  # here, or it would push live frames out of the resampler
+            return False
         for set_ns, made in resampler.add(time_ns, frame):
             inlet.moved["resampled"] += made.originals
             self.add(inlet, set_ns, made, now_s)
@@ -246,11 +248,18 @@ class Aligner:
         if self._last_ns is not None and time_ns <= self._last_ns:
             was_in = time_ns in self._absentees and inlet not in self._absentees[time_ns]
             return "duplicate" if was_in else "late"
+        if self._is_backfill(inlet, time_ns, now_s):
+            return "late"
         if self._absolute and not self.clock.agrees(time_ns / 1e9 - now_s):
             return "clock"
         if len(self._pending) >= _MOST_PENDING_SETS and time_ns > self._times[0] + 10**10:
             return "overrun"
         return None
+
+    def _is_backfill(self, inlet: Inlet, time_ns: int, now_s: float) -> bool:
+        offset_s = time_ns / 1e9 - now_s
+        is_old = inlet.offset_s is not None and offset_s - inlet.offset_s < OLD_STEP_S - self._wait_s
+        return is_old and (self.clock.offset_s is None or self.clock.is_behind(offset_s))
 
     def _displace(self, slot: _Slot, inlet: Inlet, frame: bytes, now_s: float) -> bool:
         """Of a source's two frames for one instant the first stays, unless it was early or had to be moved."""
@@ -303,6 +312,13 @@ class Aligner:
         frames = list(map(slot.frames.get, layouts))
         complete = len(slot.frames) - len(self._not_due(slot, time_ns)) >= roll.due_count
         self.ready.append(AlignedSet(time_ns, roster.period_s, sources, frames, roll.due, complete, now_s))
+
+    def _is_credible(self, slot: _Slot, time_ns: int) -> bool:
+        """Whether a slot that lacks frames should leave. Before the first set, none can be told to be late."""
+        is_minority = 2 * len(slot.frames) <= len(self.inlets)
+        if self._last_ns is None and is_minority and self.clock.is_behind(time_ns / 1e9 - slot.opened_s):
+            return False
+        return any(inlet.out_of_step_s is None for inlet in slot.frames)
 
     def _not_due(self, slot: _Slot, time_ns: int) -> list[Inlet]:
         """Frames that must not stand in for another source's: those from before a change of rate, and those

@@ -45,6 +45,9 @@ class Clock:
     def agrees(self, offset_s: float) -> bool:
         return self.offset_s is None or -self._behind_s <= offset_s - self.offset_s <= self._ahead_s
 
+    def is_behind(self, offset_s: float) -> bool:
+        return self.offset_s is not None and offset_s - self.offset_s < -self._behind_s
+
     def early_before_s(self, time_ns: int) -> float:
         """A frame of this time that came earlier has a fast clock. A backlog lowers the reference for a
         moment, so this goes by its highest of late."""

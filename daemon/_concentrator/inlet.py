@@ -48,7 +48,7 @@ _CHANGE_BIT = bytes(byte & 0x04 for byte in range(256))  # from STAT's first byt
 _HOLD_S = 1.0
 _MOST_HELD = 256
 _JUMP_S = 1.0
-_OLD_STEP_S = -0.5  # further back than a frame that was only overtaken
+OLD_STEP_S = -0.5  # further back than a frame that was only overtaken
 _LIVE_JITTER_S = 0.1  # short, as a clock that has truly stepped back is seen only after it
 _OLD_BECOMES_LIVE_S = 5.0  # a source that has sent only old frames for so long has no others
 
@@ -171,7 +171,7 @@ class Inlet:
                 return
             time_ns, frame = moved
         offset_s = time_ns / 1e9 - now_s
-        follows_last = _OLD_STEP_S < offset_s - self._live_offset_s < _JUMP_S and not self._jumped
+        follows_last = OLD_STEP_S < offset_s - self._live_offset_s < _JUMP_S and not self._jumped
         if follows_last or self._is_live(time_ns, frame, now_s):
             self.offset_s = self._live_offset_s = offset_s
             self._live_s = now_s
@@ -198,7 +198,7 @@ class Inlet:
             return False
         self._is_jump_passed = True
         is_live_wrong = self.out_of_step_s is not None and self.offset_s == self._live_offset_s
-        if step_s + paused_s < _OLD_STEP_S and paused_s < _OLD_BECOMES_LIVE_S and not is_live_wrong:
+        if step_s + paused_s < OLD_STEP_S and paused_s < _OLD_BECOMES_LIVE_S and not is_live_wrong:
             if paused_s > next_within_s:
                 self.offset_s, self.latest = offset_s, frame
             self._deliver(self, time_ns, frame, now_s)

@@ -68,13 +68,12 @@ class _Leaps:
     def time_ns(self, timed: _Timed) -> int:
         return timed.slot_ns + self._timeline.leaps_s(timed.stamp.soc, timed.stamp.time_quality) * 10**9
 
-    def hear(self, stream: Stream, stamp: Stamp) -> None:
-        if midnight_soc := leap_midnight_soc(stamp.soc):
-            if midnight_soc != self._midnight_soc:
-                self._midnight_soc, self._stamps = midnight_soc, {}
-            if self._stamps.get(stream) != (stamp := stamp._replace(fracsec=0)):
-                self._stamps[stream] = stamp
-                self._timeline.vote_on_leap(self._stamps.values())
+    def hear(self, stream: Stream, stamp: Stamp, midnight_soc: int) -> None:
+        if midnight_soc != self._midnight_soc:
+            self._midnight_soc, self._stamps = midnight_soc, {}
+        if self._stamps.get(stream) != stamp:
+            self._stamps[stream] = stamp
+            self._timeline.vote_on_leap(self._stamps.values())
 
 
 @dataclass
@@ -198,8 +197,8 @@ def _release(path: Path, streams: dict[Stream, _Progress], leaps: _Leaps) -> Ite
         time_ns, index = heap[0]
         stream, progress = queues[index]
         slot_ns, stamp, frame = timed = progress.timed.popleft()
-        if time_ns == leaps.time_ns(timed):
-            leaps.hear(stream, stamp)
+        if (midnight_soc := leap_midnight_soc(stamp.soc)) and time_ns == leaps.time_ns(timed):
+            leaps.hear(stream, stamp._replace(fracsec=0), midnight_soc)
         progress.last_ns, progress.last_slot_ns = time_ns, slot_ns
         progress.position += 1
         if progress.jumps and progress.jumps[0][0] <= progress.position:

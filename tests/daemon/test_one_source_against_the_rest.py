@@ -104,6 +104,22 @@ def test_backfill_beside_live_data_costs_no_live_frame(others, pace, host_error_
     assert [change for change in bench.changes() if change[1] != "system"] == []
 
 
+@pytest.mark.parametrize("rate", [50, 30])
+@pytest.mark.parametrize("outage_s", [0, 5])
+def test_backfill_from_the_start_or_into_an_outage_of_all_does_not_hold_up_the_sets(outage_s, rate):
+    bench = Bench(Device(1, rate), Device(2), Device(3))
+    for source in range(3):
+        bench.stream(source, 0, 1 if outage_s else 0)
+        bench.stream(source, outage_s, outage_s + 3)
+    for index in range(3 * rate):
+        bench.send(0, outage_s + 0.021 + index / rate, bench.devices[0].data(index, shift_s=outage_s - 3.5))
+    bench.run(outage_s + 3.3)
+    assert [time_s for time_s in bench.times_s() if not 0 <= time_s < 1] == grid_s(
+        outage_s or 1, outage_s + 3
+    )
+    assert max(each.ready_s - time_s for each, time_s in zip(bench.sets, bench.times_s(), strict=True)) < 0.2
+
+
 def test_live_data_is_found_among_backfill_that_came_first():
     bench = Bench(Device())
     bench.stream(0, 0, 3, delay_s=0.01, shift_s=-600)
@@ -185,9 +201,9 @@ def test_the_change_bit_of_any_pmu_holds_the_data_for_the_new_configuration(stat
 
 
 def misbehave(bench, source, draw):
-    """From 2.5 s to 8.5 s, a new fault every second or so."""
-    bench.stream(source, 0, 2.5)
-    time_s, device = 2.5, bench.devices[source]
+    """Until 8.5 s, a new fault every second or so."""
+    time_s, device = draw.choice([0, 2.5]), bench.devices[source]
+    bench.stream(source, 0, time_s)
     while time_s < 8.5:
         end_s = min(8.5, time_s + draw.choice([0.1, 0.5, 1, 2]))
         if draw.random() < 0.3:
@@ -215,7 +231,8 @@ def test_whatever_two_sources_do_the_other_three_lose_nothing_and_the_two_come_b
         misbehave(bench, source, draw)
     for source in range(2, 5):
         bench.stream(source, 0, 11, delay_s=0.01 * source)
-    assert bench.run(11.3).times_s() == grid_s(0, 11, 30)
+    # A frame that is under a second old when the daemon starts may make a set of its own.
+    assert [time_s for time_s in bench.run(11.3).times_s() if not -1 < time_s < 0] == grid_s(0, 11, 30)
     assert [inlet.used for inlet in bench.inlets[2:]] == [330] * 3
     assert [indices(aligned) for aligned in bench.sets[-30:] if aligned.complete] == [
         {index} for index in range(300, 330)

@@ -1,8 +1,11 @@
 """Frames made for instants at which a source sent none, judged by the signal that was sampled."""
 
+import asyncio
 import cmath
 import math
 import random
+import time
+from functools import partial
 
 import pytest
 
@@ -11,6 +14,7 @@ from phasord.protocol import Decoder, Format, Framer
 from tests.support.alignment import Bench, grid_s
 from tests.support.command import replay
 from tests.support.frames import Device
+from tests.support.live import Daemon, RedisServer, background_loop, eventually, only, write_config
 
 MODIFIED = 0x0200
 
@@ -125,3 +129,49 @@ def test_a_recording_of_moved_and_resampled_frames_replays_to_the_same_sets(tmp_
         assert [each["pmus"][source]["phasors"][0]["angle_deg"] for each in replayed] == pytest.approx(
             [math.degrees(cmath.phase(block.phasors[0])) for block in blocks(bench, source).values()]
         )
+
+
+def test_backfill_does_not_keep_a_source_from_being_resampled():
+    bench = Bench(Device(1, 60), Device(2, 50))
+    send(bench, 0, instants_s(60))
+    send(bench, 1, instants_s(50))
+    for index in range(500):
+        bench.send(1, 0.3 + index / 1000, bench.devices[1].data(index, shift_s=-600))
+    assert (len(blocks(bench.run(1.3), 1)), bench.dropped()) == (61, [{}, {"late": 500}])
+
+
+@pytest.mark.slow
+def test_the_daemon_publishes_one_phasor_from_sources_of_other_rates_stamps_and_ages(tmp_path):
+    async def stream(device, late_s, backfills, _, writer):
+        rate = device.configuration.data_rate
+        first = round((time.time() - device.soc) * rate)
+        writer.write(device.cfg())
+        for index in range(first, first + 30 * rate):
+            time_s = index / rate + late_s
+            await asyncio.sleep(device.soc + time_s - time.time())
+            if writer.is_closing():
+                break
+            writer.write(device.data(index, late_s, phasor=volts(time_s), frequency_hz=60.15))
+            writer.write(device.data(index, -600) * backfills)
+        writer.close()
+
+    def whole_sets():
+        return [each["pmus"] for each in server.messages("frames") if len(each["pmus"]) == 3]
+
+    kinds = {1: (60, 0, False), 2: (50, 0, True), 3: (60, 0.005, False)}
+    with RedisServer(tmp_path) as server, background_loop() as run:
+        sources = []
+        for idcode, (rate, *faults) in kinds.items():
+            serve = partial(stream, Device(idcode, rate, soc=int(time.time())), *faults)
+            port = run(asyncio.start_server(serve, "127.0.0.1", 0)).result(10).sockets[0].getsockname()[1]
+            sources.append((f"s{idcode}", f"tcp://127.0.0.1:{port}", idcode))
+        tables = server.settings, only("frames"), "[align]\nwait_ms = 1000"
+        with Daemon(write_config(tmp_path, *tables, sources=sources)) as daemon:
+            eventually(lambda: len(whole_sets()) > 180)
+            assert daemon.metric("phasord_set_rate_hertz") == 60
+            for source, cause in (("s2", "resampled"), ("s3", "off_grid")):
+                assert daemon.metric("phasord_source_frames_moved_total", source=source, cause=cause) > 140
+            assert daemon.metric("phasord_source_frames_dropped_total", source="s2", cause="late") > 100
+        for pmus in whole_sets():
+            exact, *made = (each["phasors"][0]["angle_deg"] for each in pmus)
+            assert [(angle - exact + 180) % 360 for angle in made] == pytest.approx([180, 180], abs=1e-3)
