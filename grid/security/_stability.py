@@ -131,4 +131,5 @@ def _indices(
 
 def _highest(values: Floats, count: int) -> Ints:
     known = np.flatnonzero(np.isfinite(values))
-    return known[np.argsort(-values[known], kind="stable")[:count]]
+    # Rounded, so that parallel circuits, whose indices tie, keep the order of the file.
+    return known[np.argsort(-values[known].round(9), kind="stable")[:count]]
