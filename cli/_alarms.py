@@ -75,6 +75,8 @@ def alarm_line(alarm: dict[str, Any]) -> tuple[str, str]:
     """One change as a line of text, with its style."""
     change = alarm.get("change", alarm["state"])
     text = f"{alarm['time'][11:23]}  {change:<12} {alarm['kind']}  {alarm['subject']}  {alarm['message']}"
+    if change == "regrouped":
+        text += f"  [{_grouping(alarm)}]"
     if change in ("acknowledged", "commented") and _signature(alarm):
         text += f"  [{_signature(alarm)}]"
     return text, SEVERITY_STYLES[alarm["severity"]] if alarm["state"] == "raised" else "dim"
@@ -126,9 +128,12 @@ def alarms(
             )
 
     try:
-        standing = list(filter(search.fits, asyncio.run(ask())))
+        standing = asyncio.run(ask())
     except REDIS_ERRORS as error:
         raise OSError(f"Redis at {server}: {error}") from error
+    if handling.shelve:
+        _note_idle_shelves(standing)
+    standing = list(filter(search.fits, standing))
     if follow:
         session = console.Follower(keys, show).session
         run_until_stopped(lambda stop: until_done(stay_connected(server, "alarms", session), stop))
@@ -261,8 +266,8 @@ def _print_history(changes: list["Message"], limit: int, as_json: bool) -> None:
             f"The newest {limit} changes; --limit shows more" if len(changes) == limit else "Alarm history"
         )
         columns = ["time", "id", "change", "severity", "kind", "subject", "message"]
-        rows = ([*(change[name] for name in columns), _signature(change)] for change in changes)
-        print_table(title, [*columns, "by"], rows)
+        rows = ([*(x[name] for name in columns), _grouping(x), _signature(x)] for x in changes)
+        print_table(title, [*columns, "group", "by"], rows)
     else:
         print_text("The history has no such change.")
 
@@ -292,6 +297,20 @@ def _print_standing(standing: list["Message"]) -> None:
         )
     columns = ["id", "since", "severity", "state", "kind", "subject", "value", "now", "message", "by"]
     print_table("Standing alarms", columns, rows)
+
+
+def _grouping(alarm: dict[str, Any]) -> str:
+    if alarm["cause"]:
+        return f"under {alarm['cause']}"
+    return "on its own again" if alarm["change"] == "regrouped" else ""
+
+
+def _note_idle_shelves(standing: list["Message"]) -> None:
+    """It may be meant for work to come, or be mistyped."""
+    causes = {alarm["cause"] for alarm in standing}
+    for alarm in standing:
+        if alarm["kind"] == "shelf" and alarm["id"] not in causes:
+            print(f"note: the shelf {alarm['id']} covers no alarm that stands now", file=sys.stderr)
 
 
 def _signature(alarm: dict[str, Any]) -> str:

@@ -97,6 +97,8 @@ class Groups:
         self._unlinked = set(self._standing)
         """The journal does not keep links, so these have none until their detectors are asked."""
         self._withheld: dict[str, _Entry] = {}
+        self._waiting: dict[tuple[object, ...], list[_Entry]] = {}
+        """The same, in lots that wait for the same causes, so that ten thousand sags cost one look."""
         self._explainers: dict[str, Sequence[Selector]] = {}
         self._members: dict[str, dict[str, None]] = {}
         for name, entry in self._standing.items():
@@ -149,8 +151,9 @@ class Groups:
         ready = []
         for alarm, links, since_ns in alarms:
             entry = _Entry(alarm, links, since_ns, time_ns)
-            if self._must_wait(entry, time_ns) and not self._leads_burst(entry):
+            if self._must_wait(entry, time_ns) and not (self._cause(entry) or self._leads_burst(entry)):
                 self._withheld[alarm.id] = entry
+                self._waiting.setdefault((time_ns, since_ns, *links.causes), []).append(entry)
             else:
                 ready.append(entry)
         self._publish(ready, time_ns)
@@ -188,7 +191,7 @@ class Groups:
 
     def flush(self) -> None:
         """No more data will come, and so no cause."""
-        self._publish_withheld(list(self._withheld.values()))
+        self._publish_withheld(list(self._waiting))
 
     def _publish(self, entries: list[_Entry], time_ns: int) -> None:
         """Of one kind, and raised together."""
@@ -216,20 +219,23 @@ class Groups:
         for shelf, selection in self._shelves.items():
             if selection.covers(alarm.kind, alarm.subject):
                 return shelf
-        named = (name for selector in entry.links.causes for name in self._conditions.holding(selector))
         claiming = (name for name, effects in self._explainers.items() if _selects(effects, alarm))
-        for names in (named, claiming):
+        for names in (self._named_causes(entry), claiming):
             for name in names:
-                if name != alarm.id and name in self._standing and (head := self._head(name)) != alarm.id:
+                if name != alarm.id and (head := self._head(name)) != alarm.id:
                     return head
         return None
+
+    def _named_causes(self, entry: _Entry) -> Iterable[str]:
+        names = (name for selector in entry.links.causes for name in self._conditions.holding(selector))
+        return (name for name in names if name in self._standing)
 
     def _head(self, name: str) -> str:
         cause = self._standing[name].alarm.cause
         return cause if cause and cause in self._standing else name
 
     def _must_wait(self, entry: _Entry, time_ns: int) -> bool:
-        if not entry.links.causes or abs(time_ns - entry.raised_ns) >= _LONGEST_WAIT_NS or self._cause(entry):
+        if abs(time_ns - entry.raised_ns) >= _LONGEST_WAIT_NS or any(self._named_causes(entry)):
             return False
         age_ns = max(time_ns - entry.since_ns, 0)
         return any(
@@ -248,9 +254,12 @@ class Groups:
         return False
 
     def _release_withheld(self, time_ns: int) -> None:
-        self._publish_withheld([x for x in self._withheld.values() if not self._must_wait(x, time_ns)])
+        self._publish_withheld(
+            [key for key, lot in self._waiting.items() if not self._must_wait(lot[0], time_ns)]
+        )
 
-    def _publish_withheld(self, entries: list[_Entry]) -> None:
+    def _publish_withheld(self, lots: list[tuple[object, ...]]) -> None:
+        entries = [entry for key in lots for entry in self._waiting.pop(key)]
         batches: dict[tuple[KindName, int], list[_Entry]] = {}
         for entry in entries:
             del self._withheld[entry.alarm.id]

@@ -41,7 +41,10 @@ class Selection(NamedTuple):
             selection = cls(pattern)
         known = get_args(KindName)
         if not any(matches(selection.kinds, kind) for kind in known):
-            hint = nearest(selection.kinds, known, 0.7) or "; write a subject as source:north or bus:8"
+            hint = nearest(selection.kinds, known, 0.5 if kinds else 0.7)
+            hint = hint or (
+                f"; they are {', '.join(known)}" if kinds else "; write a subject as source:north or bus:8"
+            )
             raise InputError(f"there is no kind of alarm {selection.kinds!r}{hint}")
         return selection
 
