@@ -45,10 +45,12 @@ def load_site(path: Path | None) -> Site:
             problems.add(
                 f"the channel map names the source {name!r}, which is not configured{nearest(name, names)}"
             )
+        try:
+            settings = settings.model_copy(update={"alarms": with_numbers(settings.alarms, grid.network)})
+        except InputError as error:
+            problems.add(str(error), field="alarms")
     problems.raise_any()
     assert settings
-    if grid:
-        settings = settings.model_copy(update={"alarms": with_numbers(settings.alarms, grid.network)})
     return Site(settings, {topic: table for topic, table in analytics.items() if table}, grid, path)
 
 

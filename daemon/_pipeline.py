@@ -29,6 +29,7 @@ from phasord.daemon._metrics import Metric, Series
 from phasord.daemon._running import Analytics, start_analytics
 from phasord.daemon._signals import SignalBoard
 from phasord.daemon._site import Site
+from phasord.daemon._site_names import SiteNames
 from phasord.daemon._timeline import Timeline
 from phasord.grid._core.live import LiveGrid
 
@@ -55,6 +56,8 @@ class Pipeline:
         self.timeline = Timeline()
         self.publisher = Publisher(self.timeline, sink, topics)
         self.alarms = AlarmEngine(site.settings.alarms, self.timeline.format, on_alarm)
+        self.names = SiteNames(site.grid)
+        self.alarms.say = lambda subject, message: self.names.said(subject, message)
         self.alarms.restore(standing)
         self.concentrator = Concentrator(site.settings.align, self.timeline, self.alarms, patient=is_replay)
         self.runner = runner or Runner()
@@ -89,6 +92,7 @@ class Pipeline:
         frames, measurements = self._decoder.decode(aligned)
         sample = Sample(aligned.time_ns, aligned.period_s, frames, measurements, complete=aligned.complete)
         self.sample, self.concentrator.latest = sample, frames
+        self.names.follow(frames.layout)
         self._follow_grid(sample)
         for running in self.analytics.running.values():
             if running.analytic.is_urgent:
@@ -115,6 +119,7 @@ class Pipeline:
             self.alarms.settings = self.site.settings.alarms
             raise
         self.site, self._context, self._decoder = site, context, SetDecoder(site)
+        self.names = SiteNames(site.grid)
         self.concentrator.configure(site.settings.align, site.settings.source, now_s)
         self._replace(analytics)
 
@@ -134,6 +139,7 @@ class Pipeline:
         yield from self.analytics.collect()
         yield from self.runner.collect()
         yield from self.alarms.collect()
+        yield from self.names.collect()
 
     def _follow_grid(self, sample: Sample) -> None:
         if (live := self.live) and sample.measurements:

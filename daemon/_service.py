@@ -66,6 +66,7 @@ class Daemon:
             self._journal,
             lambda: self.pipeline.concentrator.aligner.rate,
             lambda: self.handling,
+            lambda: self.pipeline.names,
         )
         self._notices = Notices(self._journal, self._is_active)
         self._notices_alarm = PartAlarm("notices")

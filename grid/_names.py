@@ -43,7 +43,13 @@ def subject_name(network: Network, subject: str) -> str | None:
         if kind == "bus":
             return bus_name(network, network.find_bus(text))
         if kind == "branch":
-            return branch_name(network, network.find_named_branch(text))
+            parts = re.split(r"\+(?=\d+-\d+-)", text)  # an outage of several
+            names = [branch_name(network, network.find_named_branch(part)) for part in parts]
+            return (
+                " + ".join(name or part for name, part in zip(names, parts, strict=True))
+                if any(names)
+                else None
+            )
         if kind == "generator":
             return generator_name(network, network.find_named_generator(text))
     return None

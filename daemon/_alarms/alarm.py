@@ -16,6 +16,8 @@ MESSAGE_FIELDS = {
     "id": "The same from raise to clear, also across a restart",
     "kind": "One of those below",
     "subject": "`system`, `source:north`, `pmu:7`, `channel:7/VA`, `bus:8`, `branch:7-8-2` or `generator:3-1`",
+    "name": "What the network file or the PMU calls the subject, such as `Westfield to Eastfield, circuit 2`; "
+    "or `null`",
     "state": "`raised`, `acknowledged` or `cleared`",
     "change": "What this message tells: the new `state`, `regrouped` if only `cause` has changed, "
     "`commented` for a further comment, or `shelved` for a new or prolonged shelf",
@@ -68,6 +70,7 @@ class Alarm:
     by: str | None = None
     comment: str | None = None
     change: str = ""
+    name: str | None = None
 
     def __post_init__(self) -> None:
         if not self.change:

@@ -53,6 +53,8 @@ class AlarmEngine:
         emit: Callable[[Alarm], None],
     ) -> None:
         self.settings = settings
+        self.say: Callable[[str, str], tuple[str | None, str]] = lambda subject, message: (None, message)
+        """Gives a subject's name, and a message with names put in. Detectors speak in numbers."""
         self.watched: list[tuple[KindName, str]] = []
         """The kind and owner of each watch made since the list was last emptied."""
         self.format_time = format_time
@@ -235,6 +237,7 @@ class AlarmEngine:
     ) -> tuple[Alarm, Links, int]:
         since_ns = finding.since_ns or time_ns
         time, since = self.format_time(time_ns), self.format_time(since_ns)
+        name, message = self.say(subject, finding.message)
         alarm = Alarm(
             time=time,
             id=alarm_id(rule.name, owner, subject, since, time),
@@ -243,12 +246,13 @@ class AlarmEngine:
             state="raised",
             severity=finding.severity or rule.severity,
             since=since,
-            message=finding.message,
+            message=message,
             value=_finite(finding.value),
             limit=_finite(finding.limit),
             cause=None,
             details=finding.details or {},
             owner=owner,
+            name=name,
         )
         self._table(rule.name, owner)[subject] = alarm.id
         return alarm, _links(finding, rule), since_ns

@@ -2,11 +2,11 @@
 
 import re
 from collections.abc import Collection, Iterator, Mapping
-from contextlib import suppress
 
 from phasord.daemon._alarms.engine import AlarmEngine
 from phasord.daemon._alarms.rules import KindName, KindSettings, matches
 from phasord.grid import ChannelMap, InputError, Network
+from phasord.grid._bus_names import AmbiguousNameError
 from phasord.grid._input.errors import nearest
 from phasord.grid._names import canonical_subject
 
@@ -22,10 +22,14 @@ def with_numbers(settings: Mapping[KindName, KindSettings], network: Network) ->
 
 
 def numbered(subject: str, network: Network | None) -> str:
-    """A pattern, and a subject that fits nothing, stay as they are."""
+    """A pattern, and a subject that fits nothing, stay as they are. One that fits two things is refused."""
     if network and "*" not in subject:
-        with suppress(InputError):
+        try:
             return canonical_subject(network, subject)
+        except AmbiguousNameError:
+            raise
+        except InputError:
+            pass
     return subject
 
 

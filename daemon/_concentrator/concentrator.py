@@ -17,6 +17,8 @@ from phasord.daemon._metrics import Labels, Metric, Series
 from phasord.daemon._settings.root import AlignSettings
 from phasord.daemon._settings.sources import SourceSettings
 from phasord.daemon._timeline import Timeline, leap_midnight_soc
+from phasord.grid._wording import listed
+from phasord.protocol import PmuConfiguration
 from phasord.protocol._envelope import frame_stamp
 
 SOURCE_DOWN = AlarmKind(
@@ -270,13 +272,17 @@ class Concentrator:
 
     def _clock_findings(self) -> dict[str, Finding]:
         findings, frames = {}, self.latest
-        counts = self._pmu_counts() if frames and (frames.trusted & ~frames.synchronised).any() else {}
-        for name, (_, _, unlocked) in counts.items():
-            if unlocked and name in self.inlets:
-                message = (
-                    f"Source {name}: {unlocked} PMUs report an unlocked clock, so their angles are not used"
+        for name, pmus in (_unlocked_pmus(frames) if frames else {}).items():
+            if name in self.inlets:
+                which = listed(
+                    [f"{pmu.idcode} ({pmu.station})" if pmu.station else pmu.idcode for pmu in pmus]
                 )
-                findings[f"source:{name}"] = Finding(message)
+                message = (
+                    f"Source {name}: PMUs {which} report an unlocked clock, so their angles are not used"
+                    if len(pmus) > 1
+                    else f"Source {name}: PMU {which} reports an unlocked clock, so its angles are not used"
+                )
+                findings[f"source:{name}"] = Finding(message, details={"pmus": [pmu.idcode for pmu in pmus]})
         reference_s = self.aligner.clock.offset_s
         if reference_s is None:
             return findings
@@ -295,3 +301,12 @@ class Concentrator:
             message = f"The host's clock is {error_s:+.1f} s from the sources' timestamps; phasord follows the sources"
             findings["system"] = Finding(message, error_s, _HOST_TOLERANCE_S, severity="info")
         return findings
+
+
+def _unlocked_pmus(frames: FrameSet) -> dict[str, list[PmuConfiguration]]:
+    """By source."""
+    unlocked: dict[str, list[PmuConfiguration]] = {}
+    for position in np.flatnonzero(frames.trusted & ~frames.synchronised).tolist():
+        source, pmu = frames.layout.pmus[position]
+        unlocked.setdefault(source, []).append(pmu)
+    return unlocked

@@ -27,6 +27,10 @@ class Keys:
         return self.topic("alarm_values")
 
     @property
+    def site(self) -> str:
+        return self.topic("site")
+
+    @property
     def acknowledgements(self) -> str:
         return self.topic("acknowledgements")
 

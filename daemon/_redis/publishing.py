@@ -2,7 +2,10 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable, Iterable
+from contextlib import suppress
 from functools import partial
+
+from redis.exceptions import OutOfMemoryError
 
 from phasord.daemon._alarms.handling import AlarmHandling
 from phasord.daemon._alarms.journal import Journal
@@ -15,10 +18,12 @@ from phasord.daemon._redis.requests import Requests
 from phasord.daemon._redis.room import Room
 from phasord.daemon._redis.sink import RedisSink
 from phasord.daemon._settings.root import Settings
+from phasord.daemon._site_names import SiteNames
 from phasord.daemon._tasks import cancel, keep_running, wait_until
 
 _DRAIN_TIMEOUT_S = 3.0
 _READ_KEYS_EVERY_S = 2.0
+_NO_NAMES = SiteNames(None)
 
 
 class Publishing:
@@ -28,6 +33,7 @@ class Publishing:
         journal: Journal,
         set_rate: Callable[[], int],
         handling: Callable[[], AlarmHandling],
+        names: Callable[[], SiteNames] = lambda: _NO_NAMES,
     ) -> None:
         self.keys = Keys(settings.prefix)
         room = Room(self.keys, [analytic.topic for analytic in ANALYTICS])
@@ -37,6 +43,7 @@ class Publishing:
         )
         self._requests = Requests(journal, self.keys, handling)
         self._journal = journal
+        self._names = names
         self._values: dict[str, bytes | None] = {}
         self._tasks: list[asyncio.Task[None]] = []
 
@@ -53,6 +60,7 @@ class Publishing:
             "alarms": self.alarms.session,
             "requests": self._requests.session,
             "keys": self._read_keys,
+            "names": self._keep_site,
         }
         self._tasks = [
             keep_running(name, partial(stay_connected, server, name, session))
@@ -73,6 +81,19 @@ class Publishing:
     def collect(self) -> Iterable[Series]:
         yield from self.sink.collect()
         yield from self.alarms.collect()
+
+    async def _keep_site(self, client: Client) -> None:
+        """Write the names again after a reload, and if Redis has lost them."""
+        names, document, is_written = None, None, False
+        while True:
+            if names is not self._names():
+                names, is_written = self._names(), False
+                document = await asyncio.to_thread(names.document)
+            if document and not (is_written and await client.call("EXISTS", self.keys.site)):
+                with suppress(OutOfMemoryError):
+                    await client.call("SET", self.keys.site, document)
+                    is_written = True
+            await asyncio.sleep(_READ_KEYS_EVERY_S)
 
     async def _read_keys(self, client: Client) -> None:
         while True:

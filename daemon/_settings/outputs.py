@@ -18,7 +18,7 @@ class OutputSettings(SettingsTable):
     pmus: tuple[int | str, ...] | None = Field(
         None, description="Serve only these PMUs, by IDCODE or station name; `[]` for none. Default: all"
     )
-    estimated_buses: Literal["all"] | tuple[int, ...] = Field(
+    estimated_buses: Literal["all"] | tuple[int | str, ...] = Field(
         (), description='Buses whose estimated voltage is served as a virtual PMU, or `"all"`'
     )
     first_estimated_idcode: int = Field(

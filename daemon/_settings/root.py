@@ -39,8 +39,8 @@ class GridSettings(SettingsTable):
     zero_injection: bool = Field(
         True, description="Take buses with no load and no generator as injecting nothing"
     )
-    also_zero_injection: tuple[int, ...] = Field((), description="Further buses that inject nothing")
-    not_zero_injection: tuple[int, ...] = Field(
+    also_zero_injection: tuple[int | str, ...] = Field((), description="Further buses that inject nothing")
+    not_zero_injection: tuple[int | str, ...] = Field(
         (), description="Buses that may inject, whatever the file says"
     )
     model_error: ModelErrorSettings | None = Field(None, description="How wrong the network file is")

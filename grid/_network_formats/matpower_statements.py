@@ -120,6 +120,8 @@ class _Program:
         target, value = parts.groups()
         field = re.match(rf"{self._case_name}\b(?:\.(\w+))?", target)
         if not field:
+            if re.search(rf"{self._case_name}\.(?:{'|'.join(_TABLES)})\b", target.partition("(")[0]):
+                raise ValueError  # one of several results
             self._set_variable(target, value if is_certain else "")
             return False
         name, is_whole = field[1], field[0] == target
