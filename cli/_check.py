@@ -3,7 +3,7 @@ from typing import Annotated, Any
 
 import typer
 
-from phasord.cli._output import JsonOption, print_json, print_text
+from phasord.cli._output import JsonOption, naming_from, print_json, print_text
 
 
 def check(
@@ -15,6 +15,7 @@ def check(
     from phasord.daemon._outputs.stream import check_outputs
     from phasord.daemon._pipeline import Pipeline
     from phasord.daemon._sources.checks import check_sources
+    from phasord.grid._channels import repeated_points
     from phasord.grid._network_solution import compare_with_stored
 
     site = load_site(config)
@@ -26,14 +27,16 @@ def check(
     reports: dict[str, dict[str, Any]] = {}
     for topic in site.analytics:
         if running := analytics.running.get(topic):
-            summary, notes, details = running.analytic.report()
-            reports[topic] = {"on": True, "summary": summary, "notes": list(notes), **details}
+            summary, notes, details, can_compute = running.analytic.report()
+            summary = summary if can_compute else f"it can compute nothing: {summary}"
+            reports[topic] = {"on": can_compute, "summary": summary, "notes": list(notes), **details}
         else:
             reports[topic] = {"on": False, "summary": analytics.off[topic], "notes": []}
     counts = {"sources": len(site.settings.source), "outputs": len(site.settings.output)}
     if receivers:
         counts["receivers"] = len(receivers)
     if grid := site.grid:
+        warnings += repeated_points(grid.channels, grid.network)
         network = grid.network
         counts |= {
             "buses": len(network.buses),
@@ -49,6 +52,11 @@ def check(
     print_text(", ".join(f"{name}: {count:,}" for name, count in counts.items()).replace("pmus", "PMUs"))
     if of_network:  # its notices have been logged
         print_text(f"The network is read, and {of_network[0]}.")
+    with naming_from(grid.network if grid else None):
+        _print_findings(warnings, reports)
+
+
+def _print_findings(warnings: list[str], reports: dict[str, dict[str, Any]]) -> None:
     for warning in warnings:
         print_text(f"warning: {warning}", "yellow")
     for topic, report in reports.items():

@@ -6,16 +6,14 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from phasord.cli._output import JsonOption, progress
+from phasord.cli._output import JsonOption, naming_from, progress
 
 if TYPE_CHECKING:
     from phasord.grid import Network
 
 
 def contingencies(
-    networks: Annotated[
-        list[Path], typer.Argument(help="MATPOWER or PSS/E RAW files of one grid. Each is a scenario.")
-    ],
+    networks: Annotated[list[Path], typer.Argument(help="Network files of one grid. Each is a scenario.")],
     load_scale: Annotated[
         list[float] | None,
         typer.Option(min=0, help="Multiply load and generation by this. Repeat for several scenarios."),
@@ -35,7 +33,7 @@ def contingencies(
     top: Annotated[int, typer.Option(min=1, help="How many outages to show and write. JSON has all.")] = 15,
     confirm: Annotated[int, typer.Option(min=0, help="How many of the worst also get a PV margin.")] = 5,
     bus: Annotated[
-        list[int] | None,
+        list[str] | None,
         typer.Option(help="A bus for PV and QV curves. Repeat for more. Default: the weakest."),
     ] = None,
     plot: Annotated[
@@ -61,20 +59,23 @@ def contingencies(
         listed = gather_outages(network, outage or [], outages)
         chosen = listed if only_listed else with_single_outages(network, listed)
         try:
+            buses = [network.bus_number(text) for text in bus or ()]
             with progress(name) as advance:
                 studies.append(
-                    study_scenario(name, network, chosen, bus or [], reactive_limits, confirm, advance)
+                    study_scenario(name, network, chosen, buses, reactive_limits, confirm, advance)
                 )
         except InputError as error:
             raise InputError(*(Problem(f"{name}: {problem}") for problem in error.problems)) from None
     worst = worst_outages(study.ranking for study in studies)[:top]
-    (report.print_as_json if json else report.print_as_text)(studies, worst, top)
+    with naming_from(studies[0].network):
+        (report.print_as_json if json else report.print_as_text)(studies, worst, top)
     if write_worst:
         write_worst.parent.mkdir(parents=True, exist_ok=True)
         with write_worst.open("w", encoding="utf-8") as file:
             write_outages(file, [one for one, _ in worst])
     if plot:
-        report.draw(plot, studies, top)
+        with naming_from(studies[0].network):
+            report.draw(plot, studies, top)
 
 
 def _scenarios(paths: list[Path], scales: list[float]) -> Iterator[tuple[str, "Network"]]:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from phasord.cli._output import figure, print_json, print_table, print_text
+from phasord.cli._output import figure, named, print_json, print_table, print_text
 from phasord.grid._wording import listed
 from phasord.grid.security import Curve, Outage, Stability
 from phasord.grid.security._reports import contingency_fields, stability_fields, violation_fields
@@ -165,7 +165,7 @@ def _draw_ranking(axes: "Axes", study: ScenarioStudy, top: int) -> None:
             rows, [shown[row].rsi_normalised for row in rows], label=styles[kind][0], color=styles[kind][1]
         )
         axes.legend(loc="lower right")
-    axes.set_yticks(range(len(shown)), [one.outage.name for one in shown])
+    axes.set_yticks(range(len(shown)), [named(one.outage.name) for one in shown])
     axes.invert_yaxis()
     axes.set(title=f"{study.name}: the worst outages", xlabel="Normalised RSI")
 
@@ -189,6 +189,8 @@ def _draw_qv(axes: "Axes", study: ScenarioStudy) -> None:
 
 def _draw_curve(axes: "Axes", x: Any, y: Any, nose: int, label: str) -> None:
     """Solid up to the nose, and dashed on the unstable side."""
-    colour = axes.plot(x[: nose + 1], y[: nose + 1], "o-", markevery=[nose], label=label)[0].get_color()
+    colour = axes.plot(x[: nose + 1], y[: nose + 1], "o-", markevery=[nose], label=named(label))[
+        0
+    ].get_color()
     axes.plot(x[nose:], y[nose:], "--", color=colour)
     axes.legend()

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from phasord.cli._output import JsonOption, print_json
+from phasord.cli._output import JsonOption, naming_from, print_json
 
 
 def estimate(
@@ -58,6 +58,7 @@ def estimate(
         fields["comparison"] = comparison_fields({network: audit, compare: other_audit}, differences)
     if write_corrected and audit.multipliers:
         fields["corrected"] = write_corrections(network, write_corrected, audit)
-    (print_json if as_json else print_report)(fields)
+    with naming_from(model):
+        (print_json if as_json else print_report)(fields)
     if not all(estimate.converged for estimate in audit.estimates):
         raise typer.Exit(1)

@@ -6,7 +6,7 @@ import typer
 
 from phasord.cli._line_options import FileOptions, HeatOptions, MethodOptions
 from phasord.cli._options import option, with_option_groups
-from phasord.cli._output import JsonOption, print_json, progress
+from phasord.cli._output import JsonOption, naming_from, print_json, progress
 
 _SITE = "Recordings of a site"
 
@@ -61,4 +61,5 @@ def line(
         hint = "; see --receiving-current" if not config and fault.is_one_current_reversed else ""
         raise InputError(f"{subject.name}: {fault.describe(with_advice=bool(config))}{hint}")
     if not as_json:
-        print_study(subject, study)
+        with naming_from(site_line.network if config else None):
+            print_study(subject, study)

@@ -1,9 +1,11 @@
 """How commands show results: a table or one JSON object, progress on standard error, and plots."""
 
 import math
+import re
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, TypeAlias
 
@@ -20,9 +22,32 @@ from phasord.cli._logs import printable
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from phasord.grid import Network
+
 JsonOption: TypeAlias = Annotated[
     bool, typer.Option("--json", help="Print one JSON object instead of tables.")
 ]
+
+
+_NUMERIC = re.compile(r"-?$|(?!\d+-\d+-\S+ \()[-+<>. ]*\d")
+"""A cell that is empty or begins with a number, other than a branch with its name."""
+_naming: ContextVar[Callable[[str], str]] = ContextVar("naming", default=str)
+
+
+@contextmanager
+def naming_from(network: "Network | None") -> Iterator[None]:
+    """Within it, text and tables give the name of each bus, branch and generator that they mention."""
+    from phasord.grid._names import with_names
+
+    token = _naming.set(lambda text: with_names(network, text) if network else text)
+    try:
+        yield
+    finally:
+        _naming.reset(token)
+
+
+def named(text: str) -> str:
+    return _naming.get()(text)
 
 
 def console() -> Console:
@@ -37,7 +62,7 @@ def print_json(report: Any) -> None:
 
 
 def print_text(text: str, style: str = "") -> None:
-    console().print(Text(printable(text), style), soft_wrap=True)
+    console().print(Text(printable(named(text)), style), soft_wrap=True)
 
 
 def make_table(title: str, columns: Sequence[str], rows: Iterable[Sequence[object]]) -> Table:
@@ -48,9 +73,7 @@ def make_table(title: str, columns: Sequence[str], rows: Iterable[Sequence[objec
     )
     table.min_width = len(title)
     for index, name in enumerate(columns):
-        is_numeric = all(
-            row[index].lstrip("+-<>. ")[:1].isdigit() or row[index] in ("-", "") for row in cells
-        )
+        is_numeric = all(_NUMERIC.match(row[index]) for row in cells)
         table.add_column(Text(printable(name)), justify="right" if is_numeric else "left", overflow="fold")
     for row in cells:
         table.add_row(*map(Text, row))
@@ -64,7 +87,7 @@ def print_table(title: str, columns: Sequence[str], rows: Iterable[Sequence[obje
 def _cell(value: object) -> str:
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return "-"
-    return f"{value:.5g}" if isinstance(value, float) else printable(str(value))
+    return f"{value:.5g}" if isinstance(value, float) else printable(named(str(value)))
 
 
 @contextmanager

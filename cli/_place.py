@@ -3,16 +3,16 @@
 import os
 import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, TypeVar
 
 import typer
 
 from phasord.cli._options import option
-from phasord.cli._output import JsonOption, progress
+from phasord.cli._output import JsonOption, naming_from, progress
 
 if TYPE_CHECKING:
     from phasord.grid import Network
@@ -24,12 +24,13 @@ class Survive(StrEnum):
     BRANCH = "branch"
 
 
+_Item = TypeVar("_Item")
 _KNOWN, _SITES, _LOSSES, _REDUCE, _FILES = "What is known", "Sites", "What to survive", "Reduction", "Output"
 
 
 def place(
     network: Annotated[
-        Path, typer.Argument(help="A MATPOWER or PSS/E RAW file, or a table of edges: two bus numbers a row.")
+        Path, typer.Argument(help="A network file, or a table of edges: two bus numbers a row.")
     ],
     zero_injection: Annotated[
         bool, option(_KNOWN, "Use Kirchhoff's law at buses with no load and no generator.")
@@ -101,10 +102,10 @@ def place(
     listed = _outages(grid, outage or [], outages, worst)
     wanted = Requirements(
         zero_injection=zero_injection,
-        measured_injections=_buses(injections, "--injections"),
-        measured_flows=_items(flows),
-        installed=_buses(installed, "--installed"),
-        forbidden=_buses(forbidden, "--forbidden"),
+        measured_injections=_found(injections, "--injections", grid.bus_number),
+        measured_flows=_found(flows, "--flows", grid.numbered_branch),
+        installed=_found(installed, "--installed", grid.bus_number),
+        forbidden=_found(forbidden, "--forbidden", grid.bus_number),
         outages=[one.branches for one in listed],
         outages_together=together,
         survive_pmu=Survive.PMU in (survive or ()),
@@ -117,23 +118,32 @@ def place(
     wanted = read_sites(sites, grid, wanted) if sites else wanted
     with progress("Closing the gap to the lower bound") as advance, _solver_output_to_stderr():
         placement = place_pmus(grid, wanted, time_limit_s=time_limit, progress=advance)
-    (report.print_as_json if json else report.print_as_text)(grid, placement, listed, has_impedances)
+    with naming_from(grid):
+        (report.print_as_json if json else report.print_as_text)(grid, placement, listed, has_impedances)
     if channels:
         report.write_draft(channels, grid, placement, has_impedances)
     if plot:
         report.draw(plot, grid, placement, listed)
 
 
-def _items(values: list[str] | None) -> list[str]:
-    return [item for value in values or () for item in re.split(r"[,;\s]+", value) if item]
-
-
-def _buses(values: list[str] | None, flag: str) -> list[int]:
+def _found(values: list[str] | None, flag: str, find: Callable[[str], _Item]) -> list[_Item]:
+    """Commas part the items. So do spaces, where they are not within a name."""
     from phasord.grid import InputError
 
-    if wrong := [item for item in _items(values) if not (item.isdecimal() and len(item) < 19)]:
-        raise InputError(*(f"{flag}: {item!r} is not a bus number" for item in wrong))
-    return [int(item) for item in _items(values)]
+    found, faults = [], []
+    for item in (
+        item.strip() for value in values or () for item in re.split(r"[,;](?! *(?i:circuit) )", value)
+    ):
+        try:
+            found += [find(item)] if item else []
+        except InputError as error:
+            try:
+                found += [find(word) for word in item.split()]
+            except InputError:
+                faults.append(f"{flag}: {error}")
+    if faults:
+        raise InputError(*faults)
+    return found
 
 
 def _outages(network: "Network", texts: list[str], path: Path | None, worst: int) -> list["Outage"]:

@@ -55,7 +55,7 @@ def simulate(
         Path | None, typer.Option(help="Machine data for `swing`. Default: typical values.")
     ] = None,
     bus: Annotated[
-        list[int] | None,
+        list[str] | None,
         typer.Option(help="Put a PMU at this bus. Repeatable. Default: at all, or at a fifth in the field."),
     ] = None,
     streams: Annotated[int, typer.Option(min=1, help="Share the PMUs among this many streams.")] = 1,
@@ -113,9 +113,8 @@ def simulate(
             f"default_base_kv = {_DEFAULT_BASE_KV}\n",
         )
     hertz = nominal_hz or model.nominal_hz or 60.0
-    stage = Stage(
-        network, model, seed, hertz, tuple(bus) if bus else None, accuracy_class, sigma, machines, conditions
-    )
+    buses = tuple(map(model.bus_number, bus)) if bus else None
+    stage = Stage(network, model, seed, hertz, buses, accuracy_class, sigma, machines, conditions)
     setup = story.build(stage)
     setup = replace(setup, grid_settings=base_setting + setup.grid_settings)
     simulation = Simulation(setup, rate=rate or usual_rate(setup), stream_count=streams, seed=seed, loss=loss)

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from phasord.cli._output import JsonOption, print_json, print_table, print_text
+from phasord.cli._output import JsonOption, naming_from, print_json, print_table, print_text
 
 _REPORT, _MEASUREMENTS = "For a test report", "For measurements"
 
@@ -48,7 +48,10 @@ def transformer(
         return
     model = read_network(network)
     estimates = estimate_transformers(model, read_snapshots(file, model), accuracy_class, step_percent)
-    (print_json if as_json else _print_estimates)({"transformers": [one.as_message() for one in estimates]})
+    with naming_from(model):
+        (print_json if as_json else _print_estimates)(
+            {"transformers": [one.as_message() for one in estimates]}
+        )
 
 
 def _print_report(fields: dict[str, Any]) -> None:

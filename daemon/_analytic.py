@@ -70,6 +70,8 @@ class Report(NamedTuple):
     notes: tuple[str, ...] = ()
     details: Mapping[str, Any] = {}
     """For `--json`."""
+    can_compute: bool = True
+    """False if it runs, but the channel map leaves it nothing to find. The summary then says why."""
 
 
 class Analytic(ABC):

@@ -17,6 +17,7 @@ from pydantic import Field, field_validator, model_validator
 from phasord.grid._input.errors import InputError, Problems
 from phasord.grid._input.tables import Row, read_rows, write_table
 from phasord.grid._network import Network
+from phasord.grid._wording import listed
 from phasord.kernels._jit import Bools, Floats, Ints
 
 MAX_CHANNELS = 500_000
@@ -174,6 +175,31 @@ def write_channels(file: TextIO, channels: Sequence[Channel]) -> None:
         [getattr(row, name) if name in row.model_fields_set else None for name in fields] for row in channels
     )
     write_table(file, list(fields.values()), cells)
+
+
+def repeated_points(channels: ChannelMap, network: Network) -> list[str]:
+    """A warning for each place that one PMU measures twice, as by three phases and their positive sequence."""
+    points, places = channels.points, dict[tuple[int, ...], list[int]]()
+    columns = (
+        points.pmu_position,
+        points.kind,
+        points.bus_position,
+        points.branch_position,
+        points.generator_position,
+    )
+    for point, place in enumerate(zip(*(column.tolist() for column in columns), strict=True)):
+        places.setdefault(place, []).append(point)
+    warnings = []
+    for (*_, branch, _), found in places.items():
+        if len(found) > 1:
+            leads = [channels.channels[row] for row in points.channel_rows[found, 0].tolist()]
+            on_branch = f" on {network.branch_names[branch]}" if branch >= 0 else ""
+            warnings.append(
+                f"PMU {leads[0].pmu} measures the {leads[0].kind} at bus {leads[0].bus}{on_branch} more than "
+                f"once: {listed([lead.channel for lead in leads])}. Unless each has its own instrument "
+                "transformer, map only one, or a shared error passes for agreement; or check `to_bus` and `circuit`"
+            )
+    return warnings
 
 
 class _Place(NamedTuple):

@@ -28,7 +28,7 @@ def canonical_subject(network: Network, subject: str) -> str:
     """
     kind, _, text = subject.partition(":")
     if kind == "bus":
-        return f"bus:{network.buses.number[network.find_bus(text)]}"
+        return f"bus:{network.bus_number(text)}"
     if kind == "branch":
         return f"branch:{network.branch_names[network.find_named_branch(text)]}"
     if kind == "generator":

@@ -225,6 +225,18 @@ class Network:
 
         Without a circuit it is circuit 1.
         """
+        return self.find_branch(*self._branch_reading(name))
+
+    def bus_number(self, bus: int | str) -> int:
+        """Of a bus that is given by its number or its name."""
+        return int(self.buses.number[self.find_bus(bus)])
+
+    def numbered_branch(self, name: str) -> str:
+        """In numbers, but with the ends in the order written: "East-West-2" becomes "8-7-2"."""
+        bus, to_bus, circuit = self._branch_reading(name)
+        return f"{self.bus_number(bus)}-{self.bus_number(to_bus)}-{circuit}"
+
+    def _branch_reading(self, name: str) -> tuple[str, ...]:
         # A bus's name may hold a hyphen itself, so every way to cut the text is tried.
         readings = [
             (ends[: cut.start()].strip(), ends[cut.end() :].strip(), circuit)
@@ -246,21 +258,24 @@ class Network:
 
     def find_named_generator(self, name: str) -> int:
         """The position of the generator "3-1", "Dam-1" or "Dam, unit 1". Without a unit it is unit 1."""
-        return self._only_reading(name, _with_and_without_id(name), self.find_generator, self.generator_names)
+        readings = _with_and_without_id(name)
+        return self.find_generator(
+            *self._only_reading(name, readings, self.find_generator, self.generator_names)
+        )
 
     def _only_reading(
         self, text: str, readings: Sequence[tuple[str, ...]], find: Callable[..., int], names: Sequence[str]
-    ) -> int:
+    ) -> tuple[str, ...]:
         """Each reading is some buses and an id. Those whose buses exist must agree on what is meant."""
 
         def unknown_buses(reading: tuple[str, ...]) -> int:
             return sum(not self._bus_names.fitting(bus) for bus in reading[:-1])
 
         fewest = min(map(unknown_buses, readings))
-        found, errors = set(), []
+        found, errors = {}, []
         for reading in (reading for reading in readings if unknown_buses(reading) == fewest):
             try:
-                found.add(find(*reading))
+                found[find(*reading)] = reading
             except AmbiguousNameError:
                 raise
             except InputError as error:
@@ -270,7 +285,7 @@ class Network:
             raise AmbiguousNameError(f"{text!r} fits {choices}; write one of those")
         if not found:
             raise errors[0]
-        return found.pop()
+        return found.popitem()[1]
 
     def base_volts(self) -> Floats:
         """Line-to-neutral volts of 1 pu at each bus."""

@@ -146,7 +146,7 @@ class AlarmEngine:
             "time": self.format_time(watch.reported_ns),
             "holds": watch.stands(alarm.subject) and not watch.is_going(alarm.subject),
             "value": _finite(finding.value if finding else watch.value_of(alarm.subject)),
-            "message": finding.message if finding else None,
+            "message": self.say(alarm.subject, finding.message)[1] if finding else None,
         }
 
     def flush(self) -> None:

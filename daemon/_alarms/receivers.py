@@ -145,6 +145,7 @@ class Alertmanager(_HttpReceiver):
         labels |= {"kind": alarm.kind, "subject": alarm.subject, "severity": alarm.severity, "id": alarm.id}
         notes = {"summary": alarm.message, "since": alarm.since, "state": alarm.state}
         optional = {"value": alarm.value, "limit": alarm.limit, "by": alarm.by, "comment": alarm.comment}
+        optional |= {"name": alarm.name}
         notes |= {
             key: f"{value:.6g}" if isinstance(value, float) else value
             for key, value in optional.items()

@@ -24,6 +24,7 @@ from phasord.grid._core.rows import PARAMETERS, parameter_values
 from phasord.grid._core.windows import BlockMeans
 from phasord.grid.audit import Suspect
 from phasord.grid.audit._window_audit import Tolerances, WindowAudit, WindowTask, audit_window
+from phasord.grid.state import StateEstimator
 from phasord.kernels._jit import Floats
 
 PARAMETER_ERROR = AlarmKind(
@@ -123,6 +124,12 @@ class ParametersAnalytic(WindowedAnalytic):
 
     def report(self) -> Report:
         metered = len(np.unique(self._meters.branch_position[self._meters.branch_position >= 0]))
+        grid = self._context.site.grid
+        assert grid
+        coverage = StateEstimator(grid.network, grid.channels, zero_injection=grid.zero_injection).coverage()
+        if coverage.critical[coverage.used].all():
+            reason = "no channel can be checked against another; map the far end of a metered branch"
+            return Report(reason, details={"metered_branches": metered}, can_compute=False)
         applied = "applied to the live estimator" if self._settings.apply_corrections else "proposals only"
         return Report(
             f"{len(self._live.file.branches):,} branches, {metered:,} with a current channel, "

@@ -15,7 +15,7 @@ from phasord.daemon._recordings.frames import TableOptions
 from phasord.daemon._recordings.merge import Arrival, merge_recordings
 from phasord.daemon._replay import Replay
 from phasord.daemon._site import Site
-from phasord.grid import InputError
+from phasord.grid import InputError, Network
 from phasord.grid._wording import listed
 from phasord.grid.lines import Line, Recording
 from phasord.grid.lines._recorded import RecordedLine
@@ -39,6 +39,11 @@ class SiteLine:
         if not branch and len(lines.names) > 1:
             raise InputError(f"choose a line with --branch: {listed(lines.names, 20)}")
         self._settings, self._lines, self._index = settings, lines, lines.find(branch or lines.names[0])
+
+    @property
+    def network(self) -> Network:
+        assert self._site.grid
+        return self._site.grid.network
 
     def configure(self, plan: Plan) -> Plan:
         """With the site's screen, and what the configuration says of this line's conductor and weather."""

@@ -10,6 +10,7 @@ from grafana_foundation_sdk.models import dashboard as model
 
 _DATASOURCE = model.DataSourceRef("prometheus", "${datasource}")
 _SERIES = re.compile(r"((?:\w+:)?phasord_[\w:]+)(?:\{([^}]*)\})?")
+_LEGEND_SUBJECT = re.compile(r"\{\{(bus|branch|generator)\}\}")
 _WIDTH = 24
 
 Panel = timeseries.Panel | stat.Panel | bargauge.Panel
@@ -135,7 +136,7 @@ def ranking(
         .height(8)
         .with_target(_query(legend, expression).instant())
         .reduce_options(common.ReduceDataOptions().calcs(["last"]))
-        .display_name(re.sub(r"\{\{(\w+)\}\}", r"${__field.labels.\1}", legend))  # or a lone bar has no name
+        .display_name(_labels_of_field(_legend_with_name(legend)))  # or a lone bar has no name
         .orientation(options.VizOrientation.HORIZONTAL)
         .display_mode(options.BarGaugeDisplayMode.BASIC)
         .thresholds(_thresholds(steps or {None: "blue"}))
@@ -147,8 +148,25 @@ def _described(panel: Any, title: str, unit: str, about: str) -> Any:
 
 
 def _query(legend: str, expression: str, index: int = 0) -> prometheus.Dataquery:
+    expression, legend = _with_name(expression, legend), _legend_with_name(legend)
     query = prometheus.Dataquery().ref_id(chr(ord("A") + index)).datasource(_DATASOURCE)
     return query.expr(_confined(expression)).legend_format(legend)
+
+
+def _legend_with_name(legend: str) -> str:
+    return _LEGEND_SUBJECT.sub(r"\g<0> {{name}}", legend, count=1)
+
+
+def _labels_of_field(legend: str) -> str:
+    return re.sub(r"\{\{(\w+)\}\}", r"${__field.labels.\1}", legend)
+
+
+def _with_name(expression: str, legend: str) -> str:
+    """Where the legend shows a bus, a branch or a generator, its series gain the label `name`, if it has one."""
+    if not (subject := _LEGEND_SUBJECT.search(legend)):
+        return expression
+    kind = subject[1]
+    return f"({expression}) * on ({kind}) group_left (name) phasord_{kind}_info or ignoring (name) ({expression})"
 
 
 def _confined(expression: str) -> str:

@@ -152,7 +152,7 @@ def _pose(network: Network, reduced: Reduced, wanted: Requirements) -> Placement
         np.maximum.at(costs, stand_in[network.find_bus(bus)], cost)
     flows = [
         (int(stand_in[network.find_bus(int(name.split("-")[0]))]), network.find_named_branch(name))
-        for name in wanted.measured_flows
+        for name in map(network.numbered_branch, wanted.measured_flows)
     ]
     outages = [frozenset(map(network.find_named_branch, names)) for names in wanted.outages]
     if wanted.outages_together and outages:

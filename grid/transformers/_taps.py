@@ -66,7 +66,8 @@ def locate_windings(network: Network, unit: Transformer) -> list[Winding]:
             f"{unit.branches[0]}: a report of three windings needs three branches, and one of two needs one"
         )
     positions = [network.find_named_branch(name) for name in unit.branches]
-    ends = [[network.find_bus(int(bus)) for bus in name.split("-")[:2]] for name in unit.branches]
+    numbered = map(network.numbered_branch, unit.branches)
+    ends = [[network.find_bus(int(bus)) for bus in name.split("-")[:2]] for name in numbered]
     forward = [
         bool(network.branches.from_position[k] == at[0]) for k, at in zip(positions, ends, strict=True)
     ]

@@ -136,13 +136,15 @@ class SecurityAnalytic(WindowedAnalytic):
             summary += f" (the network file's case has {planned:.1f} %)"
         installed = InstalledPmus(grid.network, grid.channels.points, grid.zero_injection)
         max_sigma_pu = getattr(self._context.site.analytics.get("state"), "max_sigma_pu", None)
-        advice = installed.advise(
-            unobservable_to_estimator(grid.network, grid.channels, grid.zero_injection, max_sigma_pu)
-        )
+        unseen = unobservable_to_estimator(grid.network, grid.channels, grid.zero_injection, max_sigma_pu)
+        advice = installed.advise(unseen)
         notes, details = describe_metering(grid.channels, installed.critical_pmus(), advice)
-        return Report(
-            summary, notes, {"planned_margin_percent": planned, "margin_limit_percent": limit, **details}
-        )
+        details = {"planned_margin_percent": planned, "margin_limit_percent": limit, **details}
+        if unseen.all():
+            return Report("no bus can be observed", notes, details, can_compute=False)
+        if advice.unobservable:
+            summary = "only the indices of voltage stability, at the buses that can be observed"
+        return Report(summary, notes, details)
 
     def warm_up(self) -> None:
         """A tolerance that cannot be met forces a step. Workers load what is compiled here."""

@@ -95,7 +95,8 @@ export class NetworkMap {
     const flows = network.branchesAt[bus].slice(0, MOST_BRANCHES_LISTED).map((k) => {
       const loading = grid.loading_percent[k] == null ? "" : `, ${fixed(grid.loading_percent[k], 0)} %`;
       const flow = grid.styles[k] === "open" ? "open" : fixed(grid.p_from_mw[k], 0, " MW") + loading;
-      return dim(`${network.branch[k]}: ${flow}`);
+      const far = network.from_position[k] === bus ? network.to_position[k] : network.from_position[k];
+      return dim(`${network.branch[k]}${network.name[far] && ` (${network.name[far]})`}: ${flow}`);
     });
     const level = network.base_kv[bus] ? `${network.base_kv[bus]} kV` : "";
     return [

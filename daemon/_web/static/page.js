@@ -3,6 +3,7 @@
 import { showAlarms } from "./alarms.js";
 import { $, show, timeOfDay } from "./dom.js";
 import { NetworkMap } from "./map.js";
+import { setNames } from "./names.js";
 import { showLines, showTables } from "./tables.js";
 import { showTiles } from "./tiles.js";
 import { Trends } from "./trends.js";
@@ -66,6 +67,9 @@ async function refreshStatus() {
   map.setNetwork(null);
   map.setNetwork(await get("network"));
   networkVersion = version;
+  setNames(map.network);
+  showTiles(status);
+  showTables(status);
   map.update(status);
 }
 

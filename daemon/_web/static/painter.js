@@ -140,6 +140,7 @@ function labelBus(pen, { network, grid, places, colours, room_px }, bus, radius,
   const [x, y] = places[bus];
   const number = String(network.bus[bus]);
   const lines = room_px > ROOM_FOR_VALUES_PX && grid.vm_pu[bus] !== null ? [fixed(grid.vm_pu[bus], 3)] : [];
+  if (room_px > ROOM_FOR_VALUES_PX && network.name[bus]) lines.unshift(network.name[bus]);
   pen.font = `bold 12px ${FONT}`;
   if (pen.measureText(number).width < 2 * radius - 6) {
     pen.fillStyle = colours[bus] ? INK.panel : INK.text;

@@ -3,6 +3,7 @@
 import {
   $, badge, count, counted, dim, element, fixed, note, shape, showPanel, signed, table, timeOfDay, words,
 } from "./dom.js";
+import * as named from "./names.js";
 
 const MOST_ROWS = 30;
 const GAUGE_PERCENT = 30;
@@ -63,10 +64,10 @@ function gauged(estimate, design) {
 
 export function showLines({ statuses = {} }, lines, bus) {
   const tally = Object.entries(statuses).filter(([, number]) => number).map(([name, number]) => `${count(number)} ${name}`);
-  const scope = bus === null ? tally.join(", ") : `at bus ${bus}`;
+  const scope = bus === null ? tally.join(", ") : `at ${named.busName(bus) ?? `bus ${bus}`}`;
   const hasTemperature = lines.some((line) => line.temperature_c);
   const columns = {
-    "Line:": (line) => line.branch,
+    "Line:": (line) => named.branch(line.branch),
     "R, Ω": (line) => gauged(line.r_ohm, line.design?.r_ohm),
     "X, Ω": (line) => gauged(line.x_ohm, line.design?.x_ohm),
     "B, µS": (line) => gauged(line.b_us, line.design?.b_us),
@@ -85,7 +86,7 @@ function generators(message) {
   const size = (k) => Math.abs(message.swing_deg[k] ?? 0);
   const rows = all.length > MOST_ROWS ? all.sort((one, other) => size(other) - size(one)).slice(0, MOST_ROWS) : all;
   const columns = {
-    "Generator:": (k) => message.generator[k],
+    "Generator:": (k) => named.generator(message.generator[k]),
     "Swing, °": (k) => signed(message.swing_deg[k], 1),
     "Rotor angle, °": (k) => withSigma(message.delta_deg[k], message.delta_sigma_deg[k], 1),
     "Speed, pu": (k) => fixed(message.speed_pu[k], 5),
@@ -120,7 +121,7 @@ function security(message) {
     blinds.length && `blinds ${counted(blinds.length, "bus", "es")}`,
   ];
   const columns = {
-    "Outage:": (one) => one.outage,
+    "Outage:": (one) => named.branch(one.outage),
     "Power flow:": (one) => state(one.status),
     "Load margin, %": (one) => (one.load_factor == null ? null : fixed(100 * (one.load_factor - 1), 1)),
     "Consequences:": (one) => consequences(one).filter(Boolean).join("; ") || null,
@@ -135,7 +136,7 @@ function security(message) {
 function parameters({ suspects, bad_meters, tested, untestable, window_s, threshold }) {
   if (threshold === null) return ["", note("The window holds no usable data yet.")];
   const columns = {
-    "Suspect:": (one) => `${one.parameter} of ${one.branch}`,
+    "Suspect:": (one) => [`${one.parameter} of `, named.branch(one.branch)],
     "File, pu": (one) => one.model_pu.toPrecision(4),
     "PMUs, pu": (one) => gauged(one.estimate_pu, one.model_pu),
     "Score, σ": (one) => fixed(one.score, 1),
@@ -153,7 +154,7 @@ function transformers({ transformers: all }) {
   const departure = ({ ratio, model_ratio }) => (ratio ? Math.abs(ratio.value - model_ratio) / (ratio.high - ratio.low) : 0);
   const rows = all.length > MOST_ROWS ? all.sort((one, other) => departure(other) - departure(one)) : all;
   const columns = {
-    "Branch:": (one) => one.branch,
+    "Branch:": (one) => named.branch(one.branch),
     Model: (one) => fixed(one.model_ratio, 4),
     Ratio: (one) => interval(one.ratio),
     Step: (one) => (one.step === null ? null : [signed(one.step, 0), !one.step_is_certain && dim(" uncertain")]),
@@ -167,7 +168,7 @@ function signals({ name, count: total, subjects, columns }) {
   const cell = (values) => (k) => (values[k] == null ? null : String(Number(values[k].toPrecision(6))));
   const quantities = Object.entries(columns).map(([quantity, values]) => [words(quantity), cell(values)]);
   return [
-    table({ [`${words(name)}:`]: (k) => subjects[k], ...Object.fromEntries(quantities) }, [...subjects.keys()]),
+    table({ [`${words(name)}:`]: (k) => named.subject(subjects[k]), ...Object.fromEntries(quantities) }, [...subjects.keys()]),
     subjects.length < total && note(`The first ${subjects.length} of ${count(total)}.`),
   ];
 }
