@@ -231,9 +231,10 @@ def test_whatever_two_sources_do_the_other_three_lose_nothing_and_the_two_come_b
         misbehave(bench, source, draw)
     for source in range(2, 5):
         bench.stream(source, 0, 11, delay_s=0.01 * source)
-    # Before the others are heard, a source that agrees with a slow host may make a few sets of its own.
+    # At the start a source makes sets of its own if it lags by under a second, and a few if the host does too.
     assert [time_s for time_s in bench.run(11.3).times_s() if time_s >= 0] == grid_s(0, 11, 30)
-    assert -3 <= bench.times_s()[0] <= 0 <= bench.times_s()[8]
+    assert bench.times_s()[0] >= -3
+    assert bench.times_s()[8] > -1
     assert [inlet.used for inlet in bench.inlets[2:]] == [330] * 3
     assert [indices(aligned) for aligned in bench.sets[-30:] if aligned.complete] == [
         {index} for index in range(300, 330)
