@@ -54,7 +54,7 @@ def read_cells(file: IO[bytes], path: Path, most_workbook_rows: int) -> tuple[st
             raise InputError(Problem(refusal, path))
     if start.startswith(_WORKBOOK):
         return WORKBOOK_DELIMITER, _workbook_rows(read_rest(file, path), path, most_workbook_rows)
-    lines = chain.from_iterable(map(io.StringIO, decode_pieces(file, path, MAX_LINE_CHARACTERS)))
+    lines = read_lines(file, path)
     head = list(islice(lines, ROWS_SNIFFED))
     if head and (declared := re.fullmatch(r'"?sep=(.)"?[,;\t]*\n', head[0], re.IGNORECASE)):
         return declared[1], _uncommented(_delimited(chain("\n", head[1:], lines), declared[1], path), path)
@@ -65,9 +65,18 @@ def read_cells(file: IO[bytes], path: Path, most_workbook_rows: int) -> tuple[st
     return delimiter, _uncommented(_delimited(chain(head, lines), delimiter, path), path)
 
 
-def count_lines(file: IO[bytes]) -> int:
-    """Quickly, and near enough to hold a file to a limit."""
-    return sum(chunk.count(b"\n") - chunk.count(b"\n\n") for chunk in iter(lambda: file.read(2**22), b""))
+def read_lines(file: IO[bytes], path: Path) -> Iterator[str]:
+    return chain.from_iterable(map(io.StringIO, decode_pieces(file, path, MAX_LINE_CHARACTERS)))
+
+
+def check_line_count(file: IO[bytes], path: Path, most_rows: int) -> None:
+    """Quickly, before any cell is cut."""
+    count = 0
+    while chunk := file.read(2**22):
+        count += (chunk.count(b"\n") - chunk.count(b"\n\n")) or chunk.count(b"\r")
+        check_length(count, path, most_rows)
+        if len(chunk) == 2**22 and b"\n" not in chunk and b"\r" not in chunk:
+            return  # `read_cells` refuses so long a line
 
 
 def check_length(row_count: int, path: Path, most_rows: int) -> None:

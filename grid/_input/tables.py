@@ -25,14 +25,14 @@ from phasord.grid._input.cells import (
     WORKBOOK_DELIMITER,
     NumberedRow,
     check_length,
-    count_lines,
+    check_line_count,
     read_cells,
 )
 from phasord.grid._input.errors import InputError, Problem, Problems, explain, nearest
-from phasord.grid._input.numbers import ABSENT, decimal_marks, plain_number
+from phasord.grid._input.numbers import ABSENT, complex_number, decimal_marks, plain_number
 from phasord.grid._input.text import open_binary, read_bytes
 from phasord.grid._input.times import TimeError, parse_times_ns
-from phasord.kernels._jit import Floats, Ints
+from phasord.kernels._jit import Complexes, Floats, Ints
 
 MAX_ROWS = 5_000_000
 PIECE_CELLS = 200_000
@@ -41,6 +41,8 @@ PIECE_CELLS = 200_000
 _log = logging.getLogger(__name__)
 _FEWEST_PIECE_ROWS = 20  # so that the first holds all the rows of a tall header, and some data
 _UNIT = re.compile(r"[\[(].*[\])]|%|p\.?u\.?|s|deg(rees)?|°C?|[kM]?(V|A|W|VA|var)|ohms?", re.IGNORECASE)
+# Columns that people keep for themselves, and those that `phasord map` adds for them.
+_NOTES = ("note", "notes", "comment", "comments", "place", "confidence", "doubt")
 _FORMULA = re.compile(r"[=+\-@\t\r]")
 
 
@@ -96,6 +98,19 @@ class Table:
         problems.raise_any()
         return values
 
+    def complexes(self, column: int) -> Complexes:
+        """A column of cells such as (277+0j) or 277∠-120°, with NaN for empty ones."""
+        problems = Problems(self.path)
+        values = np.full(len(self.rows), complex(np.nan, np.nan))
+        for row, cell in enumerate(self.texts(column)):
+            try:
+                if cell.casefold() not in ABSENT:
+                    values[row] = complex_number(cell)
+            except ValueError:
+                problems.add(f"{cell!r} is not a complex number", self.lines[row], self.header[column])
+        problems.raise_any()
+        return values
+
     def times_ns(self, column: int, day_first: bool | None = None, zone: tzinfo = UTC) -> Ints:
         try:
             return parse_times_ns(self.texts(column), day_first, zone)
@@ -130,7 +145,7 @@ def read_table(path: Path, is_header: Callable[[list[str]], bool] | None = None)
     straight with data gets the column names "1", "2" and so on.
     """
     file = io.BytesIO(read_bytes(path))
-    check_length(count_lines(file), path, MAX_ROWS)  # on the text, as its cells take many times the memory
+    check_line_count(file, path, MAX_ROWS)  # on the text, as its cells take many times the memory
     file.seek(0)
     return next(_pieces(path, *read_cells(file, path, MAX_ROWS), is_header, None))
 
@@ -267,7 +282,7 @@ def _match_columns(table: Table, required: dict[str, bool]) -> dict[str, int]:
     for key in unknown:
         if hint := nearest(key, set(required) - set(keys), likeness=0.75):
             problems.add(f"unknown column {key!r}{hint}")
-        else:
+        elif key not in _NOTES:
             _log.warning("%s: ignoring the column %r", table.path, key)
     problems.raise_any()
     return {key: keys.index(key) for key in required if key in keys}
