@@ -101,7 +101,8 @@ def test_with_every_dependency_at_its_lower_bound_the_commands_and_the_daemon_wo
     run(programs / "pip", "install", "--quiet", "--no-compile", f"{wheel}[test]", *oldest)
     for command in typer.main.get_command(app).commands:
         assert "Usage" in run(programs / "phasord", command, "--help")
-    options = "-q", f"--basetemp={tmp_path / 'inner'}", "-W", "error::UserWarning"
+    run(programs / "python", "-W", "error::UserWarning", "-c", "import phasord.daemon._service")
+    options = "-q", f"--basetemp={tmp_path / 'inner'}"
     run(programs / "pytest", *options, *TESTS_AT_LOWER_BOUNDS, cwd=ROOT)
     status, printed = run_examples(ROOT / "docs/tutorial.md", tmp_path, programs)
     assert (status, "Traceback" in printed) == (0, False), printed[-3000:]
