@@ -36,14 +36,16 @@ DELAY = Metric(
 
 
 class RedisSink:
-    def __init__(self, settings: RedisSettings, keys: Keys, set_rate: Callable[[], int], room: Room) -> None:
+    def __init__(
+        self, settings: RedisSettings, keys: Keys, set_rate: Callable[[], int], room: Room | None = None
+    ) -> None:
         self.is_up = False
         self.may_write: Callable[[], bool] = lambda: True
         """False while a standby daemon may have taken over."""
         self._settings = settings
         self._keys = keys
         self._set_rate = set_rate
-        self._room = room
+        self._room = room or Room(keys, ())
         self._queue: deque[tuple[str, bytes, float]] = deque()
         self._queued_bytes = 0
         self._has_work = asyncio.Event()
