@@ -11,8 +11,8 @@ import typer
 from phasord.cli._output import JsonOption, figure, print_json, print_table, print_text, progress
 
 if TYPE_CHECKING:
-    from phasord.grid.dae._experiment import Experiment, FilterKind
-    from phasord.grid.dae._study import Study
+    from phasord.grid.dae._study.experiment import FilterKind
+    from phasord.grid.dae._study.report import DynamicsStudy
 
 _MOST_SAMPLES = 20_000
 _MOST_MODES_SHOWN = 30
@@ -92,11 +92,12 @@ def dynamics(
     """
     from phasord.grid import InputError
     from phasord.grid.dae import Diverged
-    from phasord.grid.dae._study import run_study
+    from phasord.grid.dae._study.cases import open_case
+    from phasord.grid.dae._study.report import run_study
 
     if not all(math.isfinite(value or 0) for value in (nominal_hz, load_factor, duration, rate, sigma)):
         raise InputError("--nominal-hz, --load-factor, --duration, --rate and --sigma must be finite numbers")
-    experiment = _open(case, machines, model, zip_shares, nominal_hz)
+    experiment = open_case(case, machines, model.value if model else None, zip_shares, nominal_hz)
     step_s = 1 / rate if rate else experiment.step_s
     steps = round((duration or experiment.step_s * experiment.steps) / step_s)
     if not 2 <= steps <= _MOST_SAMPLES:
@@ -121,35 +122,6 @@ def dynamics(
     (print_json if as_json else _show)(report)
     if any(run["failure"] for run in (report["truth"], *report["filters"].values())):
         raise typer.Exit(1)
-
-
-def _open(
-    case: str,
-    machines: Path | None,
-    family: _Family | None,
-    shares: tuple[float, float, float] | None,
-    nominal_hz: float | None,
-) -> "Experiment":
-    from phasord.grid import InputError, read_network
-    from phasord.grid.dae import build_model
-    from phasord.grid.dae._experiment import Experiment, terminal_measurements
-    from phasord.grid.dae._published import PUBLISHED_SYSTEMS, published_system
-    from phasord.grid.generators import read_machines
-
-    if case in PUBLISHED_SYSTEMS:
-        if machines or family or shares or nominal_hz:
-            raise InputError(
-                f"{case} has its own model; leave out --machines, --model, --zip and --nominal-hz"
-            )
-        return published_system(case)
-    if not Path(case).exists():
-        raise InputError(f"{case} is neither a file nor a published system: {', '.join(PUBLISHED_SYSTEMS)}")
-    network = read_network(case)
-    if machines is None:
-        raise InputError(f"{case} holds no machine data; name a table or a .dyr file with --machines")
-    data = read_machines(machines, network)
-    model = build_model(network, data, (family or _Family.FULL).value, shares or (1, 0, 0), nominal_hz)
-    return Experiment(model, terminal_measurements(model), load_factor=0.98)
 
 
 def _show(report: dict[str, Any]) -> None:
@@ -231,7 +203,7 @@ def _number(value: float, column: str) -> str | None:
     return None if math.isnan(value) else format(value, ".1e" if column.endswith("error") else "z.4f")
 
 
-def _draw(study: "Study", case: str, path: Path) -> None:
+def _draw(study: "DynamicsStudy", case: str, path: Path) -> None:
     experiment = study.experiment
     names = experiment.model.names
     shown = [at for at, name in enumerate(names) if name != experiment.reference]

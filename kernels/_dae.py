@@ -1,10 +1,10 @@
 """The equations of a whole grid, dx/dt = f(x, z) and 0 = g(x, z), and what its meters read.
 
 Every quantity that could vary has a *slot*: eight per machine, then four per bus. A model frees some
-of the slots as its *variables*, states first, and holds the others as data. Each slot also has an
-equation: a machine's give the rates of its states, and a bus's first two balance its active and
-reactive power. Several slots may share a variable or an equation; that is how Type A makes a bus's
-angle the rotor's, and its power balance the swing equation.
+of the slots as its *variables*, states first, and holds the others as data. Each slot also has a *term*,
+which is weighted and added to one of the equations. A machine's first six terms are the rates of its
+states, and its last two the active and reactive power that it gives. A bus's first two are the powers that
+its network and load take, negated. The machine itself is that of `_machine`.
 
 Each function fills its Jacobian only if that array has rows.
 """
@@ -15,9 +15,23 @@ from typing import NamedTuple
 import numpy as np
 
 from phasord.kernels._jit import Complexes, Floats, Ints, kernel
+from phasord.kernels._machine import (
+    Record,
+    Records,
+    air_gap_torque,
+    flux_rates_change,
+    rates,
+    saturation_point,
+    stator_current,
+    to_rotor,
+)
 
 DELTA, SPEED, EQ1, ED1, PSI_D, PSI_Q, FIELD, TORQUE = range(8)
+"""As in `_machine`, but with the speed in rad/s."""
+GIVEN_ACTIVE, GIVEN_REACTIVE = FIELD, TORQUE
+"""The two inputs have no rate, so their terms are free for the powers."""
 MACHINE_SLOTS = 8
+_BY_BUS_ANGLE, _BY_BUS_MAGNITUDE, _DIRECTIONS = range(8, 11)
 ANGLE, MAGNITUDE, EXTRA_ACTIVE, EXTRA_REACTIVE = range(4)
 """The last two are load of constant impedance on top of the ZIP load, as its power at 1 pu."""
 BUS_SLOTS = 4
@@ -25,15 +39,15 @@ ACTIVE, REACTIVE, REAL, IMAGINARY, MODULUS, ARGUMENT, SLOT = range(7)
 """What a meter reads: a power, a part of a phasor, or a slot."""
 
 
-class Equations(NamedTuple):
+class DaeArrays(NamedTuple):
     held: Floats
     """Per slot: its value, if it is not a variable."""
     column: Ints
     """Per slot: its variable, or -1."""
     row: Ints
-    """Per slot: the equation that its own is added to, or -1."""
+    """Per slot: the equation that its term is added to, or -1."""
     weight: Floats
-    """Per slot: multiplies its equation."""
+    """Per slot: multiplies its term."""
     starts: Ints
     neighbours: Ints
     admittance: Complexes
@@ -41,16 +55,15 @@ class Equations(NamedTuple):
     load: Complexes
     """Shape (buses, 3): the load is the polynomial in V with these coefficients, constant first."""
     machine_bus: Ints
-    circuits: Floats
-    """Shape (machines, 8, 7). Maps (eq1, ed1, psi_d, psi_q, Efd, vd, vq) to the four flux rates
-    without saturation, then Id, Iq, and the two parts of the air-gap voltage that saturates."""
-    constants: Floats
-    """Per machine: D, ra, saturation's A and B, its gains on the two axes, and the sign of Qg."""
+    machines: Records
+    """On the network's base, and with an inertia of 1: the swing equation's `weight` holds it."""
+    has_stators: bool
+    """Without, no machine gives current or feels a torque from it."""
     synchronous_rad_s: float
     state_count: int
 
 
-class Meters(NamedTuple):
+class MeterArrays(NamedTuple):
     """A meter sees a phasor: a machine's current, or a weighted sum of bus voltages."""
 
     part: Ints
@@ -64,7 +77,7 @@ class Meters(NamedTuple):
 
 
 @kernel
-def _expand(model: Equations, variables: Floats, slots: Floats, voltage: Complexes) -> None:
+def _expand(model: DaeArrays, variables: Floats, slots: Floats, voltage: Complexes) -> None:
     for slot in range(len(slots)):
         slots[slot] = variables[model.column[slot]] if model.column[slot] >= 0 else model.held[slot]
     for bus in range(len(voltage)):
@@ -73,75 +86,69 @@ def _expand(model: Equations, variables: Floats, slots: Floats, voltage: Complex
 
 
 @kernel
-def _machine(model: Equations, machine: int, slots: Floats, local: Floats, directions: int) -> None:
-    """Row 0 of `local` gets the six rates (the speed's times M), Pg and Qg.
+def _machine(model: DaeArrays, machine: int, slots: Floats, local: Floats, directions: int) -> None:
+    """Row 0 of `local` gets the machine's eight terms.
 
     Rows 1 to `directions` get their derivatives by the machine's slots, its bus's angle and its bus's
-    magnitude. Columns 8 to 15 are working space.
+    magnitude. The last row is working space.
     """
+    record: Record = model.machines[machine]
     own = MACHINE_SLOTS * machine
     at = MACHINE_SLOTS * len(model.machine_bus) + BUS_SLOTS * model.machine_bus[machine]
-    circuits, constants = model.circuits, model.constants
-    damping, ra, knee = constants[machine, 0], constants[machine, 1], constants[machine, 2]
-    sine, cosine = math.sin(slots[own] - slots[at]), math.cos(slots[own] - slots[at])
-    vd, vq = slots[at + MAGNITUDE] * sine, slots[at + MAGNITUDE] * cosine
-    for output in range(8):
-        total = circuits[machine, output, 5] * vd + circuits[machine, output, 6] * vq
-        for source in range(5):
-            total += circuits[machine, output, source] * slots[own + EQ1 + source]
-        local[0, 8 + output] = total
-    i_d, i_q, eq2, ed2 = local[0, 12], local[0, 13], local[0, 14], local[0, 15]
-    # Se = B (psi - A)^2 / psi, and `slope` is (dSe/dpsi) / psi.
-    psi, se, slope = math.sqrt(eq2 * eq2 + ed2 * ed2), 0.0, 0.0
-    if psi > knee:
-        se = constants[machine, 3] * (psi - knee) ** 2 / psi
-        slope = constants[machine, 3] * (psi * psi - knee * knee) / psi**3
-    slip, active = slots[own + SPEED] - model.synchronous_rad_s, vd * i_d + vq * i_q
-    local[0, DELTA] = slip
-    local[0, SPEED] = slots[own + TORQUE] - damping * slip - active - ra * (i_d * i_d + i_q * i_q)
-    local[0, EQ1] = local[0, 8] - constants[machine, 4] * se * eq2
-    local[0, ED1] = local[0, 9] - constants[machine, 5] * se * ed2
-    local[0, PSI_D], local[0, PSI_Q] = local[0, 10], local[0, 11]
-    local[0, 6], local[0, 7] = active, constants[machine, 6] * (vq * i_d - vd * i_q)
+    state, terms = local[-1], local[0]
+    for slot in range(MACHINE_SLOTS):
+        state[slot] = slots[own + slot]
+    state[SPEED] = (state[SPEED] - model.synchronous_rad_s) / model.synchronous_rad_s
+    per_magnitude = to_rotor(1 / record.ratio + 0j, state[DELTA] - slots[at + ANGLE])
+    voltage = slots[at + MAGNITUDE] * per_magnitude
+    current = stator_current(record, state, voltage) * model.has_stators
+    rates(record, state, current, air_gap_torque(record, voltage, current), terms)
+    power = voltage * current.conjugate()
+    terms[GIVEN_ACTIVE], terms[GIVEN_REACTIVE] = power.real, power.imag
+    if not directions:
+        return
+    point = saturation_point(record, state, current)
     for by in range(directions):
+        for slot in range(MACHINE_SLOTS):
+            state[slot] = slot == by
+        turn = 1.0 * (by == _BY_BUS_ANGLE) - 1.0 * (by == DELTA)
+        d_voltage = 1j * turn * voltage + per_magnitude * (by == _BY_BUS_MAGNITUDE)
+        d_current = stator_current(record, state, d_voltage) * model.has_stators
+        d_power = d_voltage * current.conjugate() + voltage * d_current.conjugate()
+        d_torque = d_power.real + 2 * record.ra * (d_current * current.conjugate()).real
         k = by + 1
-        turn, stretch = 1.0 * (by == DELTA) - 1.0 * (by == 8), 1.0 * (by == 9)
-        dvd, dvq = turn * vq + stretch * sine, stretch * cosine - turn * vd
-        for output in range(8):
-            direct = circuits[machine, output, by - EQ1] if EQ1 <= by <= FIELD else 0.0
-            through_voltage = circuits[machine, output, 5] * dvd + circuits[machine, output, 6] * dvq
-            local[k, 8 + output] = direct + through_voltage
-        did, diq, deq2, ded2 = local[k, 12], local[k, 13], local[k, 14], local[k, 15]
-        dse, dactive = slope * (eq2 * deq2 + ed2 * ded2), dvd * i_d + vd * did + dvq * i_q + vq * diq
-        dslip = 1.0 * (by == SPEED)
-        local[k, DELTA] = dslip
-        local[k, SPEED] = 1.0 * (by == TORQUE) - damping * dslip - dactive - 2 * ra * (i_d * did + i_q * diq)
-        local[k, EQ1] = local[k, 8] - constants[machine, 4] * (dse * eq2 + se * deq2)
-        local[k, ED1] = local[k, 9] - constants[machine, 5] * (dse * ed2 + se * ded2)
-        local[k, PSI_D], local[k, PSI_Q] = local[k, 10], local[k, 11]
-        local[k, 6] = dactive
-        local[k, 7] = constants[machine, 6] * (dvq * i_d + vq * did - dvd * i_q - vd * diq)
+        local[k, DELTA] = state[SPEED]
+        local[k, SPEED] = state[TORQUE] - d_torque - record.d / model.synchronous_rad_s * state[SPEED]
+        changes = flux_rates_change(record, point, by, d_current)
+        local[k, EQ1], local[k, ED1], local[k, PSI_D], local[k, PSI_Q] = changes
+        local[k, GIVEN_ACTIVE], local[k, GIVEN_REACTIVE] = d_power.real, d_power.imag
 
 
 @kernel
-def evaluate(model: Equations, variables: Floats, values: Floats, jacobian: Floats) -> None:
+def _slot_of(direction: int, own: int, at: int) -> int:
+    """For a machine whose slots start at `own`, and its bus's at `at`."""
+    return own + direction if direction < MACHINE_SLOTS else at + direction - MACHINE_SLOTS
+
+
+@kernel
+def evaluate(model: DaeArrays, variables: Floats, values: Floats, jacobian: Floats) -> None:
     """Add f and g to `values`, and [A B; E F] to `jacobian`. Both should start as zeros."""
     slots, voltage = np.empty(len(model.held)), np.empty(len(model.load), np.complex128)
     _expand(model, variables, slots, voltage)
     row, column, weight = model.row, model.column, model.weight
-    first_bus, directions = MACHINE_SLOTS * len(model.machine_bus), 10 if len(jacobian) else 0
-    local = np.empty((directions + 1, 16))
+    first_bus, directions = MACHINE_SLOTS * len(model.machine_bus), _DIRECTIONS if len(jacobian) else 0
+    local = np.empty((directions + 2, MACHINE_SLOTS))
     for machine in range(len(model.machine_bus)):
         _machine(model, machine, slots, local, directions)
         own, at = MACHINE_SLOTS * machine, first_bus + BUS_SLOTS * model.machine_bus[machine]
-        for output in range(8):
-            target = own + output if output < 6 else at + output - 6
-            if row[target] >= 0:
-                values[row[target]] += weight[target] * local[0, output]
+        for slot in range(MACHINE_SLOTS):
+            equation = row[own + slot]
+            if equation >= 0:
+                values[equation] += weight[own + slot] * local[0, slot]
                 for by in range(directions):
-                    variable = column[own + by if by < 8 else at + by - 8]
+                    variable = column[_slot_of(by, own, at)]
                     if variable >= 0:
-                        jacobian[row[target], variable] += weight[target] * local[by + 1, output]
+                        jacobian[equation, variable] += weight[own + slot] * local[by + 1, slot]
     for bus in range(len(voltage)):
         at = first_bus + BUS_SLOTS * bus
         v, network = slots[at + MAGNITUDE], 0j
@@ -192,11 +199,13 @@ def _sensitivity(part: int, phasor: complex, voltage: complex) -> tuple[float, c
 
 
 @kernel
-def measure(model: Equations, meters: Meters, points: Floats, readings: Floats, jacobian: Floats) -> None:
+def measure(
+    model: DaeArrays, meters: MeterArrays, points: Floats, readings: Floats, jacobian: Floats
+) -> None:
     """h at each row of `points`. For a single point, add dh/ds to `jacobian`, which starts as zeros."""
     slots, voltage = np.empty(len(model.held)), np.empty(len(model.load), np.complex128)
-    first_bus, directions = MACHINE_SLOTS * len(model.machine_bus), 10 if len(jacobian) else 0
-    local, column = np.empty((directions + 1, 16)), model.column
+    first_bus, directions = MACHINE_SLOTS * len(model.machine_bus), _DIRECTIONS if len(jacobian) else 0
+    local, column = np.empty((directions + 2, MACHINE_SLOTS)), model.column
     for point in range(len(points)):
         _expand(model, points[point], slots, voltage)
         for meter in range(len(meters.part)):
@@ -210,7 +219,7 @@ def measure(model: Equations, meters: Meters, points: Floats, readings: Floats, 
             if machine >= 0:
                 _machine(model, machine, slots, local, directions)
                 per_power = voltage[bus] * (1 / slots[at + MAGNITUDE] ** 2)  # I = conj(S / V)
-                phasor = per_power * complex(local[0, 6], -local[0, 7])
+                phasor = per_power * complex(local[0, GIVEN_ACTIVE], -local[0, GIVEN_REACTIVE])
             for entry in range(meters.starts[meter], meters.starts[meter + 1]):
                 phasor += meters.weights[entry] * voltage[meters.buses[entry]]
             readings[point, meter], p, q = _sensitivity(meters.part[meter], phasor, voltage[bus])
@@ -220,9 +229,11 @@ def measure(model: Equations, meters: Meters, points: Floats, readings: Floats, 
             if machine >= 0:
                 through_voltage -= (p * phasor).conjugate()
                 for by in range(directions):
-                    variable = column[MACHINE_SLOTS * machine + by if by < 8 else at + by - 8]
+                    variable = column[_slot_of(by, MACHINE_SLOTS * machine, at)]
                     if variable >= 0:
-                        change = per_power * complex(local[by + 1, 6], -local[by + 1, 7])
+                        change = per_power * complex(
+                            local[by + 1, GIVEN_ACTIVE], -local[by + 1, GIVEN_REACTIVE]
+                        )
                         jacobian[meter, variable] += (p * change).real
             # dV = V (j dtheta + dmagnitude / magnitude). The first pass serves the meter's own bus.
             for entry in range(meters.starts[meter] - 1, meters.starts[meter + 1]):

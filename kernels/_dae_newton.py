@@ -7,7 +7,7 @@ step with a stale matrix could land on another.
 
 import numpy as np
 
-from phasord.kernels._dae import Equations, evaluate
+from phasord.kernels._dae import DaeArrays, evaluate
 from phasord.kernels._jit import Floats, Ints, kernel, vector_kernel
 
 _TOLERANCE = 1e-10
@@ -18,7 +18,7 @@ _SLOWEST_CONTRACTION = 0.2
 
 
 @kernel
-def _factor(model: Equations, point: Floats, step_s: float, matrix: Floats, order: Ints) -> None:
+def _factor(model: DaeArrays, point: Floats, step_s: float, matrix: Floats, order: Ints) -> None:
     """LU of the Newton matrix [I - A h/2, -B h/2; E, F], or of its last block if h = 0, with row pivots."""
     size, first = len(point), len(point) - len(order)
     jacobian = np.zeros((size, size))
@@ -65,7 +65,7 @@ def _solve(matrix: Floats, order: Ints, residual: Floats, step: Floats) -> float
 
 
 @kernel
-def advance(model: Equations, points: Floats, step_s: float, steps: int) -> bool:
+def advance(model: DaeArrays, points: Floats, step_s: float, steps: int) -> bool:
     """Move each row of `points`, which must satisfy g = 0, on by `steps` steps. False if Newton fails.
 
     One step of no length is the projection: it solves g = 0 for z from the z given, and leaves x alone.

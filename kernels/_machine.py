@@ -1,9 +1,12 @@
-"""The synchronous machine, per unit on its own base, for the filters and the simulator alike.
+"""The synchronous machine, per unit on its own base, for every filter and the simulator alike.
 
 These are the equations of GENROU (model 2.2 of IEEE Std 1110): two rotor circuits on each axis, no
 stator transients, and quadratic saturation of the air-gap flux. The simpler models are the same
 equations with some coefficients zero. A phasor "in the rotor's frame" is X e^(-j delta), which is
 Xq - j Xd. Current leaves the machine.
+
+A step-up transformer that the network does not have as a branch is part of the machine: its impedance is
+added to the stator's, and the terminal voltage is the bus's over `ratio`.
 """
 
 import math
@@ -17,6 +20,7 @@ from phasord.kernels._jit import Complexes, Floats, kernel
 Record: TypeAlias = Any
 """One element of a structured array."""
 Records: TypeAlias = NDArray[np.void]
+Quadruple: TypeAlias = tuple[float, float, float, float]
 
 SIZE = 8
 ANGLE, SLIP, EQ1, ED1, DAMPER_D, DAMPER_Q, FIELD, TORQUE = range(SIZE)
@@ -31,6 +35,7 @@ MACHINE = np.dtype(
             *("share_d", "share_q"),  # the damper's part in the air-gap flux: (x' - x'') / (x' - xl)
             *("feedback_d", "feedback_q"),  # its pull on the slower circuit: (x' - x'') / (x' - xl)^2
             *("saturation_knee", "saturation_gain", "saturation_q"),
+            "ratio",
         )
     ]
 )
@@ -49,7 +54,7 @@ def air_gap_torque(machine: Record, voltage: complex, current: complex) -> float
 @kernel
 def _air_gap(
     machine: Record, eq1: float, ed1: float, damper_d: float, damper_q: float, current: complex
-) -> tuple[float, float, float, float]:
+) -> Quadruple:
     """What drives each damper, and e''q and e''d. It is linear, so it is also its own derivative."""
     i_d, i_q = -current.imag, current.real
     a = eq1 - damper_d - (machine.xd1 - machine.xl) * i_d
@@ -95,6 +100,20 @@ def terminal_voltage(machine: Record, state: Floats, current: complex) -> comple
 
 
 @kernel
+def stator_current(machine: Record, state: Floats, voltage: complex) -> complex:
+    """In the rotor's frame. The stator's equations are linear, so three trials invert them.
+
+    For the same reason, changes of the state and the voltage give the change of the current.
+    """
+    no_load = terminal_voltage(machine, state, 0j)
+    by_real = terminal_voltage(machine, state, 1 + 0j) - no_load
+    by_imaginary = terminal_voltage(machine, state, 1j) - no_load
+    drop = voltage - no_load
+    determinant = (by_real.conjugate() * by_imaginary).imag
+    return complex((drop.conjugate() * by_imaginary).imag, (by_real.conjugate() * drop).imag) / determinant
+
+
+@kernel
 def rates(machine: Record, state: Floats, current: complex, torque: float, rate: Floats) -> None:
     """The time derivative of all but the two inputs. `current` is in the rotor's frame."""
     a, b, eq2, ed2 = _air_gap(machine, state[EQ1], state[ED1], state[DAMPER_D], state[DAMPER_Q], current)
@@ -109,26 +128,41 @@ def rates(machine: Record, state: Floats, current: complex, torque: float, rate:
 
 
 @kernel
+def saturation_point(machine: Record, state: Floats, current: complex) -> Quadruple:
+    """What `flux_rates_change` needs to know of the state."""
+    _, _, eq2, ed2 = _air_gap(machine, state[EQ1], state[ED1], state[DAMPER_D], state[DAMPER_Q], current)
+    se, se_slope = _saturation(machine, eq2, ed2)
+    return eq2, ed2, se, se_slope
+
+
+@kernel
+def flux_rates_change(machine: Record, point: Quadruple, by: int, d_current: complex) -> Quadruple:
+    """The derivative of the four fluxes' rates by state `by`, which also moves the current by `d_current`."""
+    eq2, ed2, se, se_slope = point
+    d_eq1, d_ed1 = 1.0 * (by == EQ1), 1.0 * (by == ED1)
+    d_a, d_b, d_eq2, d_ed2 = _air_gap(
+        machine, d_eq1, d_ed1, 1.0 * (by == DAMPER_D), 1.0 * (by == DAMPER_Q), d_current
+    )
+    d_se = se_slope * (eq2 * d_eq2 + ed2 * d_ed2)
+    d_reaction_d, d_reaction_q = _reaction(machine, d_a, d_b, d_current)
+    return (
+        machine.per_td10 * (1.0 * (by == FIELD) - (d_eq1 + d_reaction_d + se * d_eq2 + d_se * eq2)),
+        -machine.per_tq10 * (d_ed1 + d_reaction_q + (se * d_ed2 + d_se * ed2) * machine.saturation_q),
+        machine.per_td20 * d_a,
+        machine.per_tq20 * d_b,
+    )
+
+
+@kernel
 def rates_jacobian(machine: Record, state: Floats, current: complex, jacobian: Floats) -> None:
     """The entries of d(rates)/d(state) that can be nonzero, with the network's current held still.
 
     Turning the rotor then turns `current` by -j.
     """
-    _, _, eq2, ed2 = _air_gap(machine, state[EQ1], state[ED1], state[DAMPER_D], state[DAMPER_Q], current)
-    se, se_slope = _saturation(machine, eq2, ed2)
+    point = saturation_point(machine, state, current)
     for by in range(FIELD):
-        d_eq1, d_ed1, d_current = 1.0 * (by == EQ1), 1.0 * (by == ED1), -1j * current * (by == ANGLE)
-        d_a, d_b, d_eq2, d_ed2 = _air_gap(
-            machine, d_eq1, d_ed1, 1.0 * (by == DAMPER_D), 1.0 * (by == DAMPER_Q), d_current
-        )
-        d_se = se_slope * (eq2 * d_eq2 + ed2 * d_ed2)
-        d_reaction_d, d_reaction_q = _reaction(machine, d_a, d_b, d_current)
-        jacobian[EQ1, by] = -machine.per_td10 * (d_eq1 + d_reaction_d + se * d_eq2 + d_se * eq2)
-        jacobian[ED1, by] = -machine.per_tq10 * (
-            d_ed1 + d_reaction_q + (se * d_ed2 + d_se * ed2) * machine.saturation_q
-        )
-        jacobian[DAMPER_D, by] = machine.per_td20 * d_a
-        jacobian[DAMPER_Q, by] = machine.per_tq20 * d_b
+        changes = flux_rates_change(machine, point, by, -1j * current * (by == ANGLE))
+        jacobian[EQ1, by], jacobian[ED1, by], jacobian[DAMPER_D, by], jacobian[DAMPER_Q, by] = changes
     jacobian[ANGLE, SLIP] = machine.nominal_rad_s
     jacobian[SLIP, SLIP] = -machine.per_2h * machine.d
     jacobian[SLIP, TORQUE] = machine.per_2h

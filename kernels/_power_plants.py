@@ -17,6 +17,7 @@ from phasord.kernels._machine import (
     Records,
     air_gap_torque,
     rates,
+    stator_current,
     terminal_voltage,
     to_rotor,
 )
@@ -53,25 +54,16 @@ _VALVE_S, _REHEATER_S, _HIGH_PRESSURE_SHARE = 0.3, 6.0, 0.3
 
 
 @kernel
-def _stator_current(machine: Record, state: Floats, voltage: complex) -> complex:
-    """The stator's equations are linear, so three trials invert them. In the rotor's frame."""
-    no_load = terminal_voltage(machine, state, 0j)
-    by_real = terminal_voltage(machine, state, 1 + 0j) - no_load
-    by_imaginary = terminal_voltage(machine, state, 1j) - no_load
-    drop = voltage - no_load
-    determinant = (by_real.conjugate() * by_imaginary).imag
-    return complex((drop.conjugate() * by_imaginary).imag, (by_real.conjugate() * drop).imag) / determinant
-
-
-@kernel
 def add_sources(
     machines: Records, plants: Records, states: Floats, voltages: Complexes, injections: Complexes
 ) -> None:
     """Add each machine's source current to its bus, on the network's base."""
     for index in range(len(machines)):
         plant: Record = plants[index]
+        machine: Record = machines[index]
         angle, voltage = states[index, ANGLE], voltages[plant.bus]
-        current = _stator_current(machines[index], states[index], to_rotor(voltage, angle))
+        terminal = to_rotor(voltage * (1 / machine.ratio), angle)
+        current = stator_current(machine, states[index], terminal) * (1 / machine.ratio)
         injections[plant.bus] += plant.size * (to_rotor(current, -angle) + plant.admittance * voltage)
 
 
@@ -89,9 +81,9 @@ def plant_rates(
         machine: Record = machines[index]
         plant: Record = plants[index]
         state, rate = states[index], all_rates[index]
-        voltage = to_rotor(voltages[plant.bus], state[ANGLE])
-        current = _stator_current(machine, state, voltage) if plant.size else 0j
-        currents[index] = plant.size * to_rotor(current, -state[ANGLE])
+        voltage = to_rotor(voltages[plant.bus] * (1 / machine.ratio), state[ANGLE])
+        current = stator_current(machine, state, voltage) if plant.size else 0j
+        currents[index] = plant.size / machine.ratio * to_rotor(current, -state[ANGLE])
         rates(machine, state, current, air_gap_torque(machine, voltage, current), rate)
 
         swing = state[SLIP] - state[WASHOUT]
@@ -99,7 +91,9 @@ def plant_rates(
         rate[LEAD] = (swing - state[LEAD]) / _LAG_S
         signal = plant.stabiliser_gain * (state[LEAD] + _LEAD_S * rate[LEAD])
         signal = min(max(signal, -_STABILISER_LIMIT), _STABILISER_LIMIT)
-        error = plant.voltage_setpoint + signal - abs(terminal_voltage(machine, state, current))
+        error = (
+            plant.voltage_setpoint + signal - machine.ratio * abs(terminal_voltage(machine, state, current))
+        )
         field = min(max(plant.exciter_gain * error, plant.lowest_field), plant.highest_field)
         rate[FIELD] = (field - state[FIELD]) / plant.exciter_s
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from phasord.grid import Network
 from phasord.grid.generators import Machine, Machines, map_machines
-from phasord.grid.generators._coefficients import instant_reactances
+from phasord.grid.generators._coefficients import behind_step_ups, instant_reactances, step_ups
 from phasord.kernels._jit import Complexes, Floats
 from phasord.kernels._machine import FIELD, TORQUE, Records
 from phasord.kernels._power_plants import PLANT
@@ -52,7 +52,8 @@ def plant_records(
     plants = np.zeros(len(machines), PLANT)
     field, torque = states[:, FIELD], states[:, TORQUE]
     plants["bus"] = network.generators.bus_position
-    plants["admittance"] = sum(0.5 / (machines.ra + 1j * x) for x in instant_reactances(machines))
+    seen, ratio = behind_step_ups(machines, network), step_ups(machines, network)[1]
+    plants["admittance"] = sum(0.5 / (seen.ra + 1j * x) for x in instant_reactances(seen)) / ratio**2
     plants["voltage_setpoint"] = np.abs(voltage_pu[plants["bus"]]) + field / controls.exciter_gain
     plants["exciter_gain"], plants["exciter_s"] = controls.exciter_gain, controls.exciter_s
     plants["highest_field"] = np.maximum(controls.field_ceiling_pu, 1.2 * np.abs(field))

@@ -13,7 +13,7 @@ from scipy.sparse.linalg import splu
 
 from phasord.grid import InputError, Network, solve_power_flow
 from phasord.grid.generators import Machines
-from phasord.grid.generators._coefficients import instant_reactances, machine_records
+from phasord.grid.generators._coefficients import instant_reactances, machine_records, resting_states
 from phasord.kernels import _machine
 from phasord.kernels._jit import Complexes, Floats
 from phasord.kernels._power_plants import PLANT_SIZE, VALVE, add_sources, plant_rates
@@ -57,7 +57,7 @@ class DynamicPlant:
         self.network = self._now = network
         self.nominal_hz = nominal_hz or network.nominal_hz or 60.0
         self.machines = with_typical_machines(network, flow.generator_power_pu, machines)
-        self._records = machine_records(self.machines, self.nominal_hz)
+        self._records = machine_records(self.machines, network, self.nominal_hz)
         self._sizes = self.machines.base_mva / network.base_mva
         self._voltage = flow.voltage_pu
         self._start_magnitude = np.where(self._voltage == 0, 1.0, np.abs(self._voltage))
@@ -106,10 +106,9 @@ class DynamicPlant:
 
     def _steady_states(self, power_pu: Complexes) -> Floats:
         states = np.zeros((len(self.machines), PLANT_SIZE))
-        for index, bus in enumerate(self.network.generators.bus_position):
-            voltage = complex(self._voltage[bus] or 1)
-            current = complex(power_pu[index] / self._sizes[index] / voltage).conjugate()
-            _machine.settle(self._records[index], voltage, current, 0.0, states[index])
+        voltages = [complex(self._voltage[bus] or 1) for bus in self.network.generators.bus_position]
+        currents = np.conj(power_pu / self._sizes / voltages)
+        states[:, : _machine.SIZE] = resting_states(self._records, np.array(voltages), currents)
         states[:, VALVE] = states[:, _machine.TORQUE]
         return states
 

@@ -1,7 +1,8 @@
 """A whole grid as a differential-algebraic equation: its stability, its observability and its filters."""
 
 from phasord.grid.dae._analysis import RankTest, Stability, assess_stability, hidden_modes, rank_test
-from phasord.grid.dae._building import ZipShares, build_model
+from phasord.grid.dae._assembly import ZipShares
+from phasord.grid.dae._building import build_model
 from phasord.grid.dae._filters import ExtendedFilter, Forecast, UnscentedFilter
 from phasord.grid.dae._live import GridFilter
 from phasord.grid.dae._meters import Metering, place_meters

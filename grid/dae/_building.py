@@ -1,50 +1,28 @@
-"""Making a grid's model: which slots are free in each family, and their values at an operating point."""
+"""A grid's model for a study, at its power flow: which slots are free in each family of equations."""
 
 from dataclasses import replace
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Literal, TypeAlias
 
 import numpy as np
 
 from phasord.grid._input.errors import InputError
 from phasord.grid._network import Network
 from phasord.grid._power_flow import solve_power_flow
-from phasord.grid.dae._machine_equations import circuit_matrices, machine_constants, on_base, resting_slots
+from phasord.grid.dae._assembly import OperatingPoint, ZipShares, assemble, free_slots, with_variables
 from phasord.grid.dae._model import GridModel
 from phasord.grid.generators import Machines
 from phasord.kernels._dae import (
     ANGLE,
-    BUS_SLOTS,
     DELTA,
-    ED1,
     EQ1,
-    MACHINE_SLOTS,
     MAGNITUDE,
-    PSI_D,
-    PSI_Q,
     SPEED,
     TORQUE,
-    Equations,
 )
 from phasord.kernels._jit import Bools, Complexes
 
 Family: TypeAlias = Literal["type-a", "type-b", "full"]
 MAX_BUSES = 500
-
-
-class ZipShares(NamedTuple):
-    """The parts of every load, at its initial voltage, that are of constant impedance, current and power."""
-
-    impedance: float = 1.0
-    current: float = 0.0
-    power: float = 0.0
-
-
-class OperatingPoint(NamedTuple):
-    voltage_pu: Complexes
-    """Zero at a dead bus."""
-    machine_power_pu: Complexes
-    load_pu: Complexes
-    """What each bus draws of the power that its machines and the network bring."""
 
 
 def build_model(
@@ -99,70 +77,6 @@ def build_model(
     return with_variables(model, free)
 
 
-def assemble(
-    network: Network, machines: Machines, point: OperatingPoint, loads: ZipShares, nominal_hz: float
-) -> GridModel:
-    """A model at rest at `point`, with every slot held: `with_variables` frees some."""
-    machines, synchronous = on_base(machines, network.base_mva), 2 * np.pi * nominal_hz
-    at = network.generators.bus_position[machines.generator_position]
-    voltage = point.voltage_pu
-    rotors = resting_slots(machines, voltage[at], (point.machine_power_pu / voltage[at]).conj(), synchronous)
-    buses = np.zeros((len(voltage), BUS_SLOTS))
-    buses[:, ANGLE], buses[:, MAGNITUDE] = np.angle(voltage), np.abs(voltage)
-    held = np.concatenate([rotors.ravel(), buses.ravel()])
-    weight = np.ones(len(held))
-    weight[SPEED : rotors.size : MACHINE_SLOTS] = synchronous / (2 * machines.h)
-    magnitude = np.where(voltage == 0, 1.0, np.abs(voltage))
-    load = point.load_pu[:, None] * np.array(loads[::-1]) / magnitude[:, None] ** np.arange(3)
-    admittance, nowhere = network.bus_admittance(), np.full(len(held), -1)
-    equations = Equations(
-        held=held,
-        column=nowhere,
-        row=nowhere,
-        weight=weight,
-        starts=admittance.indptr.astype(np.int64),
-        neighbours=admittance.indices.astype(np.int64),
-        admittance=admittance.data,
-        load=load,
-        machine_bus=at,
-        circuits=circuit_matrices(machines),
-        constants=machine_constants(machines, synchronous),
-        synchronous_rad_s=synchronous,
-        state_count=0,
-    )
-    return GridModel(network, machines, equations, np.empty(0, np.int64), np.empty(0))
-
-
-def free_slots(model: GridModel) -> Bools:
-    """Those of the full model: the circuits that each machine has, and the voltage of each live bus."""
-    free = np.zeros(len(model.equations.held), np.bool_)
-    (of_machine, of_bus), machines = model.by_slot(free), model.machines
-    of_machine[:, [DELTA, SPEED]] = True
-    for slot, time_s in (
-        (EQ1, machines.td10),
-        (ED1, machines.tq10),
-        (PSI_D, machines.td20),
-        (PSI_Q, machines.tq20),
-    ):
-        of_machine[:, slot] = np.isfinite(time_s)
-    of_bus[model.by_slot(model.equations.held)[1][:, MAGNITUDE] > 0, : MAGNITUDE + 1] = True
-    return free
-
-
-def with_variables(model: GridModel, free: Bools) -> GridModel:
-    """Order the free slots: the states, then the bus angles, then the magnitudes."""
-    rank = np.zeros(len(free), np.int64)
-    model.by_slot(rank)[1][:, [ANGLE, MAGNITUDE]] = 1, 2
-    slots = np.flatnonzero(free)
-    slots = slots[np.argsort(rank[slots], kind="stable")]
-    column = np.full(len(free), -1)
-    column[slots] = np.arange(len(slots))
-    row = column.copy()
-    model.by_slot(row)[0][:, PSI_Q + 1 :] = -1
-    equations = model.equations._replace(column=column, row=row, state_count=int(np.sum(rank[slots] == 0)))
-    return replace(model, equations=equations, variable_slots=slots, start=equations.held[slots])
-
-
 def _with_rotors_at_terminals(model: GridModel, free: Bools, power_pu: Complexes) -> GridModel:
     """Type A: a bus's power balance drives its rotor. The machines of one bus become the first of them."""
     equations, at = model.equations, model.equations.machine_bus
@@ -173,11 +87,10 @@ def _with_rotors_at_terminals(model: GridModel, free: Bools, power_pu: Complexes
     (rotors, terminals), (rotor_weight, bus_weight) = map(model.by_slot, (equations.held, equations.weight))
     rotors[leaders, DELTA] = terminals[buses, ANGLE]
     rotors[leaders, TORQUE] = np.bincount(at, power_pu.real)[buses]
-    equations.circuits[:] = 0
-    equations.constants[leaders, 0] = np.bincount(at, equations.constants[:, 0])[buses]
+    equations.machines["d"][leaders] = np.bincount(at, equations.machines["d"])[buses]
     inertia = np.bincount(at, 1 / rotor_weight[:, SPEED])[buses]
     rotor_weight[leaders, SPEED] = bus_weight[buses, ANGLE] = 1 / inertia
-    model = with_variables(model, free)
+    model = with_variables(replace(model, equations=equations._replace(has_stators=False)), free)
     for mapping, slot in ((model.equations.column, DELTA), (model.equations.row, SPEED)):
         of_machine, of_bus = model.by_slot(mapping)
         of_bus[buses, ANGLE] = of_machine[leaders, slot]

@@ -2,18 +2,20 @@
 
 import logging
 from collections import deque
+from contextlib import suppress
 from typing import Literal
 
 import numpy as np
 
 from phasord.grid._channels import ChannelMap, PointKind
+from phasord.grid._core.meters import Meters
 from phasord.grid._input.errors import InputError
 from phasord.grid._measurements import Measurements
 from phasord.grid._network import Network
+from phasord.grid.dae._assembly import OperatingPoint, ZipShares, assemble, free_slots, with_variables
 from phasord.grid.dae._live_start import first_operating_point, point_machines, visible_machines
 from phasord.grid.dae._meters import place_meters
 from phasord.grid.dae._model import Diverged
-from phasord.grid.dae._published import published_system
 from phasord.grid.dae._track import Tracker
 from phasord.grid.generators import GeneratorEstimates, Machines
 from phasord.kernels._dae import DELTA, SPEED, TORQUE
@@ -74,7 +76,8 @@ class GridFilter:
         self._has_current = np.flatnonzero(self._owner >= 0)
         self._is_closed = network.generators.in_service[machines.generator_position]
         self._open_readings = np.zeros(len(machines), np.int64)
-        self._steady_sigma = channels.points.accuracy_class / 100 / np.sqrt(3)
+        errors = Meters.of_points(network, channels.points).errors
+        self._steady_sigma, self._variance_law = errors.steady_sigma(), errors.variance_law()
         self._islands, self._modelled = network.islands(), network
         self._is_live = np.zeros(len(network.buses), np.bool_)
         self._followed = np.empty(0, np.int64)
@@ -86,9 +89,14 @@ class GridFilter:
 
     def warm_up(self) -> None:
         """Compile the kernels, which otherwise happens in the first update."""
-        model = published_system("3bus-type-b").model
-        place_meters(model, ["v:3"]).read(model, model.project(model.start))
+        flat = np.ones(len(self._network.buses), np.complex128)
+        idle = OperatingPoint(flat, np.zeros(len(self._machines), np.complex128), 0 * flat)
+        model = assemble(self._network, self._machines, idle, ZipShares(), self._nominal_hz)
+        model = with_variables(model, free_slots(model))
+        place_meters(model, [f"v:{self._network.buses.number[0]}"]).read(model, model.start)
         model.residuals(model.start)
+        with suppress(Diverged):
+            model.project(model.start)
 
     def update(
         self,
@@ -106,8 +114,7 @@ class GridFilter:
             raise ValueError(f"time must rise, but {time_s} s follows {self._time_s} s")
         step_s, self._time_s = time_s - self._time_s, time_s
         phasors = np.where(np.abs(measurements.phasor_pu) < _GREATEST_PU, measurements.phasor_pu, np.nan * 1j)
-        relative = np.hypot(self._channels.points.sigma, self._steady_sigma)
-        sigmas = np.hypot(relative * np.abs(phasors), _LEAST_SIGMA_PU)
+        sigmas = np.sqrt(self._variance_law.at(np.abs(phasors)) / 2 + _LEAST_SIGMA_PU**2)
         is_read = bool(np.isfinite(phasors).any())
         self._is_missing = not is_read and (self._is_missing or bool(measurements.due.any()))
         if network is not None and network is not self._network:

@@ -4,9 +4,10 @@ import numpy as np
 from scipy import linalg
 
 from phasord.grid._channels import PointKind, Points
+from phasord.grid._core.meters import Meters
 from phasord.grid._network import Network
-from phasord.grid.dae._building import OperatingPoint
-from phasord.grid.dae._meters import Phasor, voltage_weights
+from phasord.grid.dae._assembly import OperatingPoint
+from phasord.grid.dae._meters import voltage_weights
 from phasord.grid.dae._model import Diverged
 from phasord.grid.generators import Machines
 from phasord.kernels._jit import Bools, Complexes, Floats
@@ -21,10 +22,7 @@ _REWEIGHTINGS = 10
 
 def point_weights(network: Network, points: Points) -> Complexes:
     """A row per point that gives its phasor from the bus voltages; zeros for a generator's current."""
-    places = zip(
-        points.kind.tolist(), points.bus_position.tolist(), points.branch_position.tolist(), strict=True
-    )
-    return voltage_weights(network, [Phasor(*place) for place in places])
+    return voltage_weights(network, Meters.of_points(network, points), points.generator_position)
 
 
 def point_machines(points: Points, machines: Machines) -> np.ndarray:

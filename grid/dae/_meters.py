@@ -1,42 +1,42 @@
 """What is measured on a grid's model: y = h(x, z), for any mix of powers and phasors."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from phasord.grid._channels import PointKind
+from phasord.grid._core.meters import Meters, Quantity
+from phasord.grid._core.rows import Rows
 from phasord.grid._input.errors import InputError, Problems
 from phasord.grid._network import Network
 from phasord.grid.dae._model import GridModel
 from phasord.kernels import _dae
-from phasord.kernels._jit import Bools, Complexes, Floats
+from phasord.kernels._jit import Bools, Complexes, Floats, Ints
 
-_AT_BUS = {"v": _dae.MODULUS, "theta": _dae.ARGUMENT}
-_OF_CURRENT = {"p": _dae.ACTIVE, "q": _dae.REACTIVE, "i": _dae.MODULUS, "phi": _dae.ARGUMENT}
+_AT_BUS = {"v": Quantity.VM, "theta": Quantity.VA}
+_OF_CURRENT = {"p": Quantity.P, "q": Quantity.Q, "i": Quantity.IM, "phi": Quantity.IA}
+_PARTS = {
+    Quantity.VM: _dae.MODULUS,
+    Quantity.VA: _dae.ARGUMENT,
+    Quantity.P: _dae.ACTIVE,
+    Quantity.Q: _dae.REACTIVE,
+    Quantity.IM: _dae.MODULUS,
+    Quantity.IA: _dae.ARGUMENT,
+}
+_NO_ENTRY = 1e-20
+"""`Rows` keeps a vanishing entry for each row's own bus."""
 _FORMS = (
     "v:BUS or theta:BUS; p, q, i or phi with :BUS for an injection or :FROM-TO[-CIRCUIT] for a flow; "
     "pg, qg, ig or phig with :BUS[-UNIT] for a generator"
 )
 
 
-class Phasor(NamedTuple):
-    """Where a phasor is taken."""
-
-    kind: int
-    """A `PointKind`."""
-    bus: int
-    element: int = -1
-    """The position of its branch or its generator."""
-
-
 @dataclass(frozen=True, eq=False)
 class Metering:
     """The meters on one model. Make them with `place_meters`."""
 
-    meters: _dae.Meters
+    meters: _dae.MeterArrays
 
     def __len__(self) -> int:
         return len(self.meters.part)
@@ -69,23 +69,21 @@ def place_meters(model: GridModel, names: Iterable[str]) -> Metering:
 
     Wherever there is a `p` and a `q`, `i` and `phi` are the current's magnitude and angle.
     """
-    problems, phasors, parts = Problems(), [], []
+    problems, places = Problems(), []
     for name in names:
         try:
-            phasor, part = _parse(name, model.network)
-            phasors.append(phasor)
-            parts.append(part)
+            places.append(_parse(name, model.network))
         except InputError as error:
             problems.add(str(error), field=f"measurement {name!r:.40}")
-    if not phasors and not problems:
+    if not places and not problems:
         problems.add(f"nothing is measured; name some of {_FORMS}")
     problems.raise_any()
-    weights = voltage_weights(model.network, phasors)
-    machine = np.full(len(phasors), -1)
-    for row, phasor in enumerate(phasors):
-        if phasor.kind == PointKind.GENERATOR:
-            machine[row], weights[row] = _generator_current(model, phasor)
-    return make_metering(np.array(parts), np.array([phasor.bus for phasor in phasors]), machine, weights)
+    quantity, bus, branch, generator = np.array(places, np.int64).T
+    weights = voltage_weights(model.network, Meters.at(quantity, bus, branch), generator)
+    machine = np.full(len(places), -1)
+    for row in np.flatnonzero(generator >= 0):
+        machine[row], weights[row] = _generator_current(model, generator[row])
+    return make_metering(np.array([_PARTS[each] for each in quantity]), bus, machine, weights)
 
 
 def make_metering(part: np.ndarray, place: np.ndarray, machine: np.ndarray, weights: Complexes) -> Metering:
@@ -93,39 +91,26 @@ def make_metering(part: np.ndarray, place: np.ndarray, machine: np.ndarray, weig
     indices = (
         np.ascontiguousarray(array, np.int64) for array in (part, place, machine, rows.indptr, rows.indices)
     )
-    return Metering(_dae.Meters._make((*indices, rows.data)))
+    return Metering(_dae.MeterArrays._make((*indices, rows.data)))
 
 
-def voltage_weights(network: Network, phasors: Sequence[Phasor]) -> Complexes:
-    """A row per phasor that gives it from the bus voltages; zeros for a generator's current."""
-    weights = np.zeros((len(phasors), len(network.buses)), np.complex128)
-    y, admittance, branches = (
-        network.branch_admittances(),
-        network.bus_admittance().toarray(),
-        network.branches,
-    )
-    for row, (kind, bus, at) in zip(weights, phasors, strict=True):
-        if kind == PointKind.VOLTAGE:
-            row[bus] = 1
-        elif kind == PointKind.INJECTION:
-            row[:] = admittance[bus]
-        elif kind == PointKind.CURRENT and bus == branches.from_position[at]:
-            row[[bus, branches.to_position[at]]] = y.from_from[at], y.from_to[at]
-        elif kind == PointKind.CURRENT:
-            row[[bus, branches.from_position[at]]] = y.to_to[at], y.to_from[at]
+def voltage_weights(network: Network, meters: Meters, generator_position: Ints) -> Complexes:
+    """The meters' rows of H, dense. A generator's current has none: it follows from its machine."""
+    weights: Complexes = Rows(network, meters).phasors(network).toarray()
+    weights[(generator_position >= 0)[:, None] | (np.abs(weights) < _NO_ENTRY)] = 0
     return weights
 
 
-def _generator_current(model: GridModel, phasor: Phasor) -> tuple[int, Complexes]:
+def _generator_current(model: GridModel, generator: int) -> tuple[int, Complexes]:
     """The machine that gives it; or, where the model has no stator, the bus's injection plus its load."""
-    equations, bus = model.equations, phasor.bus
+    equations, bus = model.equations, model.network.generators.bus_position[generator]
     weights = np.zeros(len(model.network.buses), np.complex128)
-    found = np.flatnonzero(model.machines.generator_position == phasor.element)
-    if len(found) and equations.circuits[found[0]].any():
+    found = np.flatnonzero(model.machines.generator_position == generator)
+    if len(found) and equations.has_stators:
         return int(found[0]), weights
     magnitude = model.by_slot(equations.held)[1][bus, _dae.MAGNITUDE]
     if model.by_slot(equations.column)[1][bus, _dae.MAGNITUDE] >= 0 or magnitude == 0:
-        name = model.network.generator_names[phasor.element]
+        name = model.network.generator_names[generator]
         raise InputError(
             f"generator {name} is out of service or has no machine data; measure its bus instead"
         )
@@ -135,18 +120,16 @@ def _generator_current(model: GridModel, phasor: Phasor) -> tuple[int, Complexes
     return -1, weights
 
 
-def _parse(name: str, network: Network) -> tuple[Phasor, int]:
+def _parse(name: str, network: Network) -> tuple[Quantity, int, int, int]:
+    """What is read, and the positions of its bus, its branch and its generator."""
     symbol, _, place = name.lower().replace(" ", "").partition(":")
     bus, _, rest = place.partition("-")
     if bus.isdecimal():
         position = network.find_bus(int(bus))
         if symbol in _AT_BUS and not rest:
-            return Phasor(PointKind.VOLTAGE, position), _AT_BUS[symbol]
-        if symbol in _OF_CURRENT and not rest:
-            return Phasor(PointKind.INJECTION, position), _OF_CURRENT[symbol]
+            return _AT_BUS[symbol], position, -1, -1
         if symbol in _OF_CURRENT:
-            return Phasor(PointKind.CURRENT, position, network.find_named_branch(place)), _OF_CURRENT[symbol]
+            return _OF_CURRENT[symbol], position, network.find_named_branch(place) if rest else -1, -1
         if symbol.removesuffix("g") in _OF_CURRENT:
-            generator = network.find_generator(int(bus), rest or "1")
-            return Phasor(PointKind.GENERATOR, position, generator), _OF_CURRENT[symbol[:-1]]
+            return _OF_CURRENT[symbol[:-1]], position, -1, network.find_generator(int(bus), rest or "1")
     raise InputError(f"write it as {_FORMS}")

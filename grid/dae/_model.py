@@ -12,7 +12,7 @@ import numpy as np
 
 from phasord.grid._network import Network
 from phasord.grid.generators import Machines
-from phasord.kernels._dae import BUS_SLOTS, MACHINE_SLOTS, MAGNITUDE, Equations, evaluate
+from phasord.kernels._dae import BUS_SLOTS, MACHINE_SLOTS, MAGNITUDE, DaeArrays, evaluate
 from phasord.kernels._dae_newton import advance
 from phasord.kernels._jit import Floats, Ints
 
@@ -45,7 +45,7 @@ class GridModel:
     network: Network
     machines: Machines
     """Those that have equations, on the network's base."""
-    equations: Equations
+    equations: DaeArrays
     variable_slots: Ints
     start: Floats
     """The point that the model was initialised at."""

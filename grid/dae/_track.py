@@ -14,7 +14,7 @@ from scipy import linalg
 from phasord.grid._channels import ChannelMap, PointKind
 from phasord.grid._measurements import Measurements
 from phasord.grid._network import Network
-from phasord.grid.dae._building import OperatingPoint, ZipShares, assemble, free_slots, with_variables
+from phasord.grid.dae._assembly import OperatingPoint, ZipShares, assemble, free_slots, with_variables
 from phasord.grid.dae._filters import DaeFilter, ExtendedFilter, Forecast, UnscentedFilter, cholesky
 from phasord.grid.dae._jumps import SIGNIFICANT, Explanation, explain
 from phasord.grid.dae._live_start import LOAD_DOUBT, point_machines, point_weights, unmodelled_power
@@ -62,7 +62,7 @@ class Tracker:
         rotors, buses = model.by_slot(model.equations.held)
         slip = 2 * np.pi * (frequency_hz - nominal_hz)
         rotors[:, slot.SPEED] += slip
-        rotors[:, slot.TORQUE] += slip * model.equations.constants[:, 0]
+        rotors[:, slot.TORQUE] += slip * model.equations.machines["d"] / model.equations.synchronous_rad_s
         self._live = np.flatnonzero(buses[:, slot.MAGNITUDE] > 0)
         free = free_slots(model)
         free_machine, free_bus = model.by_slot(free)

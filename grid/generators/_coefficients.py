@@ -1,14 +1,45 @@
 """Machine data in the form that the kernels take."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from phasord.grid._network import Network
 from phasord.grid.generators._machines import MachineModel, Machines
-from phasord.kernels._jit import Floats
-from phasord.kernels._machine import MACHINE, Records
+from phasord.kernels._jit import Complexes, Floats
+from phasord.kernels._machine import MACHINE, SIZE, Records, settle
+
+_REACTANCES = ("xl", "xd", "xq", "xd1", "xq1", "xd2", "xq2")
 
 
-def machine_records(machines: Machines, nominal_hz: float) -> Records:
+def on_base(machines: Machines, base_mva: float) -> Machines:
+    ratio = machines.base_mva / base_mva
+    impedances = {name: getattr(machines, name) / ratio for name in ("ra", *_REACTANCES)}
+    bases = np.full(len(machines), base_mva)
+    return replace(machines, base_mva=bases, h=machines.h * ratio, d=machines.d * ratio, **impedances)
+
+
+def step_ups(machines: Machines, network: Network) -> tuple[Complexes, Floats]:
+    """The impedance, on each machine's base, and the ratio of a transformer within its generator's record."""
+    generators, at = network.generators, machines.generator_position
+    if generators.step_up_impedance_pu is None or generators.step_up_ratio is None:
+        return np.zeros(len(at), np.complex128), np.ones(len(at))
+    impedance_pu, record_mva = generators.step_up_impedance_pu[at], generators.base_mva[at]
+    rebased_pu = impedance_pu * machines.base_mva / np.where(record_mva > 0, record_mva, network.base_mva)
+    return rebased_pu, generators.step_up_ratio[at]
+
+
+def behind_step_ups(machines: Machines, network: Network) -> Machines:
+    """The machines as their buses see them. A series impedance acts exactly as more stator leakage does."""
+    impedance_pu, _ = step_ups(machines, network)
+    reactances = {name: getattr(machines, name) + impedance_pu.imag for name in _REACTANCES}
+    return replace(machines, ra=machines.ra + impedance_pu.real, **reactances)
+
+
+def machine_records(machines: Machines, network: Network, nominal_hz: float) -> Records:
     records = np.zeros(len(machines), MACHINE)
+    records["ratio"] = step_ups(machines, network)[1]
+    machines = behind_step_ups(machines, network)
     for name in ("d", "ra", "xl", "xd", "xq", "xd1", "xq1", "xd2", "xq2"):
         records[name] = getattr(machines, name)
     for name in ("td10", "tq10", "td20", "tq20"):
@@ -27,6 +58,14 @@ def machine_records(machines: Machines, nominal_hz: float) -> Records:
     round_rotor = np.isfinite(machines.tq10)
     records["saturation_q"] = round_rotor * (machines.xq - machines.xl) / (machines.xd - machines.xl)
     return records
+
+
+def resting_states(records: Records, voltage_pu: Complexes, current_pu: Complexes) -> Floats:
+    """A row per machine: the state in which it gives this current at this voltage of its bus, and stays so."""
+    states = np.zeros((len(records), SIZE))
+    for record, voltage, current, state in zip(records, voltage_pu, current_pu, states, strict=True):
+        settle(record, voltage / record["ratio"], current * record["ratio"], 0.0, state)
+    return states
 
 
 def instant_reactances(machines: Machines) -> tuple[Floats, Floats]:

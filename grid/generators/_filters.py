@@ -9,7 +9,7 @@ from phasord.grid._core.meters import Meters
 from phasord.grid._core.uncertainty import InstrumentErrors
 from phasord.grid._measurements import Measurements
 from phasord.grid._network import Network
-from phasord.grid.generators._coefficients import instant_reactances, machine_records
+from phasord.grid.generators._coefficients import behind_step_ups, instant_reactances, machine_records
 from phasord.grid.generators._estimates import GeneratorEstimates
 from phasord.grid.generators._machines import MachineModel, Machines
 from phasord.grid.generators._terminals import Terminals, find_terminals
@@ -51,9 +51,14 @@ class GeneratorFilters:
         self._nominal_hz = nominal_hz
         self._sizes = machines.base_mva / network.base_mva
         self._pmu = channels.points.pmu_position[self._terminals.voltage_point]
-        self._records = machine_records(machines, nominal_hz)
-        self._noises = _noise_records(self._terminals, Meters.of_points(network, channels.points).errors)
-        self._tracks = _stopped_tracks(machines)
+        self._records = machine_records(machines, network, nominal_hz)
+        self._to_voltage, self._to_current = 1 / self._records["ratio"], self._records["ratio"] / self._sizes
+        self._noises = _noise_records(
+            behind_step_ups(machines, network),
+            self._terminals,
+            Meters.of_points(network, channels.points).errors,
+        )
+        self._tracks = _stopped_tracks(behind_step_ups(machines, network))
         self._steps = np.zeros(1, STEP)
         self._readings = np.zeros(len(machines), READING)
         self._readings["field"] = self._readings["torque"] = np.nan
@@ -92,9 +97,9 @@ class GeneratorFilters:
 
     def _read(self, measurements: Measurements) -> None:
         readings, terminals = self._readings, self._terminals
-        readings["voltage"] = measurements.phasor_pu[terminals.voltage_point]
         with np.errstate(invalid="ignore"):  # an infinite reading
-            readings["current"] = measurements.phasor_pu[terminals.current_point] / self._sizes
+            readings["voltage"] = measurements.phasor_pu[terminals.voltage_point] * self._to_voltage
+            readings["current"] = measurements.phasor_pu[terminals.current_point] * self._to_current
         readings["due"] = (
             measurements.due[terminals.voltage_point] & measurements.due[terminals.current_point]
         )
@@ -120,8 +125,7 @@ def _subtransient_reactance(machines: Machines) -> Floats:
     return np.where(is_given, machines.xd2, 0.75 * machines.xd1)
 
 
-def _noise_records(terminals: Terminals, errors: InstrumentErrors) -> Records:
-    machines = terminals.machines
+def _noise_records(machines: Machines, terminals: Terminals, errors: InstrumentErrors) -> Records:
     noises = np.zeros(len(machines), NOISE)
     for name, point in (("voltage", terminals.voltage_point), ("current", terminals.current_point)):
         noises[f"{name}_sigma"] = errors.noise[point]

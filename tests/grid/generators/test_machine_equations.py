@@ -15,7 +15,7 @@ VOLTAGE, CURRENT = 1.05 * np.exp(0.7j), 0.9 * np.exp(0.3j)
 def machines(request):
     """Saturated, with round rotors and salient poles."""
     network = case("case9")
-    return machine_records(lacking(varied_machines(network), network, MODELS[request.param]), 50.0)
+    return machine_records(lacking(varied_machines(network), network, MODELS[request.param]), network, 50.0)
 
 
 def rates(machine, state):
@@ -63,7 +63,7 @@ def test_the_jacobians_match_finite_differences(machines):
 def test_saturation_follows_its_definition_on_open_circuit():
     machines, state = varied_machines(case("case9")), np.zeros(SIZE)
     for flux, factor in ((1.0, machines.s10[0]), (1.2, machines.s12[0])):
-        _machine.settle(machine_records(machines, 60.0)[0], flux + 0j, 0j, 0.0, state)
+        _machine.settle(machine_records(machines, case("case9"), 60.0)[0], flux + 0j, 0j, 0.0, state)
         assert state[FIELD] == pytest.approx(flux * (1 + factor))
 
 
@@ -73,7 +73,7 @@ def test_each_filter_agrees_with_filterpy_through_a_fault(kind, peer_class):
     random = np.random.default_rng(0)
     voltages = run.voltage[:, 2] * (1 + 1e-3 * random.standard_normal((90, 2)) @ [1, 1j])
     currents = run.current[:, 2] / 9
-    machine, step = machine_records(run.machines, 60.0)[2], np.zeros(1, _machine_filters.STEP)[0]
+    machine, step = machine_records(run.machines, run.network, 60.0)[2], np.zeros(1, _machine_filters.STEP)[0]
     _machine.settle(machine, voltages[0], currents[0], 0.0, step["state"])
     step["covariance"], step["duration_s"], step["substeps"] = 1e-4 * np.eye(SIZE), period_s, SUBSTEPS
     peer = peer_class(Model(list(run.machines.rows(run.network))[2], period_s))

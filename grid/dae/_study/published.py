@@ -14,12 +14,13 @@ import numpy as np
 from phasord.grid._input.errors import InputError, nearest
 from phasord.grid._network import Network
 from phasord.grid._network_file import read_network
-from phasord.grid.dae._building import Family, ZipShares, build_model
-from phasord.grid.dae._experiment import Experiment
-from phasord.grid.dae._machine_equations import resting_slots
+from phasord.grid.dae._assembly import ZipShares
+from phasord.grid.dae._building import Family, build_model
 from phasord.grid.dae._model import GridModel
+from phasord.grid.dae._study.experiment import Experiment
 from phasord.grid.generators import Machine, map_machines
-from phasord.kernels._dae import FIELD
+from phasord.grid.generators._coefficients import resting_states
+from phasord.kernels._dae import FIELD, GIVEN_REACTIVE, SPEED
 
 _SPEED = 2 * np.pi * 60
 _CONSTANT_POWER = ZipShares(0.0, 0.0, 1.0)
@@ -90,8 +91,9 @@ def _with_reactive_power_reversed(model: GridModel) -> GridModel:
     voltage = buses[:, 1] * np.exp(1j * buses[:, 0])
     power = (voltage * np.conj(model.network.bus_admittance() @ voltage))[equations.machine_bus]
     terminal = voltage[equations.machine_bus]
-    rotors[:] = resting_slots(model.machines, terminal, power / terminal.conj(), _SPEED)
-    equations.constants[:, -1] = -1
+    rotors[:] = resting_states(equations.machines, terminal, power / terminal.conj())
+    rotors[:, SPEED] = _SPEED
+    model.by_slot(equations.weight)[0][:, GIVEN_REACTIVE] = -1
     return replace(model, start=equations.held[model.variable_slots])
 
 

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from phasord.grid.dae._analysis import RankTest, Stability, assess_stability, hidden_modes, rank_tests
-from phasord.grid.dae._experiment import Experiment, FilterKind, Track
+from phasord.grid.dae._study.experiment import Experiment, FilterKind, Track
 from phasord.kernels._jit import Complexes
 
 
 @dataclass(frozen=True, eq=False)
-class Study:
+class DynamicsStudy:
     experiment: Experiment
     stability: Stability
     rank_tests: list[RankTest]
@@ -58,14 +58,14 @@ def run_study(
     filters: Sequence[FilterKind],
     seed: int = 0,
     show_progress: Callable[[float, float], None] = lambda done, total: None,
-) -> Study:
+) -> DynamicsStudy:
     model, metering = experiment.model, experiment.metering
     truth, readings = experiment.simulate(seed)
 
     def on_step(run: int, step: int) -> None:
         show_progress(run + step / experiment.steps, len(filters))
 
-    return Study(
+    return DynamicsStudy(
         experiment,
         assess_stability(model, model.start),
         rank_tests(model, metering, model.start),
