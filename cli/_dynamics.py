@@ -11,8 +11,8 @@ import typer
 from phasord.cli._output import JsonOption, figure, print_json, print_table, print_text, progress
 
 if TYPE_CHECKING:
-    from phasord.grid.dae._study.experiment import FilterKind
-    from phasord.grid.dae._study.report import DynamicsStudy
+    from phasord.grid.dae._study_experiment import FilterKind
+    from phasord.grid.dae._study_report import DynamicsStudy
 
 _MOST_SAMPLES = 20_000
 _MOST_MODES_SHOWN = 30
@@ -92,8 +92,8 @@ def dynamics(
     """
     from phasord.grid import InputError
     from phasord.grid.dae import Diverged
-    from phasord.grid.dae._study.cases import open_case
-    from phasord.grid.dae._study.report import run_study
+    from phasord.grid.dae._study_cases import open_case
+    from phasord.grid.dae._study_report import run_study
 
     if not all(math.isfinite(value or 0) for value in (nominal_hz, load_factor, duration, rate, sigma)):
         raise InputError("--nominal-hz, --load-factor, --duration, --rate and --sigma must be finite numbers")

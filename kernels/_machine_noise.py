@@ -1,7 +1,5 @@
 """How far the machine filters trust their model and their readings, from one step to the next."""
 
-import math
-
 import numpy as np
 
 from phasord.kernels._jit import kernel
@@ -9,20 +7,19 @@ from phasord.kernels._machine import (
     ANGLE,
     DAMPER_D,
     DAMPER_Q,
-    ED1,
-    EQ1,
     FIELD,
     SIZE,
     SLIP,
     TORQUE,
     Record,
     rates,
+    squared,
     to_rotor,
 )
 
 NOISE = np.dtype(
     [
-        *((name, np.float64) for name in ("voltage_sigma", "current_sigma", "voltage_bias", "current_bias")),
+        *((name, np.float64) for name in ("voltage_sigma", "current_sigma")),
         ("reactance", np.float64),  # through which the current's noise reaches the modelled voltage
         *((name, np.float64) for name in ("missing_d", "missing_q")),  # see `model_variance`
         ("start_variance", np.float64, SIZE),
@@ -127,29 +124,3 @@ def follow(
     noise.mean_surprise += (min(surprise, _GREATEST_SURPRISE) - noise.mean_surprise) / (
         1 + _SURPRISE_AVERAGE_S / duration_s
     )
-
-
-@kernel
-def steady_variance(machine: Record, noise: Record, voltage: complex, current: complex, out: Record) -> None:
-    """What the instruments' steady errors add to each state's variance, to first order.
-
-    The filter cannot see them: it explains them by a slightly different steady state.
-    """
-    by_voltage, by_current = (
-        noise.voltage_bias**2 * squared(voltage),
-        noise.current_bias**2 * squared(current),
-    )
-    behind_xq = squared(voltage + 1j * machine.xq * current)
-    out[ANGLE] = min((by_voltage + machine.xq**2 * by_current) / (behind_xq + 1e-12), math.pi**2 / 3)
-    by_axis = by_current + out[ANGLE] * squared(current)
-    out[SLIP] = 0.0
-    out[EQ1] = out[DAMPER_D] = by_voltage + machine.xd1**2 * by_axis
-    out[ED1] = (machine.xq - machine.xq1) ** 2 * by_axis
-    out[DAMPER_Q] = (machine.xq - machine.xl) ** 2 * by_axis
-    out[FIELD] = by_voltage + machine.xd**2 * by_current
-    out[TORQUE] = by_voltage * squared(current) + by_current * squared(voltage)
-
-
-@kernel
-def squared(value: complex) -> float:
-    return value.real * value.real + value.imag * value.imag

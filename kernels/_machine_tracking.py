@@ -19,8 +19,10 @@ from phasord.kernels._machine import (
     Records,
     air_gap_torque,
     settle,
+    squared,
     to_rotor,
 )
+from phasord.kernels._machine_bias import follow_bias
 from phasord.kernels._machine_filters import (
     correct,
     observe_extended,
@@ -35,8 +37,6 @@ from phasord.kernels._machine_noise import (
     follow,
     model_variance,
     reading_variance,
-    squared,
-    steady_variance,
 )
 
 SETTLING, TRACKING, PREDICTING, RESTARTED = range(4)
@@ -70,7 +70,6 @@ TRACK = np.dtype(
         *((name, np.float64) for name in ("longest_substep_s", "subtransient_reactance")),
         ("state", np.float64, SIZE),
         ("covariance", np.float64, (SIZE, SIZE)),
-        ("steady_variance", np.float64, SIZE),
         # The last reading that was accepted. Its time is -inf while the filter is stopped.
         *((name, np.complex128) for name in ("voltage", "current")),
         *((name, np.float64) for name in ("time_s", "field", "torque")),
@@ -161,15 +160,12 @@ def _is_bad_sample(
 
 
 @kernel
-def _accept(
-    machine: Record, noise: Record, track: Record, step: Record, reading: Record, time_s: float
-) -> None:
+def _accept(noise: Record, track: Record, step: Record, reading: Record, time_s: float) -> None:
     _copy_estimate(step, track)
     track.state[ANGLE] = _wrapped(step.state[ANGLE])
     current = to_rotor(reading.current, track.state[ANGLE])
     nis = track.surprises[(track.surprise_count - 1) % WINDOW] if track.surprise_count else 0.0
     follow(noise, time_s - track.time_s, current, math.sqrt(squared(reading.voltage)), step.state[SLIP], nis)
-    steady_variance(machine, noise, reading.voltage, reading.current, track.steady_variance)
     track.voltage, track.current = reading.voltage, reading.current
     track.time_s, track.field, track.torque = time_s, reading.field, reading.torque
     track.is_missing = track.is_idle = track.held_out = 0
@@ -237,6 +233,7 @@ def _status(track: Record, time_s: float) -> int:
 def track_machines(
     machines: Records,
     noises: Records,
+    biases: Records,
     tracks: Records,
     steps: Records,
     readings: Records,
@@ -252,6 +249,7 @@ def track_machines(
     for index in range(len(machines)):
         machine: Record = machines[index]
         noise: Record = noises[index]
+        bias: Record = biases[index]
         track: Record = tracks[index]
         reading: Record = readings[index]
         is_usable, verdict = _is_usable(track, reading, time_s), _LOST
@@ -278,11 +276,12 @@ def track_machines(
         if is_usable:
             if verdict == _LOST:
                 _start(machine, noise, track, step, reading, time_s)
-            _accept(machine, noise, track, step, reading, time_s)
+            follow_bias(machine, bias, step.state, reading.voltage, reading.current, time_s - track.time_s)
+            _accept(noise, track, step, reading, time_s)
         known = 1.0 if track.reason == KNOWN else math.nan
         for i in range(SIZE):
             states[i, index] = known * step.state[i]
-            sigmas[i, index] = known * math.sqrt(step.covariance[i, i] + track.steady_variance[i])
+            sigmas[i, index] = known * math.sqrt(step.covariance[i, i] + bias.variance[i])
         states[ANGLE, index] = _wrapped(states[ANGLE, index])
         innovations[index] = known * _mean_surprise(track)
         statuses[index] = _status(track, time_s)

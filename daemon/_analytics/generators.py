@@ -24,6 +24,7 @@ from phasord.grid.generators import (
     MachineModel,
     read_machines,
 )
+from phasord.grid.generators._bias import MACHINE_ERROR_PERCENT
 from phasord.grid.generators._estimates import REASONS, RESTART_CAUSES
 from phasord.grid.generators._synchronism import RotorSwings
 from phasord.grid.generators._terminals import find_terminals
@@ -96,6 +97,12 @@ class GeneratorsSettings(AnalyticSettings):
     model: Literal["machine", "grid"] = Field(
         "machine",
         description="A filter for each machine, fed by its terminal PMU; or one for all of a small grid",
+    )
+    machine_error_percent: float = Field(
+        MACHINE_ERROR_PERCENT,
+        ge=0,
+        le=100,
+        description="How wrong each constant of the machine data may be, at one sigma. It widens the sigmas",
     )
 
 
@@ -227,11 +234,11 @@ class GeneratorsAnalytic(Analytic):
 
     def _make_filters(self) -> GeneratorFilters | GridFilter:
         inputs = self._grid.network, self._grid.channels, self._machines
+        options = self._settings.model_dump(include={"filter", "machine_error_percent"})
+        options["nominal_hz"] = self._nominal_hz
         if self._settings.model == "grid":
-            return GridFilter(
-                *inputs, filter=self._settings.filter, nominal_hz=self._nominal_hz, rate=self._rate
-            )
-        return GeneratorFilters(*inputs, filter=self._settings.filter, nominal_hz=self._nominal_hz)
+            return GridFilter(*inputs, rate=self._rate, model_error=self._grid.model_error, **options)
+        return GeneratorFilters(*inputs, **options)
 
     def _update(
         self, time_s: float, measurements: Measurements, state: GridState | None

@@ -9,16 +9,20 @@ import numpy as np
 
 from phasord.grid._channels import ChannelMap, PointKind
 from phasord.grid._core.meters import Meters
+from phasord.grid._core.uncertainty import ModelError
 from phasord.grid._input.errors import InputError
 from phasord.grid._measurements import Measurements
 from phasord.grid._network import Network
 from phasord.grid.dae._assembly import OperatingPoint, ZipShares, assemble, free_slots, with_variables
+from phasord.grid.dae._leeway import DataErrors
 from phasord.grid.dae._live_start import first_operating_point, point_machines, visible_machines
 from phasord.grid.dae._meters import place_meters
 from phasord.grid.dae._model import Diverged
 from phasord.grid.dae._track import Tracker
 from phasord.grid.generators import GeneratorEstimates, Machines
-from phasord.kernels._dae import DELTA, SPEED, TORQUE
+from phasord.grid.generators._bias import MACHINE_ERROR_PERCENT, bias_records
+from phasord.grid.generators._coefficients import on_base
+from phasord.kernels._dae import DELTA, SPEED
 from phasord.kernels._jit import Bools, Complexes, Floats
 from phasord.kernels._machine_tracking import (
     AFTER_GAP,
@@ -51,6 +55,7 @@ class GridFilter:
     """One filter for all the machines of a small grid, fed by every mapped phasor.
 
     It reports as `GeneratorFilters` does, and also on machines with no PMU whose current the others imply.
+    `model_error` says how wrong the branches are; by default, as in an ordinary file.
     Raises `InputError` for a grid too large to follow at `rate` sets a second.
     """
 
@@ -63,6 +68,8 @@ class GridFilter:
         filter: Literal["ukf", "ekf"] = "ukf",
         nominal_hz: float = 60.0,
         rate: float = 60.0,
+        machine_error_percent: float = MACHINE_ERROR_PERCENT,
+        model_error: ModelError | None = None,
     ) -> None:
         if filter not in MOST_UNKNOWNS:
             raise ValueError(f'the filter is "ukf" or "ekf", not {filter!r}')
@@ -76,8 +83,10 @@ class GridFilter:
         self._has_current = np.flatnonzero(self._owner >= 0)
         self._is_closed = network.generators.in_service[machines.generator_position]
         self._open_readings = np.zeros(len(machines), np.int64)
-        errors = Meters.of_points(network, channels.points).errors
-        self._steady_sigma, self._variance_law = errors.steady_sigma(), errors.variance_law()
+        self._meters = Meters.of_points(network, channels.points)
+        self._errors = DataErrors(model_error or ModelError(), machine_error_percent / 100)
+        self._variance_law = self._meters.errors.variance_law()
+        self._biases = bias_records(on_base(machines, network.base_mva), network, machine_error_percent)
         self._islands, self._modelled = network.islands(), network
         self._is_live = np.zeros(len(network.buses), np.bool_)
         self._followed = np.empty(0, np.int64)
@@ -120,6 +129,7 @@ class GridFilter:
         if network is not None and network is not self._network:
             self._network, self._islands = network, network.islands()
         self._watch_breakers(phasors)
+        self._follow_load(phasors)
         if self._tracker and (time_s - self._read_s > LONGEST_GAP_S or self._has_other_members(phasors)):
             self._stop(AFTER_GAP, "a gap, or a change in what is connected")
         with np.errstate(all="ignore"):  # what goes wrong ends in `Diverged`
@@ -134,7 +144,7 @@ class GridFilter:
                 except (Diverged, np.linalg.LinAlgError) as error:
                     _log.debug("the whole-grid filter cannot start: %s", error)
         self._read_s = time_s if is_read else self._read_s
-        return self._report()
+        return self._report(step_s)
 
     def _watch_breakers(self, phasors: Complexes) -> None:
         """No channel maps a generator's breaker, but its current tells."""
@@ -146,6 +156,16 @@ class GridFilter:
         self._open_readings[machine[current >= _OPEN_CURRENT_PU]] = 0
         self._is_closed[self._open_readings >= (_OPEN_READINGS if self._tracker else 1)] = False
         self._is_closed[machine[current > _CLOSED_CURRENT_PU]] = True
+
+    def _follow_load(self, phasors: Complexes) -> None:
+        """A machine has the steady errors of the instruments at its bus, or without any, the grid's typical ones."""
+        meters = self._meters
+        steady = meters.errors.steady_sigma(np.abs(phasors))
+        at_terminal = self._machine_bus[:, None] == meters.bus_position
+        for name, is_kind in (("voltage", meters.is_voltage), ("current", ~meters.is_voltage)):
+            if (is_read := is_kind & np.isfinite(phasors)).any():
+                own = np.where(at_terminal & is_read, steady, -1.0).max(axis=1)
+                self._biases[name] = np.where(own >= 0, own, np.median(steady[is_read]))
 
     def _live_buses(self, phasors: Complexes, already: Bools) -> Bools:
         """Those of the islands that have a machine, and a voltage that is read or was when we started."""
@@ -205,7 +225,14 @@ class GridFilter:
             [self._frequency_hz(measurements, bus) for bus in self._machine_bus[followed]]
         )
         tracker = Tracker(
-            network, machines, self._channels, point, frequency_hz, self._nominal_hz, self._is_unscented
+            network,
+            machines,
+            self._channels,
+            point,
+            frequency_hz,
+            self._nominal_hz,
+            self._is_unscented,
+            self._errors,
         )
         tracker.update(phasors, sigmas, measurements, 0.0)
         self._tracker, self._is_live, self._followed, self._modelled = (
@@ -249,17 +276,17 @@ class GridFilter:
         at_terminal = self._machine_bus[:, None] == self._channels.points.bus_position
         self._estimates.bad_samples[:] += at_terminal @ tracker.set_aside
 
-    def _report(self) -> GeneratorEstimates:
+    def _report(self, step_s: float) -> GeneratorEstimates:
         estimates, followed = self._estimates, self._followed
         estimates.states[:] = estimates.sigmas[:] = estimates.innovation[:] = np.nan
         estimates.reason[:] = np.where(self._is_closed, NO_DATA, NO_CURRENT)
         estimates.status[:] = PREDICTING if self._starts else SETTLING
         if not self._tracker:
             return estimates
-        states, sigmas = self._tracker.rotors()
+        biases = self._biases[followed]
+        states, sigmas = self._tracker.rotors(biases, step_s)
+        self._biases[followed] = biases
         states[DELTA] = np.angle(np.exp(1j * states[DELTA]))
-        # A steady error of the instruments does not average out, as the filter takes their noise to.
-        sigmas[DELTA] = np.hypot(sigmas[DELTA], self._steady_sigma.mean())
         if self._starts > 1:
             # A restart in mid-swing leaves an error that the linearised covariance forgets too soon. It
             # fades only as the q axis's flux does.
@@ -268,7 +295,6 @@ class GridFilter:
             sigmas[DELTA] = np.hypot(sigmas[DELTA], left_rad)
         for values in (states, sigmas):
             values[SPEED] /= 2 * np.pi * self._nominal_hz
-        sigmas[TORQUE] = np.hypot(sigmas[TORQUE], self._steady_sigma.mean() * states[TORQUE])
         estimates.states[:, followed], estimates.sigmas[:, followed] = states, sigmas
         estimates.reason[followed] = KNOWN
         if count := sum(count for _, count in self._surprises):

@@ -12,17 +12,21 @@ import numpy as np
 from scipy import linalg
 
 from phasord.grid._channels import ChannelMap, PointKind
+from phasord.grid._core.meters import Meters
 from phasord.grid._measurements import Measurements
 from phasord.grid._network import Network
 from phasord.grid.dae._assembly import OperatingPoint, ZipShares, assemble, free_slots, with_variables
 from phasord.grid.dae._filters import DaeFilter, ExtendedFilter, Forecast, UnscentedFilter, cholesky
 from phasord.grid.dae._jumps import SIGNIFICANT, Explanation, explain
+from phasord.grid.dae._leeway import DataErrors, Leeway
 from phasord.grid.dae._live_start import LOAD_DOUBT, point_machines, point_weights, unmodelled_power
 from phasord.grid.dae._meters import Metering, make_metering
 from phasord.grid.dae._model import Diverged, GridModel
 from phasord.grid.generators import Machines
 from phasord.kernels import _dae as slot
 from phasord.kernels._jit import Bools, Complexes, Floats, Ints
+from phasord.kernels._machine import Records
+from phasord.kernels._machine_bias import follow_biases
 
 # Per machine slot, in rad, rad/s and per unit of the machine's base.
 _FIRST_SIGMA = np.array([0.05, 0.4, 0.05, 0.05, 0.05, 0.05, 0.6, 0.1])
@@ -40,6 +44,8 @@ _WIDEST = 5.0
 _SIGNAL_SIGMA = 0.02
 _WIDEST_JUMP_PU = 0.5
 _JUMP_ROUNDS = 6
+_MOST_SETS_ADRIFT = 2
+"""In which many anchors are set aside, so that nothing vouches for any rotor. A close fault's edge may do that."""
 _LONGEST_STEP_S = 1 / 50
 
 
@@ -55,6 +61,7 @@ class Tracker:
         frequency_hz: Floats,
         nominal_hz: float,
         unscented: bool,
+        errors: DataErrors,
     ) -> None:
         """`frequency_hz` is per machine."""
         model = assemble(network, machines, point, ZipShares(), nominal_hz)
@@ -91,6 +98,13 @@ class Tracker:
             self._live, np.delete(model.equations.machine_bus, self._owner[self._owner >= 0])
         )
         self._metering = self._place_meters()
+        points = channels.points
+        at_terminal = (points.kind == PointKind.VOLTAGE) & np.isin(
+            points.bus_position, model.equations.machine_bus
+        )
+        self._is_anchor = at_terminal | self._witnesses.any(axis=1)
+        self._leeway = Leeway(network, Meters.of_points(network, points), self._is_anchor, errors)
+        self._sets_adrift = 0
         self._recent = self._controlled()
         self.set_aside: Bools = np.zeros(len(channels.points), np.bool_)
         """Per point: it disagreed with the rest in the last update."""
@@ -107,15 +121,25 @@ class Tracker:
         angles = np.append(self._rotor_columns[:, slot.DELTA], self._bus_columns[:, slot.ANGLE])
         estimator.point[angles] -= 2 * np.pi * np.round(estimator.point[angles] / (2 * np.pi))
 
-    def rotors(self) -> tuple[Floats, Floats]:
-        """The machines' slots and their sigmas, a column per machine; NaN where its model has none."""
-        values = np.append(self.filter.point, np.nan)
-        variances = np.append(self.filter.covariance.diagonal(), np.nan)
-        return values[self._rotor_columns.T], np.sqrt(variances[self._rotor_columns.T])
+    def rotors(self, biases: Records, since_s: float) -> tuple[Floats, Floats]:
+        """The machines' slots and their sigmas, a column per machine; NaN where its model has none.
+
+        It brings `biases` up to date, which it last did `since_s` ago.
+        """
+        model, point, columns = self.filter.model, self.filter.point, self._rotor_columns
+        states, voltages = model.by_slot(model.slots(point))[0], self._voltages()[model.equations.machine_bus]
+        follow_biases(model.equations.machines, biases, states, voltages, since_s)
+        steady = biases["variance"].copy()
+        steady[:, slot.SPEED] *= model.equations.synchronous_rad_s**2
+        variances = np.append(self.filter.covariance.diagonal(), np.nan)[columns] + steady
+        return np.append(point, np.nan)[columns.T], np.sqrt(variances.T)
 
     def blamed(self) -> Bools:
-        """Per machine: its own current was set aside; or, if that is not read, a phasor that implies it."""
-        return np.asarray(self.set_aside @ self._witnesses)
+        """Per machine: its own current was set aside; or, if that is not read, a phasor that implies it.
+
+        While many of those are, all machines are blamed.
+        """
+        return np.asarray(self.set_aside @ self._witnesses | (self._sets_adrift > 0))
 
     def is_in_doubt(self, surprise: float, count: int) -> bool:
         """The last update fitted badly, or blamed a machine that nothing else vouches for.
@@ -142,12 +166,19 @@ class Tracker:
         self, phasors_pu: Complexes, sigmas_pu: Floats, signals: Measurements, since_s: float
     ) -> tuple[float, int]:
         """Return the normalised innovation squared, and the number of real readings behind it."""
+        sigmas_pu = np.sqrt(
+            sigmas_pu**2 + self._leeway.variances(self.filter.model.network, self._voltages(), phasors_pu)
+        )
         readings, variances = self._readings(phasors_pu, sigmas_pu, signals)
         forecast, found = self._absorb_jumps(readings, variances, since_s)
         innovation = readings - forecast.readings
         innovation.reshape(-1, 2)[found] = np.nan
         self.set_aside[:] = False
         self.set_aside[found[found < len(phasors_pu)]] = True
+        is_adrift = np.sum(self.set_aside & self._is_anchor) > max(2, self._is_anchor.sum() / 3)
+        self._sets_adrift = self._sets_adrift + 1 if is_adrift else 0
+        if self._sets_adrift > _MOST_SETS_ADRIFT:
+            raise Diverged("too many of the machines' own readings disagree with the model")
         return self.filter.correct(forecast, innovation, variances), int(np.isfinite(innovation).sum())
 
     def _first_and_wandering_variances(self, model: GridModel) -> tuple[Floats, Floats]:
@@ -179,6 +210,10 @@ class Tracker:
         spreading = self.filter.covariance.diagonal() < self._widest
         spreading[loads] |= (sizes > 2 * self._load_size**2)[:, None]
         return np.asarray(wander[:-1] * duration_s * np.where(spreading, 1.0, 1e-6))
+
+    def _voltages(self) -> Complexes:
+        buses = self.filter.model.by_slot(self.filter.model.slots(self.filter.point))[1]
+        return np.asarray(buses[:, slot.MAGNITUDE] * np.exp(1j * buses[:, slot.ANGLE]))
 
     def _controlled(self) -> Floats:
         """Each machine's terminal voltage and speed, per unit."""

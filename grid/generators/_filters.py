@@ -6,13 +6,13 @@ import numpy as np
 
 from phasord.grid._channels import ChannelMap
 from phasord.grid._core.meters import Meters
-from phasord.grid._core.uncertainty import InstrumentErrors
 from phasord.grid._measurements import Measurements
 from phasord.grid._network import Network
+from phasord.grid.generators._bias import MACHINE_ERROR_PERCENT, bias_records
 from phasord.grid.generators._coefficients import behind_step_ups, instant_reactances, machine_records
 from phasord.grid.generators._estimates import GeneratorEstimates
 from phasord.grid.generators._machines import MachineModel, Machines
-from phasord.grid.generators._terminals import Terminals, find_terminals
+from phasord.grid.generators._terminals import find_terminals
 from phasord.kernels._jit import Bools, Floats
 from phasord.kernels._machine import DAMPER_D, DAMPER_Q, ED1, EQ1, FIELD, SIZE, SLIP, TORQUE, Records
 from phasord.kernels._machine_filters import STEP
@@ -30,7 +30,8 @@ class GeneratorFilters:
     """Estimates each rotor's angle, speed and fluxes, and the field voltage and power that drive it.
 
     A machine gets a filter if `channels` maps its current and a voltage at its bus; `generator_position`
-    lists those that do. The filters start, ride through gaps and restart by themselves.
+    lists those that do. The filters start, ride through gaps and restart by themselves. The sigmas allow
+    for each of a machine's constants being wrong by `machine_error_percent`.
     """
 
     def __init__(
@@ -41,6 +42,7 @@ class GeneratorFilters:
         *,
         filter: Literal["ukf", "ekf"] = "ukf",
         nominal_hz: float = 60.0,
+        machine_error_percent: float = MACHINE_ERROR_PERCENT,
     ) -> None:
         if filter not in ("ukf", "ekf"):
             raise ValueError(f'the filter is "ukf" or "ekf", not {filter!r}')
@@ -53,12 +55,16 @@ class GeneratorFilters:
         self._pmu = channels.points.pmu_position[self._terminals.voltage_point]
         self._records = machine_records(machines, network, nominal_hz)
         self._to_voltage, self._to_current = 1 / self._records["ratio"], self._records["ratio"] / self._sizes
-        self._noises = _noise_records(
-            behind_step_ups(machines, network),
-            self._terminals,
-            Meters.of_points(network, channels.points).errors,
-        )
-        self._tracks = _stopped_tracks(behind_step_ups(machines, network))
+        errors = Meters.of_points(network, channels.points).errors
+        voltage_errors = errors.select(self._terminals.voltage_point)
+        self._current_errors = errors.select(self._terminals.current_point)
+        self._is_rated = bool(np.isfinite(self._current_errors.rating_pu).any())
+        self._biases = bias_records(machines, network, machine_error_percent)
+        self._biases["voltage"] = voltage_errors.steady_sigma()
+        self._biases["current"] = self._current_errors.steady_sigma()
+        seen = behind_step_ups(machines, network)
+        self._noises = _noise_records(seen, voltage_errors.noise, self._current_errors.noise)
+        self._tracks = _stopped_tracks(seen)
         self._steps = np.zeros(1, STEP)
         self._readings = np.zeros(len(machines), READING)
         self._readings["field"] = self._readings["torque"] = np.nan
@@ -77,6 +83,7 @@ class GeneratorFilters:
         track_machines(
             self._records,
             self._noises,
+            self._biases,
             tracks,
             self._steps,
             self._readings,
@@ -100,6 +107,8 @@ class GeneratorFilters:
         with np.errstate(invalid="ignore"):  # an infinite reading
             readings["voltage"] = measurements.phasor_pu[terminals.voltage_point] * self._to_voltage
             readings["current"] = measurements.phasor_pu[terminals.current_point] * self._to_current
+        if self._is_rated:
+            self._follow_load(np.abs(measurements.phasor_pu[terminals.current_point]))
         readings["due"] = (
             measurements.due[terminals.voltage_point] & measurements.due[terminals.current_point]
         )
@@ -109,6 +118,13 @@ class GeneratorFilters:
         if len(measurements.mechanical_power):
             power_pu = np.append(measurements.mechanical_power, np.nan)[terminals.power_signal]
             readings["torque"] = power_pu / self._sizes
+
+    def _follow_load(self, current_pu: Floats) -> None:
+        """A lightly loaded current transformer errs more, and its noise floor counts for more."""
+        errors, is_read = self._current_errors, current_pu > 0
+        np.copyto(self._biases["current"], errors.steady_sigma(current_pu), where=is_read)
+        floor = errors.floor_pu / np.where(is_read, current_pu, np.inf)
+        self._noises["current_sigma"] = np.hypot(errors.noise, floor)
 
 
 def _modelled_states(machines: Machines) -> Bools:
@@ -125,11 +141,9 @@ def _subtransient_reactance(machines: Machines) -> Floats:
     return np.where(is_given, machines.xd2, 0.75 * machines.xd1)
 
 
-def _noise_records(machines: Machines, terminals: Terminals, errors: InstrumentErrors) -> Records:
+def _noise_records(machines: Machines, voltage_sigma: Floats, current_sigma: Floats) -> Records:
     noises = np.zeros(len(machines), NOISE)
-    for name, point in (("voltage", terminals.voltage_point), ("current", terminals.current_point)):
-        noises[f"{name}_sigma"] = errors.noise[point]
-        noises[f"{name}_bias"] = errors.select(point).steady_sigma()
+    noises["voltage_sigma"], noises["current_sigma"] = voltage_sigma, current_sigma
     reactance_d, reactance_q = instant_reactances(machines)
     noises["reactance"] = np.maximum(reactance_d, reactance_q)
     # Dampers that are left out are missed in full; those that are modelled, by a few per cent.

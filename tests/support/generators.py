@@ -150,11 +150,13 @@ def terminal_channels(network, accuracy_class=0.0, inputs=False):
     return map_channels(rows, network)
 
 
-def estimate(run, filter="ukf", seed=0, accuracy_class=0.0, inputs=False, loss=0.0, spoil=None):
+def estimate(run, filter="ukf", seed=0, accuracy_class=0.0, inputs=False, loss=0.0, spoil=None, **options):
     """`spoil(frame, measurements)` may change a set, whose points go voltage, current, voltage..."""
     random = np.random.default_rng(seed)
     channels = terminal_channels(run.network, accuracy_class, inputs)
-    filters = GeneratorFilters(run.network, channels, run.machines, filter=filter, nominal_hz=run.nominal_hz)
+    filters = GeneratorFilters(
+        run.network, channels, run.machines, filter=filter, nominal_hz=run.nominal_hz, **options
+    )
     phasors = np.stack([run.voltage, run.current], axis=2).reshape(len(run.time_s), -1)
     error = 1e-3 * random.standard_normal((2, *phasors.shape))
     error += random.uniform(-1, 1, (2, 1, phasors.shape[1])) * accuracy_class / 100

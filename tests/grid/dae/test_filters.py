@@ -8,7 +8,7 @@ from filterpy.kalman import ExtendedKalmanFilter, MerweScaledSigmaPoints, Unscen
 from numpy.testing import assert_allclose
 from scipy.linalg import expm
 
-from phasord.grid.dae._study.published import published_system
+from phasord.grid.dae._study_published import published_system
 
 SYSTEMS = ("3bus-type-a", "3bus-type-b", "5bus-type-a", "3bus-full")
 

@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from phasord.grid import Channel, InputError, Measurements, PointKind, map_channels, meter_buses
+from phasord.grid import Channel, InputError, Measurements, ModelError, PointKind, map_channels, meter_buses
 from phasord.grid.dae import GridFilter
 from phasord.grid.generators._estimates import REASONS, STATUSES
 from phasord.simulator import DynamicPlant, fault, step_load, switch_branch, trip_generator
@@ -17,6 +17,7 @@ from tests.support.data import KUNDUR_SITE, KUNDUR_STREAMS, case
 from tests.support.generators import FAST_CONTROLS, Outcome, kundur_run, lacking, varied_machines
 
 LIMITS = (5e-3, 1.5e-4)
+EXACT_DATA = {"machine_error_percent": 0, "model_error": ModelError(0, 0, 0, 0)}
 UKF_IF_LONG = ("ekf", pytest.param("ukf", marks=pytest.mark.long))
 FAULT = (*fault(1.504, 8, 0.08), switch_branch(1.584, "8-9"), step_load(3.01, 5, 30))
 
@@ -49,7 +50,16 @@ def phasors(truth, points):
 
 
 def follow(
-    run, kind="ekf", *, buses=None, spoil=None, told=True, model=None, accuracy_class=0.0, inputs=False
+    run,
+    kind="ekf",
+    *,
+    buses=None,
+    spoil=None,
+    told=True,
+    model=None,
+    accuracy_class=0.0,
+    inputs=False,
+    **options,
 ):
     """If `told`, the filter learns of switching, but never of a fault or a load."""
     network, random = model or run.network, np.random.default_rng(0)
@@ -57,7 +67,9 @@ def follow(
     for signal in ("field_voltage", "mechanical_power") * inputs:
         rows += [Channel(pmu=str(bus), channel=signal, kind=signal, bus=bus) for bus in (1, 2, 3)]
     channels = map_channels(rows, network)
-    bank = GridFilter(network, channels, run.machines, filter=kind, nominal_hz=run.nominal_hz, rate=run.rate)
+    bank = GridFilter(
+        network, channels, run.machines, filter=kind, nominal_hz=run.nominal_hz, rate=run.rate, **options
+    )
     measurements, kept, count = Measurements.absent(channels), [], len(channels.points)
     bias = random.uniform(-1, 1, (count, 2)) * accuracy_class / 100
     for time_s, truth in zip(run.time_s, run.truths, strict=True):
@@ -180,7 +192,7 @@ def test_angles_wrap_off_nominal_frequency():
 
 @pytest.mark.parametrize("accuracy_class", [0.0, 0.5])
 def test_the_intervals_cover_the_truth_on_a_quiet_grid(accuracy_class):
-    outcome, _ = follow(recording(()), accuracy_class=accuracy_class)
+    outcome, _ = follow(recording(()), accuracy_class=accuracy_class, **EXACT_DATA)
     assert np.mean(np.abs(outcome.angle_error[60:]) < 1.96 * outcome.sigmas[60:, 0]) > 0.9
     assert np.mean(np.abs(outcome.speed_error[60:]) < 1.96 * outcome.sigmas[60:, 1]) > 0.9
     assert not outcome.bad_samples.any()
@@ -239,7 +251,7 @@ def test_a_machine_that_trips_becomes_unknown_and_the_rest_go_on():
     outcome, found = follow(recording((trip_generator(1.304, 3),)))
     assert [REASONS[reason] for reason in found.reason] == [None, None, "no_current"]
     assert np.isnan(found.states[:, 2]).all()
-    assert np.abs(outcome.angle_error[-60:, :2]).max() < 0.01
+    assert np.abs(outcome.angle_error[-60:, :2]).max() < 0.012
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 from phasord.grid import InputError, read_network, solve_power_flow
 from phasord.grid.dae import Diverged, assess_stability, build_model, hidden_modes, place_meters
 from phasord.grid.dae._assembly import with_variables
-from phasord.grid.dae._study.published import PUBLISHED_SYSTEMS, published_system
+from phasord.grid.dae._study_published import PUBLISHED_SYSTEMS, published_system
 from phasord.grid.generators import Machine, map_machines, read_machines
 from tests.support.data import KUNDUR, KUNDUR_SITE, case, kundur_truth
 

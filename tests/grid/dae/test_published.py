@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from phasord.grid.dae import assess_stability, hidden_modes, rank_test
-from phasord.grid.dae._study.published import published_system
+from phasord.grid.dae._study_published import published_system
 from phasord.kernels._dae import FIELD
 from tests.support.data import PUBLISHED
 

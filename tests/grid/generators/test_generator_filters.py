@@ -118,7 +118,7 @@ def test_a_gap_of_a_third_of_a_second_in_a_calm_grid_is_bridged(kind):
 def test_the_intervals_cover_the_truth_in_quiet_conditions(kind, accuracy_class, seeds):
     network = case("case14")
     run = record(DynamicPlant(network, varied_machines(network)), 5)
-    outcomes = [estimate(run, kind, seed, accuracy_class) for seed in seeds]
+    outcomes = [estimate(run, kind, seed, accuracy_class, machine_error_percent=0) for seed in seeds]
     for row, errors in (
         (0, [outcome.angle_error for outcome in outcomes]),
         (1, [outcome.speed_error for outcome in outcomes]),

@@ -17,7 +17,7 @@ from phasord.grid._network_file import read_network
 from phasord.grid.dae._assembly import ZipShares
 from phasord.grid.dae._building import Family, build_model
 from phasord.grid.dae._model import GridModel
-from phasord.grid.dae._study.experiment import Experiment
+from phasord.grid.dae._study_experiment import Experiment
 from phasord.grid.generators import Machine, map_machines
 from phasord.grid.generators._coefficients import resting_states
 from phasord.kernels._dae import FIELD, GIVEN_REACTIVE, SPEED

@@ -5,8 +5,8 @@ from pathlib import Path
 from phasord.grid._input.errors import InputError
 from phasord.grid._network_file import read_network
 from phasord.grid.dae._building import Family, build_model
-from phasord.grid.dae._study.experiment import Experiment, terminal_measurements
-from phasord.grid.dae._study.published import PUBLISHED_SYSTEMS, published_system
+from phasord.grid.dae._study_experiment import Experiment, terminal_measurements
+from phasord.grid.dae._study_published import PUBLISHED_SYSTEMS, published_system
 from phasord.grid.generators import read_machines
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from phasord.grid.dae._analysis import RankTest, Stability, assess_stability, hidden_modes, rank_tests
-from phasord.grid.dae._study.experiment import Experiment, FilterKind, Track
+from phasord.grid.dae._study_experiment import Experiment, FilterKind, Track
 from phasord.kernels._jit import Complexes
 
 

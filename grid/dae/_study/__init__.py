@@ -1,1 +1,0 @@
-"""What `phasord dynamics` runs: trials of the filters, and the published systems. Nothing live uses it."""
