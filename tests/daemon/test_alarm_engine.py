@@ -147,7 +147,8 @@ def test_a_journal_cut_at_any_byte_keeps_every_whole_record(tmp_path):
     for length in range(content.index(b"\n") + 1, len(content), 37):
         journal.path.write_bytes(content[:length])
         reopened = Journal(tmp_path)
-        assert len(reopened.undelivered) == content[: length + 1].count(b'"}}\n')
+        whole_lines = content[: length + 1].split(b"\n")[:-1]
+        assert len(reopened.undelivered) == sum(line.startswith(b'{"sequence"') for line in whole_lines)
         reopened.close()
     assert not list(tmp_path.glob("*damaged*"))
 
