@@ -17,6 +17,13 @@ def around(network: Network, buses: Ints, hops: int) -> Bools:
     return reached
 
 
+def zones(network: Network) -> Ints:
+    """A label per bus, equal for buses that lines join, whether open or closed. Transformers divide them."""
+    branches, kv = network.branches, network.buses.base_kv
+    is_border = branches.is_transformer | (kv[branches.from_position] != kv[branches.to_position])
+    return network.with_branches(in_service=~is_border).islands()
+
+
 def radial_branches(network: Network) -> Bools:
     """The branches in service whose outage splits an island: the graph's bridges (Tarjan, 1974)."""
     branches = network.branches

@@ -46,7 +46,7 @@ def survey(
 ) -> None:
     """Copy the finite `phasors` to `readings`, and add to `own_variance` what the instrument's law gives.
 
-    The rows after the phasors' are zero injections.
+    The rows after the phasors' read zero.
     """
     for row in range(len(phasors)):
         value = phasors[row]
@@ -59,6 +59,33 @@ def survey(
         variance[row] = own_variance[row] + (growing if is_valid else 0.0)
     for row in range(len(phasors), len(readings)):
         readings[row], valid[row], variance[row] = 0, True, own_variance[row]
+
+
+@kernel
+def follow_sizes(
+    held: Floats,
+    unknowns: Complexes,
+    unknown_variance: Floats,
+    columns: Ints,
+    units: Floats,
+    tolerance: float,
+    least: float,
+    most: float,
+    may_fall: bool,
+) -> Floats:
+    """`held`, or a copy that has the size of each unknown which differs by `tolerance` and by two sigmas."""
+    sizes, is_copy = held, False
+    for index in range(len(held)):
+        column = np.uint64(columns[index])
+        value, unit = unknowns[column], units[index]
+        size = min(max(unit * np.sqrt(value.real * value.real + value.imag * value.imag), least), most)
+        change = size - held[index]
+        allowed = (tolerance * held[index]) ** 2 + 4 * unit * unit * unknown_variance[column]
+        if change * change > allowed and (may_fall or change > 0):
+            if not is_copy:
+                sizes, is_copy = held.copy(), True
+            sizes[index] = size
+    return sizes
 
 
 @kernel

@@ -44,6 +44,18 @@ class LinearFit:
     def residuals(self, rows: Ints | int | slice = slice(None)) -> Complexes:
         return self.readings[rows] - self.predicted[rows]
 
+    def errors(self, rows: Ints) -> tuple[Complexes, Floats]:
+        """For rows in use: by how much each differs from what the others alone expect, and the variance of that."""
+        weights = self.factor.weights[rows]
+        redundancy = np.maximum(1 - weights * self.factor.estimate_variance[rows], 1e-8)
+        return self.residuals(rows) / redundancy, 1 / (weights * redundancy)
+
+    @property
+    def deviance(self) -> float:
+        """Minus the log-likelihood of the rows in use, with the state integrated out, less a constant."""
+        weights = self.factor.weights
+        return float(self.misfit - np.log(weights[weights > 0]).sum() + np.log(self.factor.diagonal).sum())
+
     @cached_property
     def worst_row(self) -> int:
         return int(self.scores.argmax())
@@ -138,7 +150,7 @@ class Factorisation:
     @cached_property
     def rank(self) -> float:
         """Of H, as the sum of the rows' leverages. A barely observed direction counts in part."""
-        return float(np.einsum("i,i", self.weights, self.estimate_variance[: len(self.weights)]))
+        return float(np.einsum("i,i", self.weights, self.estimate_variance))
 
     @property
     def redundancy(self) -> int:

@@ -6,7 +6,7 @@ holds that incidence, which no switching or tap changes. End 2k is the from end 
 its to end.
 """
 
-from typing import Literal, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -22,7 +22,7 @@ ADMITTANCE_PARAMETERS = ("g", "b_series", "bs")
 """The published form: the series admittance g + jb, and the shunt susceptance of one end."""
 
 _JUMPER_PU = 1e-4
-"""A *jumper* is a branch of less impedance, such as a coupler. No meter could show the voltage across it."""
+"""A *jumper* is a branch of no more impedance, such as a coupler. No meter could show the voltage across it."""
 _LEAST_IMPEDANCE_PU = 1e-5
 """Normal equations in the bus voltages alone lose all their digits on a smaller one."""
 
@@ -45,12 +45,30 @@ def impedance_pu(network: Network) -> Complexes:
 
 
 def is_jumper(network: Network) -> Bools:
-    return np.asarray(np.abs(impedance_pu(network)) < _JUMPER_PU)
+    return np.asarray(np.abs(impedance_pu(network)) <= _JUMPER_PU)
 
 
 def end_coefficients(network: Network) -> Complexes:
     """Shape (ends, 2): the current into each end, per unit of its branch's from and to voltages."""
     return np.column_stack(network.branch_admittances()).reshape(-1, 2)
+
+
+class SeriesForm(NamedTuple):
+    """Shape (branches, 2): the current into each end, from the series current and that end's own voltage."""
+
+    by_current: Complexes
+    by_voltage: Complexes
+
+
+def series_form(network: Network) -> SeriesForm:
+    """With N the complex ratio, I_f = I / conj(N) + y_f V_f / |N|^2 and I_t = -I + y_t V_t; 0 if it is open."""
+    branches = network.branches
+    closed, ratio = branches.in_service[:, None], branches.tap * np.exp(1j * branches.shift_rad)
+    half_charging = 0.5j * branches.charging_pu
+    shunts = (half_charging + branches.from_shunt_pu) / branches.tap**2, half_charging + branches.to_shunt_pu
+    return SeriesForm(
+        closed * np.column_stack([1 / ratio.conj(), -np.ones_like(ratio)]), np.column_stack(shunts) * closed
+    )
 
 
 def with_jumpers_lengthened(network: Network) -> Network:

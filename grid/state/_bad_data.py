@@ -1,20 +1,20 @@
 """Finding the readings that disagree with the rest.
 
 The tests are those of Abur and Gomez Exposito, "Power System State Estimation" (2004), chapter 5,
-on complex residuals.
+on complex residuals. A zero injection and a branch's law are tested, and removed, as a reading is.
 """
 
 from collections.abc import Callable
 from functools import lru_cache
 from math import log, sqrt
-from typing import NamedTuple
 
 import numpy as np
 from scipy.special import gammainccinv
 
 from phasord.grid._core.incremental import Factorisation, LinearFit
-from phasord.grid._core.weights import DEAD_PU, RowReadings
-from phasord.kernels._jit import Bools, Complexes, Floats, Ints
+from phasord.grid._core.weights import RowReadings
+from phasord.grid.state._ties import Removal, settle_tie
+from phasord.kernels._jit import Bools, Ints
 
 _FALSE_ALARMS_PER_SET = 1e-3
 READMIT_SCORE = 5.0
@@ -23,9 +23,7 @@ TIE_SCORE = 3.0
 """Explanations whose scores are closer than this are within 20 times as likely as each other."""
 _MOST_EXCESS = 3.0
 """The square of an error at the edge of its class, over the variance that the class gives it."""
-_LARGEST_GROUP = 8
-_JUMP_SCORE = 10.0
-_ABNORMAL_PU = 0.2
+_LARGEST_GROUP = 12
 
 
 def score_limit(factor: Factorisation) -> float:
@@ -49,7 +47,7 @@ def find_worst(fit: LinearFit) -> int | None:
         return None
     if (excess := _general_excess(fit)) > 1:
         # A channel's own steady error is bounded by its class. The sum of its neighbours' is not.
-        others_share = fit.factor.weights * fit.factor.estimate_variance[: len(fit.scores)]
+        others_share = fit.factor.weights * fit.factor.estimate_variance
         scores = fit.scores / (1 + (excess - 1) * np.minimum(1.5 * others_share, 1))
         row = int(scores.argmax())
         return row if scores[row] > limit else None
@@ -69,14 +67,6 @@ def _misfit_limit(redundancy: int) -> float:
     return float(gammainccinv(redundancy, _FALSE_ALARMS_PER_SET))
 
 
-class Removal(NamedTuple):
-    row: int
-    rivals: tuple[int, ...] = ()
-    """Rows whose removal would have done as well."""
-    doubt_pu: Floats | None = None
-    """Per bus: how far its voltage is off if the fault is a rival's."""
-
-
 def remove_bad_rows(
     fit: LinearFit, readings: RowReadings, most: int, jumped: Callable[[Ints], Bools] | None = None
 ) -> tuple[LinearFit, list[Removal]]:
@@ -88,15 +78,9 @@ def remove_bad_rows(
     for _ in range(most):
         if (row := find_worst(fit)) is None:
             break
-        if len(rows := _rows_of_idle_branches(fit, readings)):
-            weights = fit.factor.weights.copy()
-            weights[rows] = 0
-            fit = Factorisation.build(fit.factor.model, weights).fit(readings.value, fit)
-            removals += map(Removal, rows.tolist())
-            continue
         after, removal = _without(fit, row, readings), Removal(row)
         if len(rivals := _rivals(fit, after, row)):
-            removal = _settle_tie(fit, np.append(row, rivals), jumped)
+            removal = settle_tie(fit, readings, np.append(row, rivals), jumped)
         fit = after if removal.row == row else _without(fit, removal.row, readings)
         removals.append(removal)
     return _readmit_cleared(fit, readings, removals, 2 * most) if len(removals) > 1 else (fit, removals)
@@ -106,23 +90,6 @@ def agree(fit: LinearFit, readings: RowReadings, rows: Ints) -> Bools:
     """Whether each of `rows`, which are not in use, reads what the others expect."""
     variance = readings.variance[rows] + fit.factor.estimate_variance[rows]
     return np.abs(fit.residuals(rows)) ** 2 < READMIT_SCORE * variance
-
-
-def _rows_of_idle_branches(fit: LinearFit, readings: RowReadings) -> Ints:
-    """All rows in use that involve a branch whose current reads nothing and is in doubt, those last.
-
-    Such a branch may have opened. Its zeros weigh much and agree with each other, so that the largest
-    residuals would be those of healthy channels.
-    """
-    structure = fit.factor.model.structure
-    failing = np.flatnonzero(fit.scores > score_limit(fit.factor))
-    dead = failing[structure.is_voltage[failing] & (np.abs(readings.value[failing]) < DEAD_PU)]
-    if len(dead):
-        failing = np.append(failing, np.flatnonzero(np.isin(structure.bus, structure.bus[dead])))
-    if not len(idle := failing[readings.read_nothing(failing)]):
-        return idle
-    rows = np.flatnonzero(structure.rows.involving(structure.branch[idle]) & (fit.factor.weights > 0))
-    return rows[np.argsort(readings.read_nothing(rows), kind="stable")]
 
 
 def _readmit_cleared(
@@ -149,46 +116,3 @@ def _rivals(before: LinearFit, after: LinearFit, row: int) -> Ints:
     close = close[(close != row) & (after.scores[close] < TIE_SCORE + score * 1e-4)]
     rivals: Ints = close[np.argsort(-before.scores[close], kind="stable")]
     return rivals[:_LARGEST_GROUP]
-
-
-def _settle_tie(fit: LinearFit, group: Ints, jumped: Callable[[Ints], Bools] | None) -> Removal:
-    """Choose among rows that the residuals cannot tell apart.
-
-    A channel that jumps alone is wrong. If all jump, the grid did, perhaps by a fault at a bus of zero
-    injection. If none does, the fault is old, and cannot be one that leaves a voltage far from normal.
-    """
-    is_channel = group < len(fit.factor.model.structure.points)
-    channels, zero_injections = group[is_channel], group[~is_channel]
-    moved = jumped(channels) if jumped else np.zeros(len(channels), np.bool_)
-    if moved.any() and not moved.all():
-        group = channels[moved]
-    else:
-        group = (
-            np.append(zero_injections, channels) if moved.sum() > 1 else np.append(channels, zero_injections)
-        )
-    if len(group) == 1:
-        return Removal(int(group[0]))
-    voltages = np.array([_voltages_without(fit, row) for row in group])
-    disputed = np.abs(voltages - voltages[0]).max(axis=0) > _ABNORMAL_PU / 2
-    is_normal = np.abs(np.abs(voltages[:, disputed]) - 1).max(axis=1, initial=0) < _ABNORMAL_PU
-    if is_normal.any() and not moved.any():
-        group, voltages = group[is_normal], voltages[is_normal]
-    row, *rivals = group.tolist()
-    return Removal(row, tuple(rivals), np.abs(voltages - voltages[0]).max(axis=0) if rivals else None)
-
-
-def _voltages_without(fit: LinearFit, row: int) -> Complexes:
-    factor, weight = fit.factor, fit.factor.weights[row]
-    pull = weight * fit.residuals(row) / max(1 - weight * factor.estimate_variance[row], 1e-8)
-    return factor.model.structure.voltages(fit.unknowns - pull * factor.influence(row))
-
-
-def have_jumped(now: RowReadings, before: RowReadings, rows: Ints) -> Bools:
-    """Whether each of `rows` has changed since `before`, beyond the turn that all phasors share."""
-    products = now.value * before.value.conj()
-    sample = products[:: len(products) // 200 + 1]
-    turn = np.exp(1j * np.angle(np.sum(sample / np.maximum(np.abs(sample), 1e-300))))
-    change = np.abs(now.value[rows] - turn * before.value[rows]) ** 2
-    variance = np.minimum(now.variance[rows], before.variance[rows])
-    jumped: Bools = before.valid[rows] & (change > _JUMP_SCORE * variance)
-    return jumped

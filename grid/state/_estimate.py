@@ -54,6 +54,7 @@ class Estimate:
     rejected_zero_injections: Ints
     """The positions of the buses that should inject nothing, but do."""
     _factor: Factorisation = field(repr=False)
+    _unknowns: Complexes = field(repr=False)
 
     @property
     def network(self) -> Network:
@@ -63,12 +64,16 @@ class Estimate:
     @cached_property
     def flows(self) -> Flows:
         model = self._factor.model
-        branches, y, base_mva = model.network.branches, model.admittances, model.network.base_mva
+        branches, base_mva = model.network.branches, model.network.base_mva
         start, end = self.voltage_pu[branches.from_position], self.voltage_pu[branches.to_position]
-        sigma_pu = np.sqrt(self._factor.estimate_variance[model.structure.flow_row])
-        start[sigma_pu > _UNKNOWN_FLOW_PU] = np.nan
-        from_mva = base_mva * start * np.conj(y.from_from * start + y.from_to * end)
-        to_mva = base_mva * end * np.conj(y.to_from * start + y.to_to * end)
+        sigma_pu = model.current_unit_pu * np.sqrt(
+            np.abs(self._factor.unknown_variance[model.structure.branch_column])
+        )
+        series = model.series_currents(self._unknowns)
+        series[(sigma_pu > _UNKNOWN_FLOW_PU) | np.isnan(start + end)] = np.nan
+        by_current, by_voltage = model.ends.by_current.T, model.ends.by_voltage.T
+        from_mva = base_mva * start * np.conj(by_current[0] * series + by_voltage[0] * start)
+        to_mva = base_mva * end * np.conj(by_current[1] * series + by_voltage[1] * end)
         apparent_mva = np.maximum(np.abs(from_mva), np.abs(to_mva))
         voltage_share = apparent_mva * self.sigma_pu[branches.from_position]
         sigma_mva = np.sqrt((base_mva * sigma_pu) ** 2 + voltage_share**2)

@@ -1,19 +1,28 @@
-"""The linear state estimator: one set of phasors in, the grid's state out."""
+"""The linear state estimator: one set of phasors in, the grid's state out.
+
+Every set is weighed (`_core.weights`), screened for the rows that disagree (`_screening`), and concluded with
+each bus's sigma and observability. Three searches run beside that, each a few trials at a time: for omitted
+shifts of 30 degrees (`_vector_groups`), for the size of the file's errors (`_error_scales`), and for the
+causes of lasting rejections (`_reviewer`). The first two act on the set in hand, which is then screened again,
+so that even the first estimate is honest.
+"""
 
 from collections.abc import Iterable
-from functools import partial
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from phasord.grid._channels import ChannelMap, PointKind
+from phasord.grid._channels import ChannelMap
 from phasord.grid._core.equations import Equations, Structure
 from phasord.grid._core.incremental import Factorisation, Factorisations, LinearFit
 from phasord.grid._core.live import LiveGrid
+from phasord.grid._core.uncertainty import ModelError
 from phasord.grid._core.weights import RowReadings, Weigher
 from phasord.grid._measurements import Measurements
 from phasord.grid._network import Network
-from phasord.grid.state._bad_data import Removal, find_worst, have_jumped, passes_chi_square, remove_bad_rows
+from phasord.grid.state._bad_data import find_worst, passes_chi_square
+from phasord.grid.state._equipment import PROPOSER, Amended, adopt
+from phasord.grid.state._error_scales import ScaleSearch
 from phasord.grid.state._estimate import Estimate
 from phasord.grid.state._faults import Faults
 from phasord.grid.state._observability import (
@@ -26,17 +35,17 @@ from phasord.grid.state._observability import (
     mark_dead,
 )
 from phasord.grid.state._rejections import Rejections
-from phasord.grid.state._review import Switched, Turned
-from phasord.grid.state._reviewer import Reviewer
+from phasord.grid.state._reviewer import Reviewer, Verdict
+from phasord.grid.state._screening import Screening
+from phasord.grid.state._shared_errors import Held
+from phasord.grid.state._switching import Switched
+from phasord.grid.state._ties import Removal
+from phasord.grid.state._vector_groups import VectorGroups
 from phasord.grid.transformers import TapFollower
 from phasord.kernels import _wls
 from phasord.kernels._jit import Bools, Complexes
 
-PROPOSER = "state"
-"""The name under which the live grid holds what the estimator has found."""
 _MAX_SIGMA_PU = 0.009
-_REMOVAL_ROWS = 300_000
-"""Over the number of rows: how many removals fit into a frame period. The next set takes up the rest."""
 
 
 class StateEstimator:
@@ -48,7 +57,8 @@ class StateEstimator:
     `zero_injection` marks the buses that inject nothing; by default those with no load or generator.
     A bus that is seen only by inference is unobservable if its sigma exceeds `max_sigma_pu`; by default
     0.009, or more if the voltage channels are worse than class 0.5. `taps` turns `tap` channels into
-    ratios; by default they read the ratio itself.
+    ratios; by default they read the ratio itself. `model_error` says how wrong the network's parameters
+    may be; by default the residuals decide, starting from the ordinary sizes.
     """
 
     def __init__(
@@ -59,6 +69,7 @@ class StateEstimator:
         zero_injection: Bools | None = None,
         max_sigma_pu: float | None = None,
         taps: TapFollower | None = None,
+        model_error: ModelError | None = None,
         _live: LiveGrid | None = None,
     ) -> None:
         points = channels.points
@@ -66,25 +77,22 @@ class StateEstimator:
         # The daemon shares one live grid among its analytics, and gives it each set itself.
         self._live = live = _live or LiveGrid(network, channels, taps or TapFollower(network, channels))
         self._owns_live = _live is None
-        self._model = Equations(Structure(network, points, zero_injection), live.network, live.may_charge)
-        self._weigher = Weigher(network, self._model.structure)
-        self._factors = Factorisations()
+        structure = Structure(network, points, zero_injection)
+        self._model = Equations(structure, live.network, live.may_charge)
+        self._weigher = Weigher(network, structure, model_error or ModelError())
+        self._rejections = Rejections(len(structure))
+        self._screening = Screening(self._model, self._weigher, self._rejections)
+        self._vector_groups = VectorGroups(structure, live)
+        self._scale_search = ScaleSearch(self._model, self._weigher, model_error)
+        self._reviewer = Reviewer(live, self._rejections, self._weigher)
         self._observabilities: WeakKeyDictionary[Factorisation, BusObservability] = WeakKeyDictionary()
-        self._rejections = Rejections(len(self._model.variance))
-        self._reviewer = Reviewer(self._live, self._rejections)
-        self._most_removals = int(np.clip(_REMOVAL_ROWS // max(len(self._model.variance), 1), 4, 100))
-        self._start: LinearFit | Complexes = np.zeros(len(network.buses), np.complex128)
-        self._last: RowReadings | None = None
-        variances = self._weigher.relative_variance[points.kind == PointKind.VOLTAGE]
-        typical_sigma_pu = float(np.sqrt(np.median(variances))) if len(variances) else 0.0
-        self._max_sigma_pu = max_sigma_pu or max(_MAX_SIGMA_PU, 1.5 * typical_sigma_pu)
-        self.faults = Faults(
-            channels,
-            self._model.structure.bus,
-            self._rejections,
-            self._live,
-            self._reviewer,
-        )
+        self._max_sigma_pu = max_sigma_pu or max(_MAX_SIGMA_PU, 1.5 * self._weigher.typical_voltage_sigma_pu)
+        self.faults = Faults(channels, structure, self._rejections, live, self._reviewer.held)
+
+    @property
+    def model_error(self) -> ModelError:
+        """The errors that the network's parameters are now taken to have."""
+        return self._weigher.model_error
 
     def estimate(self, time_ns: int, measurements: Measurements) -> Estimate:
         """The state at `time_ns`, which must rise from call to call."""
@@ -92,14 +100,16 @@ class StateEstimator:
             self._live.follow(time_ns, measurements)
         self._follow_network()
         readings = self._weigher.read(self._model, measurements, self._live.nominal_hz)
-        fit = self._screen(time_ns, readings, measurements.phases_pu)
-        self._start, self._last = fit, readings
-        estimate = self._conclude(fit, readings)
-        match self._reviewer.advance(time_ns, fit, readings, measurements.due):
-            case Switched() as switched:
-                self._switch(switched)
-            case Turned() as turned:
-                self._hold(time_ns, turned, readings)
+        fit, screened = self._screening.screen(time_ns, self._model, readings, measurements.phases_pu)
+        for learn in (self._find_vector_groups, self._find_scales):
+            if learn(time_ns, fit, screened):
+                readings = self._weigher.reweigh(readings, self._model)
+                fit, screened = self._screening.screen(time_ns, self._model, readings, measurements.phases_pu)
+        estimate = self._conclude(fit, screened)
+        # A set without the slower sources, or with widened variances, is poor evidence.
+        is_whole = bool(measurements.due.all()) and not self._screening.disturbance.is_on
+        if verdict := self._reviewer.advance(time_ns, fit, screened, is_whole):
+            self._act(time_ns, verdict, screened)
         return estimate
 
     def coverage(self, voltage_pu: Complexes | None = None) -> Coverage:
@@ -119,8 +129,10 @@ class StateEstimator:
             factor = factors.get(self._model, readings, readings.valid)
         for row in np.flatnonzero(readings.valid)[:1].tolist():
             factor = factor.reweighed(row, factor.weights[row])
-        fit = factor.fit(readings.value, self._start)
+        fit = factor.fit(readings.value, np.zeros(len(factor.diagonal), np.complex128))
         self._weigher.find_impossible(readings, self._rejections.phases)
+        self._weigher.followed_currents(self._model, fit.unknowns, factor.unknown_variance, True)
+        self._vector_groups.warm_up()
         self._conclude(fit, readings)
 
     def use_parameters(self, network: Network) -> None:
@@ -133,31 +145,19 @@ class StateEstimator:
         """These branches are known to have wrong parameters, so a poor fit must not be taken for an opening."""
         self._reviewer.trusted_branches = frozenset(branches)
 
-    def _screen(self, time_ns: int, readings: RowReadings, phases_pu: Complexes) -> LinearFit:
-        """LinearFit the readings that agree: readmit those that have recovered, then remove those that are bad."""
-        rejections = self._rejections
-        rejections.reopen_ties(readings)
-        rejections.bar(time_ns, self._weigher.find_impossible(readings, phases_pu), readings)
-        fit = self._readmit(self._fit(readings, self._start), readings)
-        jumped = partial(have_jumped, readings, self._last) if self._last else None
-        fit, removals = remove_bad_rows(fit, readings, self._most_removals, jumped)
-        if removals:
-            rejections.add(time_ns, removals, readings)
-            self._factors.keep(fit.factor)
-        if len(out := np.flatnonzero(rejections.is_out & readings.valid)):
-            rejections.note(time_ns, out, fit, readings, phases_pu)
-        return fit
+    def _find_vector_groups(self, time_ns: int, fit: LinearFit, readings: RowReadings) -> bool:
+        if not self._vector_groups.is_due(time_ns, readings):
+            return False
+        if amended := self._vector_groups.look(time_ns, self._reviewer.trials(fit, readings)):
+            self._act(time_ns, amended, readings)
+            # The live grid takes a proposal up with the next set, which is too late for this one.
+            self._model = Equations(self._model.structure, *self._live.what_if())
+        return amended is not None
 
-    def _readmit(self, fit: LinearFit, readings: RowReadings) -> LinearFit:
-        out = np.flatnonzero(self._rejections.is_out & readings.valid)
-        if not (len(out) and len(back := self._rejections.recovered(out, fit, readings))):
-            return fit
-        self._rejections.release(back.tolist())
-        return self._fit(readings, fit)
-
-    def _fit(self, readings: RowReadings, start: LinearFit | Complexes) -> LinearFit:
-        factor = self._factors.get(self._model, readings, readings.valid & ~self._rejections.is_out)
-        return factor.fit(readings.value, start)
+    def _find_scales(self, time_ns: int, fit: LinearFit, readings: RowReadings) -> bool:
+        if self._screening.disturbance.is_on:
+            return False
+        return self._scale_search.advance(time_ns, fit, readings, self._rejections)
 
     def _conclude(self, fit: LinearFit, readings: RowReadings) -> Estimate:
         factor, structure = fit.factor, self._model.structure
@@ -170,6 +170,8 @@ class StateEstimator:
         if (doubt_pu := self._rejections.doubt_pu(len(sigma_pu))) is not None:
             sigma_pu = np.sqrt(sigma_pu**2 + doubt_pu**2 / 2)
             is_doubtful |= doubt_pu > 1.5 * self._max_sigma_pu
+        if (variance_pu := self._screening.disturbance.variance_pu) is not None:
+            sigma_pu = np.sqrt(sigma_pu**2 + variance_pu)
         if is_doubtful.any():
             voltage_pu[is_doubtful] = magnitude_pu[is_doubtful] = np.nan
             sigma_pu = np.where(is_doubtful, np.nan, sigma_pu)
@@ -183,34 +185,36 @@ class StateEstimator:
             degrees_of_freedom=2 * factor.redundancy,
             consistent=factor.is_sound and passes_chi_square(fit) and find_worst(fit) is None,
             rejected=out[:count],
-            rejected_zero_injections=structure.bus[count:][out[count:]],
+            rejected_zero_injections=structure.bus[count : structure.first_law][
+                out[count : structure.first_law]
+            ],
             _factor=factor,
+            _unknowns=fit.unknowns,
         )
 
     def _follow_network(self) -> None:
-        if self._live.network is self._model.network:
-            return
-        model = Equations(self._model.structure, self._live.network, self._live.may_charge)
-        if model.structure is not self._model.structure:
-            self._start = np.zeros(len(model.network.buses), np.complex128)
-        self._model = model
-        self._reviewer.restart()
-
-    def _switch(self, switched: Switched) -> None:
-        self._live.contradict(PROPOSER, switched.branch, switched.rivals)
-        self._rejections.release(switched.cleared.tolist())
-
-    def _hold(self, time_ns: int, turned: Turned, readings: RowReadings) -> None:
-        """Keep all of a turned PMU's phasors out, or let them in again."""
-        rejections, turned_rad = self._rejections, self._reviewer.turned_rad
-        since_ns = rejections.since_ns[turned.cleared].min(initial=time_ns)
-        rejections.release(turned.cleared.tolist())
-        if turned.angle_rad is None:
-            del turned_rad[turned.pmu]
-            return
-        if turned.pmu not in turned_rad:
-            rows = np.flatnonzero(self._model.structure.points.pmu_position == turned.pmu)
-            rejections.add(time_ns, map(Removal, rows.tolist()), readings)
-            rejections.is_held[rows], rejections.since_ns[rows] = True, since_ns
+        if self._live.network is not self._model.network:
+            self._model = Equations(self._model.structure, self._live.network, self._live.may_charge)
             self._reviewer.restart()
-        turned_rad[turned.pmu] = turned.angle_rad
+
+    def _act(self, time_ns: int, verdict: Verdict, readings: RowReadings) -> None:
+        since_ns = self._rejections.since_ns[verdict.cleared].min(initial=time_ns)
+        self._rejections.release(verdict.cleared.tolist())
+        match verdict:
+            case Switched(branch, _, rivals):
+                self._live.contradict(PROPOSER, branch, rivals)
+            case Amended(corrections):
+                adopt(self._live, corrections)
+            case Held(error, is_over=True):
+                del self._reviewer.held[int(error.rows[0])]
+            case Held(error):
+                if error.rows[0] not in self._reviewer.held:
+                    self._rejections.add(time_ns, map(Removal, error.rows.tolist()), readings)
+                    self._rejections.is_held[error.rows], self._rejections.since_ns[error.rows] = (
+                        True,
+                        since_ns,
+                    )
+                    self._reviewer.restart()
+                self._reviewer.held[int(error.rows[0])] = error
+        if len(verdict.cleared):
+            self._scale_search.restart()

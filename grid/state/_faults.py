@@ -1,16 +1,34 @@
 """What the estimator has found wrong, as opposed to the state that it has found."""
 
+from collections.abc import Mapping
 from math import sqrt
 from typing import NamedTuple
 
 import numpy as np
 
 from phasord.grid._channels import ChannelMap
+from phasord.grid._core.corrections import Correction
+from phasord.grid._core.equations import Structure
 from phasord.grid._core.live import LiveGrid
-from phasord.grid.state._diagnosis import Diagnosis, explain_point, explain_turn, propose_cures
+from phasord.grid._core.rows import impedance_pu
+from phasord.grid._topology import around
+from phasord.grid.state._diagnosis import Attribution, Diagnosis, explain_point, explain_shared, propose_cures
+from phasord.grid.state._equipment import adopted
 from phasord.grid.state._rejections import Rejections
-from phasord.grid.state._reviewer import Reviewer
+from phasord.grid.state._shared_errors import SharedError
+from phasord.grid.state._ties import lies_along
 from phasord.kernels._jit import Ints
+
+_LARGEST_CURE = 1e4
+"""A reading that is further from the truth than this factor is garbage, which no gain mends."""
+
+
+class Rivals(NamedTuple):
+    """What could as well be at fault, by position."""
+
+    points: tuple[int, ...]
+    buses: tuple[int, ...]
+    branches: tuple[int, ...]
 
 
 class StrayInjection(NamedTuple):
@@ -19,7 +37,22 @@ class StrayInjection(NamedTuple):
     bus_position: int
     current_pu: float
     since_ns: int
-    rival_points: tuple[int, ...]
+    rivals: Rivals
+    shunt_pu: float | None
+    """If the current is all reactive: the susceptance that the bus has beyond the file's."""
+
+
+class WrongLaw(NamedTuple):
+    """A branch whose voltages and current do not fit its impedance and ratio."""
+
+    branch_position: int
+    error_pu: float
+    """Of the voltage across it."""
+    normalised_residual: float
+    since_ns: int
+    rivals: Rivals
+    reactance_pu: float | None
+    """If another reactance alone would fit."""
 
 
 class WrongStatus(NamedTuple):
@@ -38,55 +71,60 @@ class Faults:
     def __init__(
         self,
         channels: ChannelMap,
-        row_bus: Ints,
+        structure: Structure,
         rejections: Rejections,
         live: LiveGrid,
-        reviewer: Reviewer,
+        held: Mapping[int, SharedError],
     ) -> None:
-        self._channels, self._row_bus = channels, row_bus
-        self._rejections, self._live = rejections, live
-        self._turned_rad = reviewer.turned_rad
+        self._channels, self._structure = channels, structure
+        self._rejections, self._live, self._held = rejections, live, held
 
     def points(self) -> Ints:
-        """The points with a lasting fault. A PMU whose angles are all turned is given by its first."""
+        """The points with a lasting fault. Those that share an error are given by their first."""
         rows = self._rejections.lasting()
-        rows = rows[rows < len(self._channels.points)]
-        held = rows[self._rejections.is_held[rows]]
-        firsts = np.unique(self._channels.points.pmu_position[held], return_index=True)[1]
-        return np.append(rows[~self._rejections.is_held[rows]], held[firsts])
+        rows = rows[(rows < len(self._channels.points)) & ~self._rejections.is_held[rows]]
+        return np.append(rows, np.array(list(self._held), np.int64))
 
     def diagnose(self, point: int) -> Diagnosis:
-        """Explain one of `points()`."""
-        channels, rejections = self._channels, self._rejections
-        if rejections.is_held[point]:
-            pmu = channels.points.pmu_position[point]
-            rows = channels.points.channel_rows[channels.points.pmu_position == pmu]
-            found = explain_turn(rows[rows >= 0].tolist(), self._turned_rad[pmu], self._live.nominal_hz)
+        """Explain one of `points()`. It has no cure if the fault could as well lie elsewhere."""
+        channels, rejections, rivals = self._channels, self._rejections, self._rivals(point)
+        if shared := self._held.get(point):
+            found = explain_shared(channels, shared, self._live.nominal_hz)
         else:
             found = explain_point(channels, rejections, point)
-        variance = rejections.expected_variance[point] + rejections.reading_variance[point]
+            found = self._doubted(point, found) if found.cause == "unexplained" else found
         return Diagnosis(
             next(iter(found.ratios), int(channels.points.channel_rows[point, 0])),
             found.cause,
             found.words,
-            propose_cures(channels, found.ratios),
-            abs(rejections.reading[point] - rejections.expected[point]) / sqrt(variance or np.inf),
+            () if any(rivals) else propose_cures(channels, found.ratios),
+            self._normalised_residual(point),
             int(rejections.since_ns[point]),
             int(rejections.last_ns[point]),
-            *self._rivals(point),
+            *rivals,
+            tuple(shared.rows.tolist()) if shared else (int(point),),
         )
 
     def injections(self) -> list[StrayInjection]:
-        rejections, rows = self._rejections, self._rejections.lasting()
-        return [
-            StrayInjection(
-                int(self._row_bus[row]),
-                float(abs(rejections.expected[row])),
-                int(rejections.since_ns[row]),
-                self._rivals(row)[0],
-            )
-            for row in rows[rows >= len(self._channels.points)].tolist()
-        ]
+        rejections, rows, found = self._rejections, self._rejections.lasting(), []
+        for row in rows[self._structure.is_zero_injection[rows]].tolist():
+            injected, voltage = complex(rejections.expected[row]), complex(rejections.reference[row])
+            is_shunt = lies_along(injected, 1j * voltage, self._sigma(row))
+            shunt_pu = -(injected / voltage).imag if is_shunt else None
+            bus, since_ns = int(self._structure.bus[row]), int(rejections.since_ns[row])
+            found.append(StrayInjection(bus, abs(injected), since_ns, self._rivals(row), shunt_pu))
+        return found
+
+    def laws(self) -> list[WrongLaw]:
+        rejections, rows, found = self._rejections, self._rejections.lasting(), []
+        for row in rows[rows >= self._structure.first_law].tolist():
+            error, current = complex(rejections.expected[row]), complex(rejections.reference[row])
+            branch, reactance_pu = row - self._structure.first_law, None
+            if lies_along(error, 1j * current, self._sigma(row)):
+                reactance_pu = float((impedance_pu(self._live.network)[branch] + error / current).imag)
+            evidence = self._normalised_residual(row), int(rejections.since_ns[row]), self._rivals(row)
+            found.append(WrongLaw(branch, abs(error), *evidence, reactance_pu))
+        return found
 
     def branches(self) -> list[WrongStatus]:
         live = self._live
@@ -97,9 +135,40 @@ class Faults:
             for branch in np.flatnonzero(live.contradicted).tolist()
         ]
 
-    def _rivals(self, row: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
-        rivals, count = self._rejections.rivals.get(row, ()), len(self._channels.points)
-        return (
-            tuple(rival for rival in rivals if rival < count),
-            tuple(int(self._row_bus[rival]) for rival in rivals if rival >= count),
+    def equipment(self) -> dict[int, list[Correction]]:
+        """By branch: the shifts, bypasses and reactors that the estimate takes to differ from the file."""
+        return adopted(self._live)
+
+    def _doubted(self, point: int, found: Attribution) -> Attribution:
+        """Any one reading can be matched by some gain. That is a cure only if it is steady, and stands alone."""
+        rejections, structure, network = self._rejections, self._structure, self._live.network
+        error, voltage = rejections.reading[point] - rejections.expected[point], rejections.reference[point]
+        branch = structure.branch[point]
+        if branch >= 0 and lies_along(complex(error), complex(1j * voltage), self._sigma(point)):
+            size_pu = float((error / voltage).imag)
+            if abs(size_pu) < network.branches.charging_pu[branch]:
+                words = f"{abs(size_pu) * network.base_mva:.3g} Mvar of reactors in another state would do that too"
+                return Attribution(found.cause, f"{found.words}; {words}", {})
+        is_near = around(network, structure.bus[[point]], 1)
+        lasting = rejections.lasting()
+        others = lasting[
+            (lasting != point) & ~rejections.is_held[lasting] & ~rejections.is_impossible[lasting]
+        ]
+        is_curable = all(1 / _LARGEST_CURE < abs(ratio) < _LARGEST_CURE for ratio in found.ratios.values())
+        is_alone = not is_near[structure.bus[others]].any()
+        return found if is_curable and is_alone and rejections.is_steady(point) else found._replace(ratios={})
+
+    def _sigma(self, row: int) -> float:
+        return sqrt(self._rejections.expected_variance[row] + self._rejections.reading_variance[row])
+
+    def _normalised_residual(self, row: int) -> float:
+        error = abs(self._rejections.reading[row] - self._rejections.expected[row])
+        return float(error / (self._sigma(row) or np.inf))
+
+    def _rivals(self, row: int) -> Rivals:
+        rivals, structure = self._rejections.rivals.get(row, ()), self._structure
+        return Rivals(
+            tuple(rival for rival in rivals if rival < len(structure.points)),
+            tuple(int(structure.bus[rival]) for rival in rivals if structure.is_zero_injection[rival]),
+            tuple(rival - structure.first_law for rival in rivals if rival >= structure.first_law),
         )

@@ -52,9 +52,12 @@ class Coverage(NamedTuple):
 def assess_observability(factor: Factorisation, max_sigma_pu: float) -> BusObservability:
     """An inferred bus whose sigma exceeds `max_sigma_pu` counts as unobservable."""
     model, structure = factor.model, factor.model.structure
-    measured, adjacent = np.zeros((2, len(factor.diagonal)), np.bool_)
-    _wls.find_seen(factor.weights, structure.bus, model.far_bus, measured, adjacent)
-    sigma_pu = structure.basis_sizes @ np.sqrt(np.abs(factor.unknown_variance))
+    measured, adjacent = np.zeros((2, len(structure.bus_column)), np.bool_)
+    count = len(structure.points)
+    # A current says nothing of its far bus while its branch's law is left out.
+    has_law = np.append(factor.weights[structure.first_law :] > 0, True)[structure.branch[:count]]
+    _wls.find_seen(factor.weights[:count] * has_law, structure.bus, model.far_bus[:count], measured, adjacent)
+    sigma_pu = np.sqrt(np.abs(factor.unknown_variance[structure.bus_column]))
     is_known = (adjacent & (sigma_pu < 10 * max_sigma_pu)) | (sigma_pu < max_sigma_pu)
     if (is_known & ~adjacent).any():
         is_known &= adjacent | ~_in_null_space(factor)
@@ -86,7 +89,7 @@ def mark_dead(model: Equations, observability: Ints, magnitude_pu: Floats) -> In
 def find_critical(factor: Factorisation, max_sigma_pu: float) -> Bools:
     """Per row: it is in use, and the others cannot say within a few `max_sigma_pu` what it should read."""
     weights = factor.weights
-    redundancy = 1 - weights * factor.estimate_variance[: len(weights)]
+    redundancy = 1 - weights * factor.estimate_variance
     # Without the row, its reading would be predicted with a variance of about 1 / (weight * redundancy).
     is_unchecked = weights * redundancy * (3 * max_sigma_pu * factor.model.row_size) ** 2 < 1
     critical: Bools = (weights > 0) & (factor.model.row_size > 0) & (redundancy < 0.1) & is_unchecked
@@ -95,7 +98,8 @@ def find_critical(factor: Factorisation, max_sigma_pu: float) -> Bools:
 
 def _in_null_space(factor: Factorisation) -> Bools:
     """Per bus. Dividing by G keeps a vector's part in H's null space, where G is 1, and crushes the rest."""
-    probe = _random_phases(len(factor.diagonal)) * factor.model.structure.is_bus_voltage
+    columns, probe = factor.model.structure.bus_column, np.zeros(len(factor.diagonal), np.complex128)
+    probe[columns] = _random_phases(len(columns))
     for _ in range(_PROBE_STEPS):
         factor.divide(probe)
     blind: Bools = np.abs(factor.model.structure.voltages(probe)) > _BLIND_SHARE

@@ -6,11 +6,14 @@ import numpy as np
 
 from phasord.grid._core.incremental import LinearFit
 from phasord.grid._core.weights import RowReadings
-from phasord.grid.state._bad_data import Removal, agree
+from phasord.grid.state._bad_data import agree
+from phasord.grid.state._ties import Removal
 from phasord.kernels._jit import Bools, Complexes, Floats, Ints
 
 _LASTING_NS = 200_000_000
 _FORGET_NS = 500_000_000
+_STEADY_SHARE = 0.05
+"""A ratio to the truth that stays within this, and its noise, is steady."""
 
 
 class Rejections:
@@ -19,7 +22,7 @@ class Rejections:
     def __init__(self, count: int) -> None:
         self.is_out: Bools = np.zeros(count, np.bool_)
         self.is_held: Bools = np.zeros(count, np.bool_)
-        """Out whatever its own residual says, because its PMU's angles are all turned."""
+        """Out whatever its own residual says, because it shares an error with other channels."""
         self.is_impossible: Bools = np.zeros(count, np.bool_)
         """Out whatever its residual says, because its reading is wrong on its face."""
         self.since_ns: Ints = np.zeros(count, np.int64)
@@ -31,6 +34,11 @@ class Rejections:
         self.expected: Complexes = np.zeros(count, np.complex128)
         self.expected_variance: Floats = np.zeros(count)
         self.reading_variance: Floats = np.zeros(count)
+        self.reference: Complexes = np.zeros(count, np.complex128)
+        """What gives the error its meaning: a law's current, or the voltage at any other row's bus."""
+        self.steady_ns: Ints = np.zeros(count, np.int64)
+        """Since when the reading has been the same multiple of what is expected."""
+        self._steady_ratio: Complexes = np.zeros(count, np.complex128)
         self.rivals: dict[int, tuple[int, ...]] = {}
         self._doubts: dict[int, tuple[Ints, Floats]] = {}
         self._valid_at_tie = 0
@@ -73,7 +81,7 @@ class Rejections:
         """
         variance = readings.variance[rows] + fit.factor.estimate_variance[rows]
         is_hidden = np.abs(self.reading[rows] - self.expected[rows]) ** 2 < 2 * variance
-        is_hidden &= (rows < len(fit.factor.model.structure.points)) & self.is_lasting(rows)
+        is_hidden &= ~fit.factor.model.structure.is_zero_injection[rows] & self.is_lasting(rows)
         is_hidden &= fit.factor.estimate_variance[rows] > readings.variance[rows]
         recovered: Ints = rows[
             agree(fit, readings, rows) & ~is_hidden & ~self.is_held[rows] & ~self.is_impossible[rows]
@@ -91,8 +99,22 @@ class Rejections:
         self.reading_variance[shown] = readings.variance[shown]
         self.expected[shown] = fit.predicted[shown]
         self.expected_variance[shown] = fit.factor.estimate_variance[shown]
+        model, structure = fit.factor.model, fit.factor.model.structure
+        self.reference[shown] = fit.unknowns[structure.bus_column[structure.bus[shown]]]
+        laws = shown[shown >= structure.first_law] - structure.first_law
+        currents = fit.unknowns[structure.branch_column[laws]] * model.current_unit_pu[laws]
+        self.reference[laws + structure.first_law] = currents
         points = shown[shown < len(phases_pu)]
         self.phases[points] = phases_pu[points]
+        self._follow_ratios(time_ns, points[self.expected[points] != 0])
+
+    def is_recent(self, time_ns: int) -> Bools:
+        """Per row: it has just been rejected for its residual."""
+        return self.is_out & ~self.is_held & ~self.is_impossible & (time_ns - self.since_ns < _LASTING_NS)
+
+    def is_steady(self, point: int) -> bool:
+        """For most of its time out, its error has been one factor, which a gain could undo."""
+        return bool(2 * self.steady_ns[point] <= self.since_ns[point] + self.last_ns[point])
 
     def is_lasting(self, rows: Ints) -> Bools:
         """Out for longer than a short circuit takes to clear."""
@@ -110,3 +132,10 @@ class Rejections:
         buses, sizes = map(np.concatenate, zip(*self._doubts.values(), strict=True))
         np.maximum.at(doubt_pu, buses, sizes)
         return doubt_pu
+
+    def _follow_ratios(self, time_ns: int, points: Ints) -> None:
+        expected = self.expected[points]
+        ratio = self.reading[points] / expected
+        allowed = (_STEADY_SHARE + np.sqrt(self.expected_variance[points]) / np.abs(expected)) * np.abs(ratio)
+        has_moved = np.abs(ratio - self._steady_ratio[points]) > allowed
+        self._steady_ratio[points[has_moved]], self.steady_ns[points[has_moved]] = ratio[has_moved], time_ns

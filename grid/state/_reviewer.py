@@ -1,41 +1,67 @@
-"""When to review the lasting rejections, and spreading that work over the sets."""
+"""Looking for one cause behind the lasting rejections, and spreading that work over the sets.
 
-from collections.abc import Iterator
+A rejection keeps the state right, but says only that a row disagrees. Once it has outlasted a short circuit,
+a *review* stores that set and tries on it each cause that could be behind it, in this order:
+
+1. an error of convention that many PMUs share, since that spoils every local trial (`_shared_errors`);
+2. the switching of a branch whose own current speaks for it (`_switching`);
+3. all together, so that the cheapest wins: the switching of an unmetered branch, equipment in another state
+   (`_equipment`), and an error that one PMU's channels share.
+
+A review is a generator that yields after each trial, and each set runs a few steps of it. It ends at its first
+*verdict*. That changes the network or holds channels out, and whatever is still rejected afterwards is
+reviewed afresh. Rejections that no cause explains are reviewed ever more rarely.
+"""
+
+from collections.abc import Generator, Iterator
 from itertools import chain
+from typing import TypeAlias
 
 import numpy as np
 
 from phasord.grid._core.incremental import LinearFit
 from phasord.grid._core.live import LiveGrid
-from phasord.grid._core.weights import RowReadings
+from phasord.grid._core.weights import RowReadings, Weigher
+from phasord.grid.state._bad_data import TIE_SCORE
+from phasord.grid.state._equipment import Amended, try_equipment
 from phasord.grid.state._rejections import Rejections
-from phasord.grid.state._review import Evidence, Review, Verdict
+from phasord.grid.state._schedule import Backoff, trials_per_set
+from phasord.grid.state._shared_errors import (
+    Held,
+    SharedError,
+    recheck,
+    suggests_clock,
+    try_pmus,
+    try_whole_grid,
+)
+from phasord.grid.state._switching import Currents, Switched, Switching
+from phasord.grid.state._trials import Evidence, Trial, Trials
 from phasord.kernels._jit import Bools
 
+Verdict: TypeAlias = Switched | Amended | Held
+
 _LOOK_EVERY_NS = 100_000_000
-_CLOCKS_EVERY_NS = 500_000_000
-_FIRST_WAIT_NS, _LONGEST_WAIT_NS = 10**9, 60 * 10**9
+_RECHECK_EVERY_NS = 500_000_000
 _COLLAPSED_LOOKS = 3
-_ROWS_PER_SET = 20_000
-"""Trials on this many rows take a few milliseconds."""
+_FLOWING_IDLES, _FLOW_KEPT = 2.0, 0.9
+"""A current has collapsed only if it lately was so many times what reads as nothing. The memory of that fades
+by this factor at each look, so that a flow which merely drifts through zero does not count."""
 
 
 class Reviewer:
-    """Reviews each new lasting rejection at once, and old ones ever more rarely."""
-
-    def __init__(self, live: LiveGrid, rejections: Rejections) -> None:
-        self.turned_rad: dict[int, float] = {}
-        """By PMU: the angle by which all of its phasors are off."""
+    def __init__(self, live: LiveGrid, rejections: Rejections, weigher: Weigher) -> None:
+        self.held: dict[int, SharedError] = {}
+        """By their first row."""
         self.trusted_branches: frozenset[int] = frozenset()
-        self._live, self._rejections = live, rejections
+        self._live, self._rejections, self._weigher = live, rejections, weigher
         count = len(rejections.is_out)
-        self._trials_per_set = max(1, _ROWS_PER_SET // count)
+        self._trials_per_set = trials_per_set(count)
         self._steps: Iterator[Verdict | None] | None = None
         self._reviewed = np.zeros(count, np.bool_)
-        self._was_flowing = np.zeros(count, np.bool_)
+        self._lately_pu = np.zeros(count)
         self._idle_looks = np.zeros(count, np.int8)
-        self._look_ns = self._clocks_ns = self._again_ns = 0
-        self._wait_ns = _FIRST_WAIT_NS
+        self._look_ns = self._recheck_ns = 0
+        self._backoff = Backoff()
         self._first_ns: int | None = None
 
     def restart(self) -> None:
@@ -44,9 +70,9 @@ class Reviewer:
         self._reviewed[:] = False
         self._look_ns = 0
 
-    def advance(self, time_ns: int, fit: LinearFit, readings: RowReadings, due: Bools) -> Verdict | None:
-        """Run this set's share of the trials. Only a set that every source is due in starts a review."""
-        if self._steps is None and time_ns >= self._look_ns and due.all():
+    def advance(self, time_ns: int, fit: LinearFit, readings: RowReadings, may_start: bool) -> Verdict | None:
+        """Run this set's share of the trials."""
+        if self._steps is None and time_ns >= self._look_ns and may_start:
             self._look_ns = time_ns + _LOOK_EVERY_NS
             self._steps = self._plan(time_ns, fit, readings)
         for _ in range(self._trials_per_set):
@@ -59,48 +85,107 @@ class Reviewer:
                 self._steps = None
         return None
 
-    def _plan(self, time_ns: int, fit: LinearFit, readings: RowReadings) -> Iterator[Verdict | None] | None:
-        rejections, model = self._rejections, fit.factor.model
-        self._first_ns = time_ns if self._first_ns is None else self._first_ns
-        size = np.abs(readings.value)
+    def trials(self, fit: LinearFit, readings: RowReadings) -> Trials:
+        """On this set."""
+        rejections = self._rejections
         is_barred = rejections.is_held | rejections.is_impossible
-        is_current = readings.valid & ~is_barred & (model.structure.branch >= 0)
-        reads_nothing = is_current & (size < readings.idle_pu)
-        self._was_flowing |= is_current & (size > 2 * readings.idle_pu)
-        is_collapsed = self._find_collapsed(reads_nothing & (model.far_bus >= 0))
         lasting = rejections.lasting()
         lasting = lasting[readings.valid[lasting] & ~is_barred[lasting]]
-        is_found_open = np.append(self._live.contradicted & self._live.reported, False)
-        is_revived = is_current & ~reads_nothing & is_found_open[model.structure.branch]
-        collapsed, revived = np.flatnonzero(is_collapsed), np.flatnonzero(is_revived)
-        puzzling = np.concatenate([lasting, collapsed, revived])
-        self._reviewed &= rejections.is_out | is_collapsed | is_revived
+        rivals = np.array(
+            [rival for row in lasting.tolist() for rival in rejections.rivals.get(row, ())], np.int64
+        )
+        is_sudden = self._first_ns is not None and bool((rejections.since_ns[lasting] > self._first_ns).any())
+        out = rejections.is_out.copy(), is_barred
+        evidence = Evidence(fit.factor.model, readings, fit.unknowns, *out, lasting, rivals, is_sudden)
+        return Trials(evidence, self._weigher)
+
+    def _plan(self, time_ns: int, fit: LinearFit, readings: RowReadings) -> Iterator[Verdict | None] | None:
+        rejections = self._rejections
+        self._first_ns = time_ns if self._first_ns is None else self._first_ns
+        currents, lasting = self._watch_currents(fit, readings), rejections.lasting()
+        lasting = lasting[readings.valid[lasting] & ~rejections.is_held[lasting]]
+        puzzling = np.concatenate([lasting, currents.collapsed, currents.revived])
         is_new = not self._reviewed[puzzling].all()
-        searches = is_new or (len(puzzling) > 0 and time_ns >= self._again_ns)
-        rechecks = bool(self.turned_rad) and time_ns >= self._clocks_ns
+        still_puzzling = self._reviewed[puzzling]
+        self._reviewed &= rejections.is_out
+        self._reviewed[puzzling] = still_puzzling
+        searches = is_new or (len(puzzling) > 0 and self._backoff.is_due(time_ns))
+        rechecks = bool(self.held) and time_ns >= self._recheck_ns
         if not (searches or rechecks):
             return None
-        out = rejections.is_out.copy(), is_barred
-        is_sudden = bool((rejections.since_ns[lasting] > self._first_ns).any())
-        evidence = Evidence(
-            model, readings, fit.unknowns, *out, lasting, reads_nothing, collapsed, revived, is_sudden
-        )
-        review = Review(evidence, self._live)
+        trials = self.trials(fit, readings)
         if rechecks:
-            self._clocks_ns = time_ns + _CLOCKS_EVERY_NS * (
-                1 + len(self.turned_rad) // self._trials_per_set // 4
-            )
+            self._recheck_ns = time_ns + _RECHECK_EVERY_NS * (1 + len(self.held) // self._trials_per_set // 4)
         if searches:
             self._reviewed[puzzling] = True
-            self._wait_ns = _FIRST_WAIT_NS if is_new else min(2 * self._wait_ns, _LONGEST_WAIT_NS)
-            self._again_ns = time_ns + self._wait_ns
+            self._backoff.start(time_ns, is_new)
         return chain(
-            review.recheck_clocks(dict(self.turned_rad)) if rechecks else (),
-            review.search(self.trusted_branches) if searches else (),
+            (recheck(trials, error) for error in list(self.held.values())) if rechecks else (),
+            self._review(trials, currents) if searches else (),
         )
 
-    def _find_collapsed(self, is_idle: Bools) -> Bools:
-        """The currents on closed branches that used to flow, and have now read nothing for a while."""
-        self._idle_looks = np.minimum(self._idle_looks + 1, _COLLAPSED_LOOKS) * (is_idle & self._was_flowing)
-        collapsed: Bools = self._idle_looks == _COLLAPSED_LOOKS
-        return collapsed
+    def _review(self, trials: Trials, currents: Currents) -> Iterator[Verdict | None]:
+        switching = Switching(trials, currents, self._live)
+        yield (
+            (yield from _choose(trials, try_whole_grid(trials)))
+            or (yield from switching.choose_metered())
+            or (
+                yield from _choose(
+                    trials,
+                    chain(
+                        switching.try_unmetered(self.trusted_branches),
+                        try_equipment(trials, self._live),
+                        try_pmus(trials),
+                    ),
+                )
+            )
+        )
+
+    def _watch_currents(self, fit: LinearFit, readings: RowReadings) -> Currents:
+        model, rejections = fit.factor.model, self._rejections
+        size, branch = np.abs(readings.value), model.structure.branch
+        is_current = readings.valid & ~rejections.is_held & ~rejections.is_impossible & (branch >= 0)
+        reads_nothing = is_current & (size < readings.idle_pu)
+        has_fallen = (self._lately_pu > _FLOWING_IDLES * readings.idle_pu) | (self._idle_looks > 0)
+        is_idle: Bools = reads_nothing & has_fallen & (model.far_bus >= 0)
+        self._idle_looks = np.minimum(self._idle_looks + 1, _COLLAPSED_LOOKS) * is_idle
+        # One wild frame must not pass for a flow that has since collapsed.
+        self._lately_pu = np.maximum(
+            _FLOW_KEPT * self._lately_pu, np.minimum(size, 4 * readings.idle_pu) * ~rejections.is_out
+        )
+        is_found_open = np.append(self._live.contradicted & self._live.reported, False)[branch]
+        revived = np.flatnonzero(is_current & ~reads_nothing & is_found_open)
+        return Currents(reads_nothing, np.flatnonzero(self._idle_looks == _COLLAPSED_LOOKS), revived)
+
+
+def _choose(trials: Trials, tried: Iterator[tuple[Trial, Verdict]]) -> Generator[None, None, Verdict | None]:
+    """The cheapest hypothesis, if it gains enough, and no hypothesis of another sort comes close."""
+    found: list[tuple[Trial, Verdict]] = []
+    for trial, verdict in tried:
+        least = min((each.cost for each, _ in found), default=np.inf)
+        if trial.cost < min(least + TIE_SCORE, np.inf):
+            found = [each for each in found if each[0].cost < trial.cost + TIE_SCORE] + [(trial, verdict)]
+        yield
+    if not found:
+        return None
+    (trial, best), *others = sorted(found, key=lambda each: each[0].cost)
+    close, least_gain = [verdict for _, verdict in others], trials.penalty / 2
+    match best:
+        case Switched():
+            best = best._replace(rivals=tuple(other.branch for other in close if isinstance(other, Switched)))
+        case Amended(is_withdrawal=True):
+            least_gain = -TIE_SCORE
+        case _ if any(not _is_alike(best, other) for other in close):
+            return None
+        case Held() if suggests_clock(trials, best.error):
+            least_gain = -TIE_SCORE
+    return best if trials.gains(trial, least_gain) else None
+
+
+def _is_alike(one: Verdict, other: Verdict) -> bool:
+    """They name the same branch, or the same mistake, so that to choose between them risks no wrong advice."""
+    if isinstance(one, Amended) and isinstance(other, Amended):
+        return one.corrections[0].name == other.corrections[0].name
+    if isinstance(one, Held) and isinstance(other, Held):
+        return one.error.scope == other.error.scope == "currents" and one.error.mistake == other.error.mistake
+    return False

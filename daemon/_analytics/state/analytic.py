@@ -77,6 +77,7 @@ class StateAnalytic(Analytic):
             grid.channels,
             zero_injection=grid.zero_injection,
             max_sigma_pu=settings.max_sigma_pu,
+            model_error=grid.model_error,
             _live=live,
         )
         self._names = ChannelNames(grid.channels)

@@ -2,38 +2,46 @@
 
 import numpy as np
 
+from phasord.daemon._alarms.alarm import Selector
 from phasord.daemon._alarms.engine import Finding
 from phasord.daemon._alarms.rules import AlarmKind
 from phasord.daemon._analytic import Context
+from phasord.daemon._analytics.state.equipment import describe_equipment, describe_status
 from phasord.daemon._analytics.state.names import ChannelNames
 from phasord.daemon._site import Grid
+from phasord.grid import PointKind
 from phasord.grid._wording import listed
 from phasord.grid.state import Diagnosis
-from phasord.grid.state._faults import Faults, StrayInjection, WrongStatus
+from phasord.grid.state._faults import Faults, Rivals, StrayInjection, WrongLaw
+from phasord.kernels._jit import Ints
 
 BAD_DATA = AlarmKind(
     "bad_data",
     "A channel keeps disagreeing with the others and is left out, with its normalised residual as `value`; "
-    "or a bus without load or generation injects `value` pu of current",
+    "likewise a branch whose impedance does not fit; or a bus without load or generation injects `value` pu "
+    "of current",
     hold_off_s=2.0,
     pause_s=0.5,
 )
 WIRING_ERROR = AlarmKind(
     "wiring_error",
     "Like `bad_data`, but the error is one that wiring or settings make: reversed polarity, rotated or "
-    "swapped phases, a factor such as sqrt(3) or 1000, or a clock offset. `details` proposes the cure",
+    "swapped phases, a factor such as sqrt(3) or 1000, two swapped bays, or a clock offset. `details` proposes the cure",
     hold_off_s=2.0,
     pause_s=0.5,
 )
 TOPOLOGY_ERROR = AlarmKind(
     "topology_error",
-    "The phasors show that a branch is open, or closed, against its breaker bits or the network file",
+    "The phasors show that a branch is open, or closed, against its breaker bits or the network file; "
+    "or that it has a phase shift, a bypass or reactors that the file does not",
     hold_off_s=0.2,
     clear_after_s=0.5,
 )
 
 _DIAGNOSIS_AGE_NS = 500_000_000
 _DIAGNOSES_AT_ONCE = 20
+_MOST_SYMPTOMS = 100
+"""An error on more branches than this is taken to explain every line's alarm."""
 
 
 class FaultAlarms:
@@ -45,6 +53,8 @@ class FaultAlarms:
         )
         self._diagnoses: dict[int, tuple[int, str, Diagnosis, Finding]] = {}
         """By point: when it was made, its subject, and what it says."""
+        self._equipment: tuple[object, dict[str, Finding]] = {}, {}
+        """What was last found, and its words."""
         self._is_excused = np.zeros(len(grid.network.buses), np.bool_)
 
     def excuse(self, branches: frozenset[int]) -> None:
@@ -67,13 +77,23 @@ class FaultAlarms:
         for stray in self._faults.injections():
             if not self._is_excused[stray.bus_position]:
                 bad_data[f"bus:{self._network.buses.number[stray.bus_position]}"] = self._stray(stray)
+        names, branches = self._network.branch_names, self._network.branches
+        for law in self._faults.laws():
+            if not self._is_excused[
+                [branches.from_position[law.branch_position], branches.to_position[law.branch_position]]
+            ].all():
+                bad_data[f"branch:{names[law.branch_position]}"] = self._law(law)
         for watch, findings, others in ((self._bad_data, bad_data, wiring), (self._wiring, wiring, bad_data)):
             for subject in others.keys() - findings.keys():  # the other diagnosis has replaced this one
                 watch.end(subject, time_ns)
             watch.report(time_ns, findings)
-        names = self._network.branch_names
-        wrong = {f"branch:{names[x.branch_position]}": self._status(x) for x in self._faults.branches()}
-        self._topology.report(time_ns, wrong)
+        if (equipment := self._faults.equipment()) != self._equipment[0]:
+            self._equipment = equipment, dict(describe_equipment(self._network, equipment))
+        wrong = {
+            f"branch:{names[x.branch_position]}": describe_status(self._network, x)
+            for x in self._faults.branches()
+        }
+        self._topology.report(time_ns, self._equipment[1] | wrong)
 
     def _diagnose(self, time_ns: int) -> None:
         """Bring the oldest diagnoses up to date."""
@@ -109,37 +129,80 @@ class FaultAlarms:
                 {**names.entry(cure.channel_row), "gain": cure.gain, "shift_deg": cure.shift_deg}
                 for cure in cures
             ]
-        if group := self._group(diagnosis.rival_points, diagnosis.rival_buses):
-            message += f" The fault could as well lie with {listed(group)}."
-            details["group"] = group
-        return Finding(message, diagnosis.normalised_residual, since_ns=diagnosis.since_ns, details=details)
+        finding = Finding(
+            message,
+            diagnosis.normalised_residual,
+            since_ns=diagnosis.since_ns,
+            details=details,
+            explains=self._symptoms(np.array(diagnosis.points)),
+        )
+        return self._with_rivals(
+            finding, Rivals(diagnosis.rival_points, diagnosis.rival_buses, diagnosis.rival_branches)
+        )
 
     def _stray(self, stray: StrayInjection) -> Finding:
-        message = (
-            f"Bus {self._network.buses.number[stray.bus_position]} has no load or generator in the network file, "
-            f"but injects about {stray.current_pu * self._network.base_mva:.3g} MVA; its zero injection is left out."
+        network = self._network
+        bus, mva = network.buses.number[stray.bus_position], stray.current_pu * network.base_mva
+        details: dict[str, object] = {}
+        if stray.shunt_pu is None:
+            message = (
+                f"Bus {bus} has no load or generator in the network file, but injects about {mva:.3g} MVA"
+            )
+        else:
+            details = {
+                "explanation": "shunt",
+                "shunt_mvar": float(f"{stray.shunt_pu * network.base_mva:.3g}"),
+            }
+            state = (
+                "a capacitor bank in service, or a reactor out"
+                if stray.shunt_pu > 0
+                else "a reactor in service, or a capacitor bank out"
+            )
+            message = f"Bus {bus} has a shunt of about {abs(stray.shunt_pu) * network.base_mva:.3g} Mvar in another state than the network file's: {state}"
+        finding = Finding(
+            f"{message}; its zero injection is left out.",
+            stray.current_pu,
+            since_ns=stray.since_ns,
+            details=details,
         )
-        if group := self._group(stray.rival_points, ()):
-            message += f" The fault could as well lie with {listed(group)}."
-        return Finding(
-            message, stray.current_pu, since_ns=stray.since_ns, details={"group": group} if group else {}
-        )
+        return self._with_rivals(finding, stray.rivals)
 
-    def _status(self, wrong: WrongStatus) -> Finding:
-        names = self._network.branch_names
-        found, told = ("closed", "open") if wrong.is_closed else ("open", "closed")
+    def _law(self, law: WrongLaw) -> Finding:
+        name = self._network.branch_names[law.branch_position]
         message = (
-            f"Branch {names[wrong.branch_position]} is {found} by the phasors, but {told} by "
-            f"{'its breaker bits' if wrong.has_breaker else 'the network file'}; the estimate takes it as {found}."
+            f"The voltage across branch {name} is {law.error_pu:.2g} pu from what its current would give"
         )
-        details: dict[str, object] = {"closed": wrong.is_closed}
-        if wrong.rival_branches:
-            message += f" It could as well be {listed([names[branch] for branch in wrong.rival_branches])}."
-            details["group"] = [f"branch:{names[branch]}" for branch in wrong.rival_branches]
-        return Finding(message, details=details)
+        if law.reactance_pu is not None:
+            told_pu = self._network.branches.reactance_pu[law.branch_position]
+            message += f", as if its reactance were {law.reactance_pu:.3g} pu, not {told_pu:.3g}"
+        finding = Finding(
+            f"{message}; its impedance and ratio are left out.",
+            law.normalised_residual,
+            since_ns=law.since_ns,
+            causes=[("parameter_error", f"branch:{name}")],
+            details={"explanation": "impedance"},
+        )
+        return self._with_rivals(finding, law.rivals)
 
-    def _group(self, points: tuple[int, ...], buses: tuple[int, ...]) -> list[str]:
-        return [
-            *(f"channel:{self._names.point_label(point)}" for point in points),
-            *(f"bus:{self._network.buses.number[bus]}" for bus in buses),
+    def _with_rivals(self, finding: Finding, rivals: Rivals) -> Finding:
+        group = [
+            *(f"channel:{self._names.point_label(point)}" for point in rivals.points),
+            *(f"bus:{self._network.buses.number[bus]}" for bus in rivals.buses),
+            *(f"branch:{self._network.branch_names[branch]}" for branch in rivals.branches),
         ]
+        if not group:
+            return finding
+        message = f"{finding.message} The fault could as well lie with {listed(group)}."
+        return finding._replace(message=message, details={**(finding.details or {}), "group": group})
+
+    def _symptoms(self, points: Ints) -> list[Selector]:
+        """What the lines say of the branches that these points measure, and the phases' watch of their rows."""
+        branches, is_voltage = self._network.branches, self._points.kind[points] == PointKind.VOLTAGE
+        buses = self._points.bus_position[points[is_voltage]]
+        at_buses = np.flatnonzero(
+            np.isin(branches.from_position, buses) | np.isin(branches.to_position, buses)
+        )
+        measured = np.setdiff1d(np.append(self._points.branch_position[points], at_buses), -1)
+        if len(measured) > _MOST_SYMPTOMS:
+            return [("wiring_error", "branch:*")]
+        return [("wiring_error", f"branch:{self._network.branch_names[branch]}") for branch in measured]

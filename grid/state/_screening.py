@@ -1,0 +1,92 @@
+"""From one set's readings to the fit of those that agree.
+
+Each set goes through the same steps. Readings that are wrong on their face are barred. The rest are fitted,
+but for the rows that are still out from earlier sets. Those of them that agree again are readmitted. The
+laws' variances are brought up to the currents that now flow. Then the rows that disagree are removed, the
+worst first. If that takes many rows while the grid is moving, the PMUs' filters are to blame, and the set is
+fitted again with wider variances instead.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from phasord.grid._core.equations import Equations
+from phasord.grid._core.incremental import Factorisations, LinearFit
+from phasord.grid._core.weights import RowReadings, Weigher
+from phasord.grid.state._bad_data import find_worst, remove_bad_rows
+from phasord.grid.state._disturbance import Disturbance, have_jumped
+from phasord.grid.state._rejections import Rejections
+from phasord.grid.state._ties import Removal
+from phasord.kernels._jit import Complexes
+
+_REMOVAL_ROWS = 400_000
+"""Over the number of rows: how many removals fit into a frame period. The next set takes up the rest."""
+
+
+class Screening:
+    def __init__(self, model: Equations, weigher: Weigher, rejections: Rejections) -> None:
+        structure = model.structure
+        self.disturbance = Disturbance(structure, weigher.least_size)
+        self.factors = Factorisations()
+        self._weigher, self._rejections = weigher, rejections
+        self._most_removals = int(np.clip(_REMOVAL_ROWS // max(len(structure), 1), 4, 100))
+        self._start: LinearFit | Complexes = np.zeros(len(structure.pattern.order), np.complex128)
+
+    def screen(
+        self, time_ns: int, model: Equations, readings: RowReadings, phases_pu: Complexes
+    ) -> tuple[LinearFit, RowReadings]:
+        """The fit, and the readings with the variances that it was judged by. A set may be screened again."""
+        rejections, disturbance = self._rejections, self.disturbance
+        rejections.reopen_ties(readings)
+        rejections.bar(time_ns, self._weigher.find_impossible(readings, phases_pu), readings)
+        disturbance.follow(time_ns, readings, self._start)
+        fit = self._readmit(self._fit(model, readings, self._start), readings)
+        fit, readings = self._follow_currents(fit, readings)
+        removals: list[Removal] = []
+        if disturbance.is_on and not rejections.is_recent(time_ns).any() and find_worst(fit) is None:
+            disturbance.end()
+        if not disturbance.is_on:
+            kept, removals = self._remove(fit, readings)
+            if removals and disturbance.begins(len(removals) + int(rejections.is_recent(time_ns).sum())):
+                rejections.release(np.flatnonzero(rejections.is_recent(time_ns)).tolist())
+            else:
+                fit = kept
+        if disturbance.is_on:
+            readings = disturbance.widened(readings)
+            fit, removals = self._remove(self._readmit(self._fit(model, readings, fit), readings), readings)
+            disturbance.note_state(fit)
+        if removals:
+            rejections.add(time_ns, removals, readings)
+            self.factors.keep(fit.factor)
+        if len(out := np.flatnonzero(rejections.is_out & readings.valid)):
+            rejections.note(time_ns, out, fit, readings, phases_pu)
+        self._start = fit
+        return fit, readings
+
+    def _remove(self, fit: LinearFit, readings: RowReadings) -> tuple[LinearFit, list[Removal]]:
+        last = self.disturbance.last
+        jumped = partial(have_jumped, readings, last) if last else None
+        return remove_bad_rows(fit, readings, self._most_removals, jumped)
+
+    def _follow_currents(self, fit: LinearFit, readings: RowReadings) -> tuple[LinearFit, RowReadings]:
+        """While some row disagrees, it may be pulling a current down, so none is let fall."""
+        weigher, factor = self._weigher, fit.factor
+        may_fall = find_worst(fit) is None
+        current_pu = weigher.followed_currents(factor.model, fit.unknowns, factor.unknown_variance, may_fall)
+        if current_pu is weigher.current_pu:
+            return fit, readings
+        weigher.current_pu = current_pu
+        readings = weigher.reweigh(readings, factor.model)
+        return self._fit(factor.model, readings, fit), readings
+
+    def _readmit(self, fit: LinearFit, readings: RowReadings) -> LinearFit:
+        out = np.flatnonzero(self._rejections.is_out & readings.valid)
+        if not (len(out) and len(back := self._rejections.recovered(out, fit, readings))):
+            return fit
+        self._rejections.release(back.tolist())
+        return self._fit(fit.factor.model, readings, fit)
+
+    def _fit(self, model: Equations, readings: RowReadings, start: LinearFit | Complexes) -> LinearFit:
+        factor = self.factors.get(model, readings, readings.valid & ~self._rejections.is_out)
+        return factor.fit(readings.value, start)
