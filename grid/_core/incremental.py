@@ -125,6 +125,12 @@ class Factorisation:
         vector[columns] = values.conj()
         return self.divide(vector)
 
+    def response(self, change: Complexes) -> Complexes:
+        """How the unknowns move with a change of the readings."""
+        pull = np.zeros(len(self.diagonal), np.complex128)
+        _wls.gradient(*self.model.entries, self.weights, change, np.zeros_like(change), pull)
+        return self.divide(pull)
+
     def solve(self, readings: Complexes, start: LinearFit | Complexes) -> Complexes:
         unknowns = start.unknowns if isinstance(start, LinearFit) else start
         known = start.predicted if isinstance(start, LinearFit) and start.factor.model is self.model else None

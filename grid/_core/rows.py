@@ -67,7 +67,8 @@ def series_form(network: Network) -> SeriesForm:
     half_charging = 0.5j * branches.charging_pu
     shunts = (half_charging + branches.from_shunt_pu) / branches.tap**2, half_charging + branches.to_shunt_pu
     return SeriesForm(
-        closed * np.column_stack([1 / ratio.conj(), -np.ones_like(ratio)]), np.column_stack(shunts) * closed
+        closed * np.column_stack([1 / ratio.conj(), -np.ones_like(ratio)]),
+        np.where(closed, np.column_stack(shunts), 0j),
     )
 
 

@@ -15,7 +15,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from phasord.kernels._jit import Bools, Floats, Ints
+from phasord.kernels._jit import Bools, Complexes, Floats, Ints
 
 SIGMAS_AT_95 = 1.96
 LEAST_ERROR = 1e-4
@@ -114,6 +114,14 @@ class InstrumentErrors(NamedTuple):
     def steady_sigma(self, size_pu: Floats | None = None) -> Floats:
         """The RMS of the two `steady_sigmas`, for an estimator that takes the error as round."""
         return np.asarray(np.hypot(*self.steady_sigmas(size_pu)) / np.sqrt(2))
+
+    def light_load_bias(self, size_pu: Floats) -> Complexes:
+        """The relative error that current transformers have in common: at a light load all read low and lead.
+
+        It is taken as half of what the standard allows beyond the class. It is 0 for other meters.
+        """
+        (ratio, angle), (rated_ratio, rated_angle) = self.steady_sigmas(size_pu), self.steady_sigmas()
+        return np.asarray(np.sqrt(3) / 2 * (rated_ratio - ratio + 1j * (angle - rated_angle)))
 
     def variance_law(self) -> VarianceLaw:
         """For one frame: noise and steady error together."""

@@ -9,6 +9,7 @@ the ordinary sizes. The currents that the laws' variances follow are held until 
 so that a steady grid keeps its factorisation.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,13 @@ import numpy as np
 from phasord.grid._core.equations import Equations, Structure
 from phasord.grid._core.mistakes import turn_backwards
 from phasord.grid._core.rows import impedance_pu, is_jumper
-from phasord.grid._core.uncertainty import PROTECTION_FLOOR, ModelError, VarianceLaw, clock_variance
+from phasord.grid._core.uncertainty import (
+    PROTECTION_FLOOR,
+    InstrumentErrors,
+    ModelError,
+    VarianceLaw,
+    clock_variance,
+)
 from phasord.grid._measurements import Measurements
 from phasord.grid._network import Network
 from phasord.kernels import _wls
@@ -31,6 +38,8 @@ _IDLE_SHARE, _IDLE_PICKUPS = 0.05, 1.5
 """A current reads nothing if it is under this share of the least reading, or this many times its pickup."""
 _LEAST_SIGMA = 2e-5
 """About the step of a 16-bit phasor."""
+_VOLTAGE_CLASS_FACTOR = 1.1
+"""IEC 61869-3 allows class 0.5 an angle of 0.6 centiradians, not 0.5. This is the RMS over both parts."""
 _HIDDEN_LOAD_MVA, _HIDDEN_LOAD_SHARE = 0.6, 0.2
 """Station service and tapped loads at a zero injection; on a feeder, at most this share of a typical load."""
 _CURRENT_TOLERANCE = 0.3
@@ -49,7 +58,8 @@ class ErrorScales(NamedTuple):
     """Of what the curve of an ordinary rating adds to the class of a current transformer that has none."""
 
     def applied_to(self, error: ModelError) -> ModelError:
-        return ModelError(*(self.impedances * percent for percent in error[:3]), self.taps * error.tap)
+        r, x, b = (self.impedances * percent for percent in error[:3])
+        return ModelError(r, x, b, self.taps * error.tap)
 
 
 class RowReadings(NamedTuple):
@@ -87,7 +97,9 @@ class Weigher:
         points, count = structure.points, len(structure.points)
         self._voltages = np.flatnonzero(structure.is_voltage).astype(np.uint32)
         self._three_phase = np.flatnonzero(points.channel_rows[:, 1] >= 0)
-        self._declared, self._typical = _variance_laws(network, structure)
+        declared, self._typical_errors = _instrument_errors(network, structure)
+        self._is_unrated = np.isnan(declared.rating_pu)
+        self._declared, self._typical = declared.variance_law(), self._typical_errors.variance_law()
         loads = np.abs(network.buses.load_pu[network.buses.load_pu != 0])
         typical_load_pu = float(np.median(loads)) if len(loads) else np.inf
         # A feeder's currents may all be small on its file's base.
@@ -151,6 +163,13 @@ class Weigher:
             self.current_pu, unknowns, unknown_variance, columns, model.current_unit_pu, *limits, may_fall
         )
 
+    def common_error(self, readings: RowReadings) -> Complexes:
+        """Per row: an error that many may have at once, so that it does not average out as weights suppose."""
+        value = readings.value[: len(self._structure.points)]
+        share = np.where(self._is_unrated, min(self.scales.unrated_currents, 1), 1)
+        error = share * value * self._typical_errors.light_load_bias(np.abs(value))
+        return np.pad(error, (0, len(self._structure) - len(error)))
+
     def find_impossible(self, readings: RowReadings, phases_pu: Complexes) -> Ints:
         """The points that are wrong on their face, even if no other channel checks them."""
         too_high = _wls.find_larger(readings.value, self._voltages, IMPOSSIBLE_PU)
@@ -203,15 +222,17 @@ class Weigher:
         return _Errors(model, scales, current_pu, law, variance)
 
 
-def _variance_laws(network: Network, structure: Structure) -> tuple[VarianceLaw, VarianceLaw]:
+def _instrument_errors(network: Network, structure: Structure) -> tuple[InstrumentErrors, InstrumentErrors]:
     """Of the points as the map declares them, and as they would be if the unrated were ordinary."""
     points = structure.meters.select(slice(len(structure.points)))
+    classes = points.errors.accuracy_class * np.where(points.is_voltage, _VOLTAGE_CLASS_FACTOR, 1)
+    points = replace(points, errors=points.errors._replace(accuracy_class=classes))
     declared, typical = points.errors, points.with_typical_ratings(network).errors
     # A map that gives no rating may not say that a core is for protection either.
     floor_pu = PROTECTION_FLOOR * np.nan_to_num(typical.rating_pu) * typical.accuracy_class
     typical = typical._replace(floor_pu=np.where(np.isnan(declared.rating_pu), floor_pu, declared.floor_pu))
     noise = np.maximum(declared.noise, _LEAST_SIGMA)
-    return declared._replace(noise=noise).variance_law(), typical._replace(noise=noise).variance_law()
+    return declared._replace(noise=noise), typical._replace(noise=noise)
 
 
 def _file_variance(model: Equations, current_pu: Floats, r: float, x: float, b: float, tap: float) -> Floats:

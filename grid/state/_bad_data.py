@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import gammainccinv
 
 from phasord.grid._core.incremental import Factorisation, LinearFit
-from phasord.grid._core.weights import RowReadings
+from phasord.grid._core.weights import DEAD_PU, RowReadings
 from phasord.grid.state._ties import Removal, settle_tie
 from phasord.kernels._jit import Bools, Ints
 
@@ -78,6 +78,12 @@ def remove_bad_rows(
     for _ in range(most):
         if (row := find_worst(fit)) is None:
             break
+        if len(laws := _laws_of_dead_buses(fit, readings)):
+            weights = fit.factor.weights.copy()
+            weights[laws] = 0
+            fit = Factorisation.build(fit.factor.model, weights).fit(readings.value, fit)
+            removals += map(Removal, laws.tolist())
+            continue
         after, removal = _without(fit, row, readings), Removal(row)
         if len(rivals := _rivals(fit, after, row)):
             removal = settle_tie(fit, readings, np.append(row, rivals), jumped)
@@ -90,6 +96,28 @@ def agree(fit: LinearFit, readings: RowReadings, rows: Ints) -> Bools:
     """Whether each of `rows`, which are not in use, reads what the others expect."""
     variance = readings.variance[rows] + fit.factor.estimate_variance[rows]
     return np.abs(fit.residuals(rows)) ** 2 < READMIT_SCORE * variance
+
+
+def _laws_of_dead_buses(fit: LinearFit, readings: RowReadings) -> Ints:
+    """Of the branches at each bus whose voltage fails by reading nothing, while no current reaches it.
+
+    Such a bus has been cut off. To reject its voltage would explain more than to reject any one of its
+    laws, and would give it the voltage of a neighbour.
+    """
+    structure, branches = fit.factor.model.structure, fit.factor.model.network.branches
+    failing = np.flatnonzero(fit.scores > score_limit(fit.factor))
+    laws = []
+    for bus in structure.bus[
+        failing[structure.is_voltage[failing] & (np.abs(readings.value[failing]) < DEAD_PU)]
+    ]:
+        own = np.flatnonzero(
+            ((branches.from_position == bus) | (branches.to_position == bus)) & branches.in_service
+        )
+        currents = np.flatnonzero(np.isin(structure.branch, own) & readings.valid)
+        if len(currents) and readings.read_nothing(currents).all():
+            laws += (structure.first_law + own).tolist()
+    rows = np.unique(np.array(laws, np.int64))
+    return rows[fit.factor.weights[rows] > 0]
 
 
 def _readmit_cleared(

@@ -87,7 +87,11 @@ class ScaleSearch:
             trial = Factorisation.build(model, in_use / variance).fit(readings.value, fit)
             spread = variance[out] + trial.factor.estimate_variance[out]
             if_in_use = np.log(spread) + np.abs(trial.residuals(out)) ** 2 / spread
-            return trial.deviance + float(np.minimum(if_in_use, rejection_costs).sum()) + _price(scales, self._free)
+            return (
+                trial.deviance
+                + float(np.minimum(if_in_use, rejection_costs).sum())
+                + _price(scales, self._free)
+            )
 
         costs = {weigher.scales: cost(weigher.scales)}
         while True:

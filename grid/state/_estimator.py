@@ -116,7 +116,10 @@ class StateEstimator:
         """What all the channels together can see. Without `voltage_pu`, as if the grid were lightly loaded."""
         readings = self._weigher.nominal_readings(self._model, voltage_pu)
         factor = Factorisation.build(self._model, readings.valid / readings.variance)
-        seen, count = assess_observability(factor, self._max_sigma_pu), len(self._model.structure.points)
+        seen, count = (
+            assess_observability(factor, self._weigher.common_error(readings), self._max_sigma_pu),
+            len(self._model.structure.points),
+        )
         magnitude_pu = np.where(np.isnan(seen.sigma_pu) | self._model.unsupplied, np.nan, 1.0)
         observability = mark_dead(self._model, seen.observability, magnitude_pu)
         critical = find_critical(factor, self._max_sigma_pu)[:count]
@@ -162,7 +165,9 @@ class StateEstimator:
     def _conclude(self, fit: LinearFit, readings: RowReadings) -> Estimate:
         factor, structure = fit.factor, self._model.structure
         if factor not in self._observabilities:
-            self._observabilities[factor] = assess_observability(factor, self._max_sigma_pu)
+            self._observabilities[factor] = assess_observability(
+                factor, self._weigher.common_error(readings), self._max_sigma_pu
+            )
         observability, sigma_pu = self._observabilities[factor]
         voltage_pu, magnitude_pu = structure.voltages(fit.unknowns), np.empty_like(sigma_pu)
         _wls.find_magnitudes(sigma_pu, voltage_pu, magnitude_pu)

@@ -49,7 +49,9 @@ class Coverage(NamedTuple):
     """Per point. A generator's current is of use only if nothing else is connected at its bus."""
 
 
-def assess_observability(factor: Factorisation, max_sigma_pu: float) -> BusObservability:
+def assess_observability(
+    factor: Factorisation, common_error: Complexes, max_sigma_pu: float
+) -> BusObservability:
     """An inferred bus whose sigma exceeds `max_sigma_pu` counts as unobservable."""
     model, structure = factor.model, factor.model.structure
     measured, adjacent = np.zeros((2, len(structure.bus_column)), np.bool_)
@@ -57,7 +59,8 @@ def assess_observability(factor: Factorisation, max_sigma_pu: float) -> BusObser
     # A current says nothing of its far bus while its branch's law is left out.
     has_law = np.append(factor.weights[structure.first_law :] > 0, True)[structure.branch[:count]]
     _wls.find_seen(factor.weights[:count] * has_law, structure.bus, model.far_bus[:count], measured, adjacent)
-    sigma_pu = np.sqrt(np.abs(factor.unknown_variance[structure.bus_column]))
+    bias_pu = structure.voltages(factor.response(common_error))
+    sigma_pu = np.sqrt(np.abs(factor.unknown_variance[structure.bus_column]) + np.abs(bias_pu) ** 2)
     is_known = (adjacent & (sigma_pu < 10 * max_sigma_pu)) | (sigma_pu < max_sigma_pu)
     if (is_known & ~adjacent).any():
         is_known &= adjacent | ~_in_null_space(factor)

@@ -43,9 +43,9 @@ Verdict: TypeAlias = Switched | Amended | Held
 _LOOK_EVERY_NS = 100_000_000
 _RECHECK_EVERY_NS = 500_000_000
 _COLLAPSED_LOOKS = 3
-_FLOWING_IDLES, _FLOW_KEPT = 2.0, 0.9
-"""A current has collapsed only if it lately was so many times what reads as nothing. The memory of that fades
-by this factor at each look, so that a flow which merely drifts through zero does not count."""
+_COLLAPSE_FACTOR, _FLOW_KEPT = 8.0, 0.9
+"""A current has collapsed only if it was lately so many times as large. The memory of that fades by the
+second factor at each look, so that a flow which merely drifts through zero does not count."""
 
 
 class Reviewer:
@@ -60,6 +60,8 @@ class Reviewer:
         self._reviewed = np.zeros(count, np.bool_)
         self._lately_pu = np.zeros(count)
         self._idle_looks = np.zeros(count, np.int8)
+        self._is_faint = np.zeros(count, np.bool_)
+        """It reads nothing, but not a clean zero."""
         self._look_ns = self._recheck_ns = 0
         self._backoff = Backoff()
         self._first_ns: int | None = None
@@ -69,6 +71,8 @@ class Reviewer:
         self._steps = None
         self._reviewed[:] = False
         self._look_ns = 0
+        # A switching moves the flows, and may well have left one of them faint.
+        self._lately_pu[self._is_faint] = self._idle_looks[self._is_faint] = 0
 
     def advance(self, time_ns: int, fit: LinearFit, readings: RowReadings, may_start: bool) -> Verdict | None:
         """Run this set's share of the trials."""
@@ -146,12 +150,16 @@ class Reviewer:
         size, branch = np.abs(readings.value), model.structure.branch
         is_current = readings.valid & ~rejections.is_held & ~rejections.is_impossible & (branch >= 0)
         reads_nothing = is_current & (size < readings.idle_pu)
-        has_fallen = (self._lately_pu > _FLOWING_IDLES * readings.idle_pu) | (self._idle_looks > 0)
+        self._is_faint = reads_nothing & (_COLLAPSE_FACTOR * size > readings.idle_pu)
+        has_fallen = (self._lately_pu > np.maximum(_COLLAPSE_FACTOR * size, readings.idle_pu)) | (
+            self._idle_looks > 0
+        )
         is_idle: Bools = reads_nothing & has_fallen & (model.far_bus >= 0)
         self._idle_looks = np.minimum(self._idle_looks + 1, _COLLAPSED_LOOKS) * is_idle
         # One wild frame must not pass for a flow that has since collapsed.
         self._lately_pu = np.maximum(
-            _FLOW_KEPT * self._lately_pu, np.minimum(size, 4 * readings.idle_pu) * ~rejections.is_out
+            _FLOW_KEPT * self._lately_pu,
+            np.minimum(size, 2 * _COLLAPSE_FACTOR * readings.idle_pu) * ~rejections.is_out,
         )
         is_found_open = np.append(self._live.contradicted & self._live.reported, False)[branch]
         revived = np.flatnonzero(is_current & ~reads_nothing & is_found_open)

@@ -25,6 +25,7 @@ from phasord.grid._core.weights import RowReadings
 from phasord.kernels._jit import Bools, Complexes, Floats, Ints
 
 _ABNORMAL_PU = 0.2
+_BLIND_PU = 0.05
 _FITS_SIGMAS = 2.0
 """A shape fits if the error is within this many of its complex sigmas, which is 2.8 of either part's."""
 _TELLING_SHARE = 0.4
@@ -79,7 +80,8 @@ def settle_tie(
     members.sort(key=lambda member: _precedence(fit, readings, member, max(likeness), moved.sum() > 1))
     rows = np.array([member.row for member in members])
     voltages = np.array([structure.voltages(member.unknowns) for member in members])
-    disputed = np.abs(voltages - voltages[0]).max(axis=0) > _ABNORMAL_PU / 2
+    is_seen = fit.factor.unknown_variance[structure.bus_column] < _BLIND_PU**2
+    disputed = is_seen & (np.abs(voltages - voltages[0]).max(axis=0) > _ABNORMAL_PU / 2)
     is_normal = np.abs(np.abs(voltages[:, disputed]) - 1).max(axis=1, initial=0) < _ABNORMAL_PU
     if is_normal.any() and not moved.any():
         rows, voltages = rows[is_normal], voltages[is_normal]

@@ -5,11 +5,12 @@ from functools import cache
 import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, milp
 
-from phasord.grid import Measurements, PointKind, map_channels, meter_buses
+from phasord.grid import Measurements, ModelError, PointKind, map_channels, meter_buses
 from phasord.grid.state import StateEstimator
 from phasord.simulator._instruments import Instruments
 from phasord.simulator._plant import SteadyPlant
 
+EXACT = ModelError(0, 0, 0, 0)
 TURNS = np.exp(2j * np.pi / 3 * np.arange(3))
 
 
@@ -28,11 +29,12 @@ class Bench:
         noisy=True,
         errors=True,
         rate=60,
+        model_error=None,
     ):
         self.network = network
         self.channels = map_channels(rows or meter_buses(network), network)
         self.faults = list(faults)
-        self.estimator = StateEstimator(model or network, self.channels)
+        self.estimator = StateEstimator(model or network, self.channels, model_error=model_error)
         self._plant = SteadyPlant(network, seed=seed, changes=changes, solve_every_s=5.0)
         self._instruments = Instruments(network, self.channels, np.random.default_rng(seed), noisy)
         if not errors:

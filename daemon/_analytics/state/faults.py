@@ -26,7 +26,8 @@ BAD_DATA = AlarmKind(
 WIRING_ERROR = AlarmKind(
     "wiring_error",
     "Like `bad_data`, but the error is one that wiring or settings make: reversed polarity, rotated or "
-    "swapped phases, a factor such as sqrt(3) or 1000, two swapped bays, or a clock offset. `details` proposes the cure",
+    "swapped phases, a factor such as sqrt(3) or 1000, two swapped bays, or a clock offset. "
+    "`details` proposes the cure",
     hold_off_s=2.0,
     pause_s=0.5,
 )
@@ -158,7 +159,10 @@ class FaultAlarms:
                 if stray.shunt_pu > 0
                 else "a reactor in service, or a capacitor bank out"
             )
-            message = f"Bus {bus} has a shunt of about {abs(stray.shunt_pu) * network.base_mva:.3g} Mvar in another state than the network file's: {state}"
+            message = (
+                f"Bus {bus} has a shunt of about {abs(stray.shunt_pu) * network.base_mva:.3g} Mvar in another "
+                f"state than the network file's: {state}"
+            )
         finding = Finding(
             f"{message}; its zero injection is left out.",
             stray.current_pu,

@@ -96,4 +96,4 @@ def test_channels_that_alternate_reuse_their_factors_and_the_cache_stays_bounded
     for pmu in range(1, 31):
         bench.faults = [drop_pmus([pmu])]
         bench.step()
-    assert len(bench.estimator._factors._cache) <= 8
+    assert len(bench.estimator._screening.factors._cache) <= 8
