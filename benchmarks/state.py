@@ -39,7 +39,7 @@ class Bench:
         self._estimator, self._times_ns = StateEstimator(network, self.channels), count(0, _PERIOD_NS)
         self.factor = self._estimator.estimate(next(self._times_ns), self._measurements)._factor
         self.readings = np.append(self.phasor_pu, np.zeros(len(self.factor.weights) - len(points)))
-        self.last = self.factor.fit(self.readings, np.zeros_like(self.truth_pu))
+        self.last = self.factor.fit(self.readings, np.zeros(len(self.factor.diagonal), complex))
 
     def error_pu(self, voltage_pu: Complexes) -> str:
         return f"{np.sqrt(np.mean(np.abs(voltage_pu - self.truth_pu) ** 2)):.1e}"

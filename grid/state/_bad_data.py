@@ -4,7 +4,6 @@ The tests are those of Abur and Gomez Exposito, "Power System State Estimation" 
 on complex residuals. A zero injection and a branch's law are tested, and removed, as a reading is.
 """
 
-from collections.abc import Callable
 from functools import lru_cache
 from math import log, sqrt
 
@@ -13,7 +12,7 @@ from scipy.special import gammainccinv
 
 from phasord.grid._core.incremental import Factorisation, LinearFit
 from phasord.grid._core.weights import DEAD_PU, RowReadings
-from phasord.grid.state._ties import Removal, settle_tie
+from phasord.grid.state._ties import Hints, Removal, settle_tie
 from phasord.kernels._jit import Bools, Ints
 
 _FALSE_ALARMS_PER_SET = 1e-3
@@ -68,12 +67,9 @@ def _misfit_limit(redundancy: int) -> float:
 
 
 def remove_bad_rows(
-    fit: LinearFit, readings: RowReadings, most: int, jumped: Callable[[Ints], Bools] | None = None
+    fit: LinearFit, readings: RowReadings, most: int, hints: Hints
 ) -> tuple[LinearFit, list[Removal]]:
-    """Remove the row with the largest normalised residual, one at a time, until the rest agree.
-
-    `jumped` tells which rows have just changed their reading, and settles ties.
-    """
+    """Remove the row with the largest normalised residual, one at a time, until the rest agree."""
     removals: list[Removal] = []
     for _ in range(most):
         if (row := find_worst(fit)) is None:
@@ -86,7 +82,7 @@ def remove_bad_rows(
             continue
         after, removal = _without(fit, row, readings), Removal(row)
         if len(rivals := _rivals(fit, after, row)):
-            removal = settle_tie(fit, readings, np.append(row, rivals), jumped)
+            removal = settle_tie(fit, readings, np.append(row, rivals), hints)
         fit = after if removal.row == row else _without(fit, removal.row, readings)
         removals.append(removal)
     return _readmit_cleared(fit, readings, removals, 2 * most) if len(removals) > 1 else (fit, removals)

@@ -146,7 +146,13 @@ class StateEstimator:
 
     def excuse_branches(self, branches: Iterable[int]) -> None:
         """These branches are known to have wrong parameters, so a poor fit must not be taken for an opening."""
-        self._reviewer.trusted_branches = frozenset(branches)
+        self._reviewer.trusted_branches = doubted = frozenset(branches)
+        self._screening.doubted_laws = laws = frozenset(
+            self._model.structure.first_law + each for each in doubted
+        )
+        self._rejections.release(
+            [row for row, rivals in self._rejections.rivals.items() if laws.intersection(rivals)]
+        )
 
     def _find_vector_groups(self, time_ns: int, fit: LinearFit, readings: RowReadings) -> bool:
         if not self._vector_groups.is_due(time_ns, readings):

@@ -17,7 +17,7 @@ from phasord.grid._core.weights import RowReadings, Weigher
 from phasord.grid.state._bad_data import find_worst, remove_bad_rows
 from phasord.grid.state._disturbance import Disturbance, have_jumped
 from phasord.grid.state._rejections import Rejections
-from phasord.grid.state._ties import Removal
+from phasord.grid.state._ties import Hints, Removal
 from phasord.kernels._jit import Complexes
 
 _REMOVAL_ROWS = 400_000
@@ -28,6 +28,7 @@ class Screening:
     def __init__(self, model: Equations, weigher: Weigher, rejections: Rejections) -> None:
         structure = model.structure
         self.disturbance = Disturbance(structure, weigher.least_size)
+        self.doubted_laws: frozenset[int] = frozenset()
         self.factors = Factorisations()
         self._weigher, self._rejections = weigher, rejections
         self._most_removals = int(np.clip(_REMOVAL_ROWS // max(len(structure), 1), 4, 100))
@@ -67,7 +68,7 @@ class Screening:
     def _remove(self, fit: LinearFit, readings: RowReadings) -> tuple[LinearFit, list[Removal]]:
         last = self.disturbance.last
         jumped = partial(have_jumped, readings, last) if last else None
-        return remove_bad_rows(fit, readings, self._most_removals, jumped)
+        return remove_bad_rows(fit, readings, self._most_removals, Hints(jumped, self.doubted_laws))
 
     def _follow_currents(self, fit: LinearFit, readings: RowReadings) -> tuple[LinearFit, RowReadings]:
         """While some row disagrees, it may be pulling a current down, so none is let fall."""

@@ -4,7 +4,8 @@ Where one equation checks several rows, an error in any of them gives the same r
 come from elsewhere. Each member of the group is left out in turn, which shows the error that it would have
 to have, and the state that would follow. Then, in order:
 
-1. Of several channels, one that has just jumped alone is the wrong one.
+1. Of several channels, one that has just jumped alone is the wrong one. Otherwise, a branch that the audit
+   doubts is.
 2. The members whose error has the likeliest shape are kept: see `Likeness`.
 3. If nothing jumped, the fault is old, and cannot be one that leaves a voltage far from normal.
 
@@ -53,6 +54,15 @@ class Removal(NamedTuple):
     """Per bus: how far its voltage is off if the fault is a rival's."""
 
 
+class Hints(NamedTuple):
+    """What is known besides the residuals."""
+
+    jumped: Callable[[Ints], Bools] | None = None
+    """Tells which of some rows have just changed their reading."""
+    doubted_laws: frozenset[int] = frozenset()
+    """The rows of the branches whose parameters another analytic has found to be wrong."""
+
+
 class _Member(NamedTuple):
     """A row, with the state that the others give."""
 
@@ -64,14 +74,14 @@ class _Member(NamedTuple):
     """For a law: of its branch's current."""
 
 
-def settle_tie(
-    fit: LinearFit, readings: RowReadings, group: Ints, jumped: Callable[[Ints], Bools] | None
-) -> Removal:
+def settle_tie(fit: LinearFit, readings: RowReadings, group: Ints, hints: Hints) -> Removal:
     structure = fit.factor.model.structure
     channels = group[group < len(structure.points)]
-    moved = jumped(channels) if jumped else np.zeros(len(channels), np.bool_)
+    moved = hints.jumped(channels) if hints.jumped else np.zeros(len(channels), np.bool_)
     if moved.any() and not moved.all():
         group = channels[moved]
+    elif doubted := hints.doubted_laws.intersection(group.tolist()):
+        group = np.array(sorted(doubted))
     if len(group) == 1:
         return Removal(int(group[0]))
     members = [_left_out(fit, row) for row in group.tolist()]

@@ -20,6 +20,7 @@ from phasord.grid._core.live import Arrangement
 from phasord.grid._core.weights import RowReadings, Weigher
 from phasord.grid._topology import around
 from phasord.grid.state._bad_data import remove_bad_rows, score_limit
+from phasord.grid.state._ties import Hints
 from phasord.kernels._jit import Bools, Complexes, Ints
 
 _MOST_REMOVALS = 12
@@ -96,9 +97,8 @@ class Trials:
         if current_pu is not self._weigher.current_pu:
             readings = self._weigher.reweigh(readings, model, current_pu=current_pu)
             fit = self._fit(model, readings, pardoned, fit.unknowns)
-        fit, removals = remove_bad_rows(
-            fit, readings, min(int(np.count_nonzero(pardoned)) + 1, _MOST_REMOVALS)
-        )
+        most = min(int(np.count_nonzero(pardoned)) + 1, _MOST_REMOVALS)
+        fit, removals = remove_bad_rows(fit, readings, most, Hints())
         still_out = len(removals) + int(np.count_nonzero(self.is_out & ~pardoned))
         return Trial(fit.misfit + self.penalty * still_out, fit, pardoned)
 

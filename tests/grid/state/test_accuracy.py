@@ -70,7 +70,9 @@ def test_the_laws_carry_the_errors_of_r_and_x_as_a_dense_covariance_of_the_rows_
 
 def test_just_enough_calibrated_pmus_see_1354_buses_to_three_ten_thousandths():
     network = case("case1354pegase")
-    bench = Bench(network, meter_buses(network, just_enough_pmus(network), accuracy_class=0), model_error=EXACT)
+    bench = Bench(
+        network, meter_buses(network, just_enough_pmus(network), accuracy_class=0), model_error=EXACT
+    )
     estimates = [(estimate := bench.step(), bench.error_pu(estimate)) for _ in range(200)]
     errors = np.array([error for _, error in estimates])
     assert rms(errors) < 3e-4
