@@ -55,6 +55,8 @@ class Estimate:
     """The positions of the buses that should inject nothing, but do."""
     _factor: Factorisation = field(repr=False)
     _unknowns: Complexes = field(repr=False)
+    rejected_branches: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
+    """The positions of the branches whose impedance and ratio do not fit, and were left out."""
 
     @property
     def network(self) -> Network:

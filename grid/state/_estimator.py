@@ -106,9 +106,9 @@ class StateEstimator:
                 readings = self._weigher.reweigh(readings, self._model)
                 fit, screened = self._screening.screen(time_ns, self._model, readings, measurements.phases_pu)
         estimate = self._conclude(fit, screened)
-        # A set without the slower sources, or with widened variances, is poor evidence.
-        is_whole = bool(measurements.due.all()) and not self._screening.disturbance.is_on
-        if verdict := self._reviewer.advance(time_ns, fit, screened, is_whole):
+        if self._screening.disturbance.is_on:
+            return estimate  # a set with widened variances is poor evidence
+        if verdict := self._reviewer.advance(time_ns, fit, screened, bool(measurements.due.all())):
             self._act(time_ns, verdict, screened)
         return estimate
 
@@ -199,6 +199,7 @@ class StateEstimator:
             rejected_zero_injections=structure.bus[count : structure.first_law][
                 out[count : structure.first_law]
             ],
+            rejected_branches=np.flatnonzero(out[structure.first_law :]),
             _factor=factor,
             _unknowns=fit.unknowns,
         )

@@ -42,6 +42,8 @@ Verdict: TypeAlias = Switched | Amended | Held
 
 _LOOK_EVERY_NS = 100_000_000
 _RECHECK_EVERY_NS = 500_000_000
+_LONGEST_WAIT_NS = 600_000_000
+"""For a set that the slower sources are due in. Then the others are reviewed without them."""
 _COLLAPSED_LOOKS = 3
 _COLLAPSE_FACTOR, _FLOW_KEPT = 8.0, 0.9
 """A current has collapsed only if it was lately so many times as large. The memory of that fades by the
@@ -62,7 +64,7 @@ class Reviewer:
         self._idle_looks = np.zeros(count, np.int8)
         self._is_faint = np.zeros(count, np.bool_)
         """It reads nothing, but not a clean zero."""
-        self._look_ns = self._recheck_ns = 0
+        self._look_ns = self._recheck_ns = self._whole_ns = 0
         self._backoff = Backoff()
         self._first_ns: int | None = None
 
@@ -74,9 +76,12 @@ class Reviewer:
         # A switching moves the flows, and may well have left one of them faint.
         self._lately_pu[self._is_faint] = self._idle_looks[self._is_faint] = 0
 
-    def advance(self, time_ns: int, fit: LinearFit, readings: RowReadings, may_start: bool) -> Verdict | None:
-        """Run this set's share of the trials."""
-        if self._steps is None and time_ns >= self._look_ns and may_start:
+    def advance(self, time_ns: int, fit: LinearFit, readings: RowReadings, is_whole: bool) -> Verdict | None:
+        """Run this set's share of the trials. A set that every source is due in, `is_whole`, is the best evidence."""
+        has_waited = time_ns - self._whole_ns > _LONGEST_WAIT_NS
+        self._whole_ns = time_ns if is_whole else self._whole_ns
+        is_time = time_ns >= self._look_ns
+        if self._steps is None and (is_time or has_waited if is_whole else is_time and has_waited):
             self._look_ns = time_ns + _LOOK_EVERY_NS
             self._steps = self._plan(time_ns, fit, readings)
         for _ in range(self._trials_per_set):

@@ -164,7 +164,7 @@ def test_an_alarm_clears_once_the_window_holds_only_sound_data(tmp_path):
 def test_corrections_reach_the_estimator_only_when_asked(tmp_path, apply):
     setup = two_area(WRONG, settings=f"[parameters]\napply_corrections = {str(apply).lower()}")
     messages = play(tmp_path, setup, 70, [*TOPICS, "state"])
-    assert bool(on_topic(messages, "state")[-1]["rejected"]) != apply
+    assert on_topic(messages, "state")[-1]["rejected_branches"] == ([] if apply else ["7-8-2"])
     assert on_topic(messages, "parameters")[-1]["suspects"][0]["model_pu"] == 0.22002
 
 

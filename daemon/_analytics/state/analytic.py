@@ -59,6 +59,7 @@ class StateAnalytic(Analytic):
         "consistent": "False if the readings used still fail a bad-data test, so that the sigmas are too hopeful",
         "rejected": "The channels that arrived and were left out, each as `pmu` (IDCODE) and `channel`",
         "rejected_zero_injections": "The buses whose zero injection was left out",
+        "rejected_branches": "The branches whose impedance and ratio did not fit, and were left out",
         "dead": "The buses of islands that have no voltage, or nothing to give them one",
         "switched": "Branches that differ from the network file, as `branch` and `closed`",
         "injections": "With `flows = true`: arrays `p_mw`, `q_mvar` and `sigma_mva`, parallel to `bus`",
@@ -157,7 +158,7 @@ class StateAnalytic(Analytic):
             self._time_ns = sample.time_ns
 
     def collect(self) -> Iterable[Series]:
-        return self._metrics.collect(self._latest)
+        return self._metrics.collect(self._latest, self._estimator.model_error)
 
     def status(self) -> Mapping[str, Any]:
         if (estimate := self._latest) is None:
@@ -189,6 +190,7 @@ class StateAnalytic(Analytic):
             "degrees_of_freedom": estimate.degrees_of_freedom,
             "consistent": estimate.consistent,
             "rejected_zero_injections": numbers[estimate.rejected_zero_injections],
+            "rejected_branches": [self._grid.network.branch_names[k] for k in estimate.rejected_branches],
             **self._fields,
         }
 

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from phasord.daemon._metrics import MAX_SERIES, Extremes, Labels, Metric, Series
-from phasord.grid import Network
+from phasord.grid import ModelError, Network
 from phasord.grid.state import Estimate, Observability
 
 ESTIMATES = Metric("phasord_state_estimates_total", "counter", "Sets whose state was estimated.")
@@ -17,6 +17,12 @@ INCONSISTENT = Metric(
 OBJECTIVE = Metric("phasord_state_objective", "gauge", "Weighted sum of squared residuals.")
 FREEDOM = Metric("phasord_state_degrees_of_freedom", "gauge", "What the objective is on healthy data.")
 REJECTED = Metric("phasord_state_rejected_phasors", "gauge", "Phasors left out of the latest estimate.")
+MODEL_ERROR = Metric(
+    "phasord_state_model_error_ratio",
+    "gauge",
+    "One sigma of the error that the network file is taken to have.",
+    ("parameter",),
+)
 BUSES = Metric("phasord_state_buses", "gauge", "Buses by how their voltage is known.", ("observability",))
 VOLTAGE = Metric("phasord_bus_voltage_pu", "gauge", "Estimated voltage magnitude.", ("bus",))
 LOWEST = Metric("phasord_bus_voltage_min_pu", "gauge", "Its least in the last 15 to 30 s.", ("bus",))
@@ -47,10 +53,11 @@ class StateMetrics:
     def add(self, time_ns: int, estimate: Estimate) -> None:
         self._extremes.add(time_ns, np.abs(estimate.voltage_pu[:MAX_SERIES]))
         self._estimates += 1
-        self._rejecting += bool(estimate.rejected.any() or len(estimate.rejected_zero_injections))
+        others = len(estimate.rejected_zero_injections) + len(estimate.rejected_branches)
+        self._rejecting += bool(others or estimate.rejected.any())
         self._inconsistent += not estimate.consistent
 
-    def collect(self, estimate: Estimate | None) -> Iterable[Series]:
+    def collect(self, estimate: Estimate | None, model_error: ModelError) -> Iterable[Series]:
         yield ESTIMATES.one(self._estimates)
         yield REJECTING.one(self._rejecting)
         yield INCONSISTENT.one(self._inconsistent)
@@ -59,6 +66,8 @@ class StateMetrics:
         yield OBJECTIVE.one(estimate.objective)
         yield FREEDOM.one(estimate.degrees_of_freedom)
         yield REJECTED.one(int(estimate.rejected.sum()))
+        for parameter, percent in model_error._asdict().items():
+            yield MODEL_ERROR.one(percent / 100, parameter=parameter)
         for level, count in zip(Observability, np.bincount(estimate.observability, minlength=5), strict=True):
             yield BUSES.one(count, observability=level.name.lower())
         buses, branches = self._labels
