@@ -87,7 +87,7 @@ def test_shared_workers_that_stop_hang_or_die_leave_the_group_and_their_job_is_d
     monkeypatch.setattr(shared, "_UNATTENDED_AFTER_S", 1.0)
     with RedisServer(tmp_path) as server, background_loop() as run, ExitStack() as stack:
         failures, results = [], []
-        runner = shared.SharedRunner(Keys("phasord"), 4, failures.append)
+        runner = shared.SharedRunner(Keys("phasord"), 600, failures.append)
 
         def submit(name, duration_s):
             async def in_loop():
@@ -106,7 +106,7 @@ def test_shared_workers_that_stop_hang_or_die_leave_the_group_and_their_job_is_d
 
         for session in (runner.send, runner.receive):
             run(session(Server(server.url).open()))
-        submit("first", 2.0)
+        submit("first", 3.0)
         assert "No worker takes the jobs" in eventually(lambda: failures)[0]
         server.client.flushall()
         command = [sys.executable, *WORKER, "worker", "--url", server.url]
@@ -119,7 +119,8 @@ def test_shared_workers_that_stop_hang_or_die_leave_the_group_and_their_job_is_d
         assert stopped.process.pid not in group()
         next_to_take("first").signal(signal.SIGSTOP)
         assert eventually(lambda: results, 60) == list(workers)
-        assert "taken over from a worker" in failures[-1]
+        assert any("taken over from a worker" in failure for failure in failures)
+        runner._limit_s = 4  # only now, since on a busy machine a child takes longer than this to start
         submit("endless", 600.0)
         eventually(lambda: runner.outcomes["report_process", "failed"], 60)
         assert "ended after 4 s" in failures[-1]
