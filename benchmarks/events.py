@@ -1,6 +1,7 @@
 """What the event and oscillation detectors cost a set, and what one fit of the modes costs a worker."""
 
 from dataclasses import replace
+from itertools import cycle
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from phasord.daemon._concentrator.layout import FrameSet, Layout, SourceLayout
 from phasord.daemon._jobs import Jobs
 from phasord.daemon._loading import load_site
 from phasord.daemon._messages import Publisher
+from phasord.daemon._screens.blocks import BlockScreen
 from phasord.daemon._timeline import Timeline
 from phasord.grid.events import find_modes
 from phasord.protocol import Configuration, PhasorChannel, PmuConfiguration
@@ -61,6 +63,14 @@ def _time_per_set(analytic: Analytic, frames: FrameSet) -> str:
     return duration(median_s(process, least_runs=200))
 
 
+def _screen_time_per_set(alarms: AlarmEngine, frames: FrameSet) -> str:
+    screen, random = BlockScreen(), np.random.default_rng(0)
+    screen.configure(alarms, "benchmark", finds_frozen=True)
+    noises = random.normal(1, 1e-3, (7, len(frames.phasors)))
+    sets = cycle([replace(frames, phasors=frames.phasors * noise) for noise in noises])
+    return duration(median_s(lambda: screen.screen(0, next(sets)), least_runs=200))
+
+
 def main() -> None:
     timeline = Timeline()
     rows = []
@@ -72,8 +82,10 @@ def main() -> None:
             OscillationsAnalytic(context, OscillationsSettings()),
         )
         frames = _frames(count)
-        rows.append((count, *(_time_per_set(analytic, frames) for analytic in analytics)))
-    print_table("Event detectors, per set", ("PMUs", "Sags, frequency, ROCOF", "Oscillation window"), rows)
+        times = [_time_per_set(analytic, frames) for analytic in analytics]
+        rows.append((count, *times, _screen_time_per_set(alarms, frames)))
+    columns = "PMUs", "Sags, frequency, ROCOF", "Oscillation window", "Frozen and idle blocks"
+    print_table("Event detectors, per set", columns, rows)
 
     signals = np.random.default_rng(0).normal(size=(20 * RATE, 64)).cumsum(axis=0)
     fit_s = median_s(lambda: find_modes(signals, RATE))

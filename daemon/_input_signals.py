@@ -7,6 +7,8 @@ from phasord.daemon._concentrator.layout import Layout
 from phasord.daemon._names import distinct_names
 from phasord.daemon._signals import Columns, SignalBoard, SignalTable
 from phasord.grid import Network
+from phasord.kernels._jit import Ints
+from phasord.kernels._screens import FROZEN, IDLE
 
 _TOPIC = "inputs"
 _BRANCH_QUANTITIES = ("closed", "model_r_pu", "model_x_pu", "model_b_pu", "model_ratio", "model_shift_deg")
@@ -20,7 +22,8 @@ class InputSignals:
         self._layout: Layout | None = None
         self._network: Network | None = None
 
-    def publish(self, sample: Sample, network: Network | None) -> None:
+    def publish(self, sample: Sample, verdicts: Ints, network: Network | None) -> None:
+        """`verdicts` are the block screen's."""
         if not self._board.readers:
             return
         frames, time_ns = sample.frames, sample.time_ns
@@ -31,7 +34,8 @@ class InputSignals:
             return np.abs(frames.phasors), np.degrees(np.angle(frames.phasors))
 
         def pmus() -> Columns:
-            return frames.frequency_hz, frames.rocof_hz_s, np.where(frames.present, frames.stat, np.nan)
+            flags = np.where(frames.present, [frames.stat, verdicts == FROZEN, verdicts == IDLE], np.nan)
+            return frames.frequency_hz, frames.rocof_hz_s, *flags
 
         self._board.publish(self._channels, time_ns, phasors)
         self._board.publish(self._pmus, time_ns, pmus)
@@ -49,4 +53,6 @@ class InputSignals:
         pmus = list(distinct_names(f"pmu:{pmu.configuration.idcode}" for pmu in layout.pmus))
         self._layout = layout
         self._channels = SignalTable(_TOPIC, "channels", channels, ("magnitude", "angle_deg"), True)
-        self._pmus = SignalTable(_TOPIC, "pmus", pmus, ("frequency_hz", "rocof_hz_s", "stat"), True)
+        self._pmus = SignalTable(
+            _TOPIC, "pmus", pmus, ("frequency_hz", "rocof_hz_s", "stat", "frozen", "idle"), True
+        )

@@ -3,7 +3,8 @@
 1. A source (`_sources`) or a recording (`_replay`) cuts bytes into frames and hands each to its
    `Inlet`, which reads the timestamp and nothing else.
 2. The `Aligner` groups the frames of one instant into an `AlignedSet`.
-3. `Pipeline.process` decodes the set into arrays, and reads the mapped channels in per unit.
+3. `Pipeline.process` decodes the set into arrays, and reads the mapped channels in per unit. The
+   `Screens` take out what is wrong under a good STAT: frozen and idle blocks, and phasors that lack a phase.
 4. The `LiveGrid` takes in the set's breakers and taps, and what analytics have proposed since the last.
 5. Each analytic sees the set in turn. Slow work leaves this path as jobs.
 6. Analytics hand arrays to the `SignalBoard`, messages to the `Publisher`, and conditions to the
@@ -27,6 +28,8 @@ from phasord.daemon._jobs import Jobs, Runner
 from phasord.daemon._messages import Publisher, Sink
 from phasord.daemon._metrics import Metric, Series
 from phasord.daemon._running import Analytics, start_analytics
+from phasord.daemon._screens.screens import OWNER as SCREENS
+from phasord.daemon._screens.screens import Screens
 from phasord.daemon._signals import SignalBoard
 from phasord.daemon._site import Site
 from phasord.daemon._site_names import SiteNames
@@ -34,7 +37,7 @@ from phasord.daemon._timeline import Timeline
 from phasord.grid._core.live import LiveGrid
 
 REVIEW_EVERY_S = 0.25
-_OWN_PARTS = ("concentrator", "journal", "recording", "worker", "embedded_redis", "notices")
+_OWN_PARTS = ("concentrator", "journal", "recording", "worker", "embedded_redis", "notices", SCREENS)
 
 UNBOUND = Metric("phasord_channels_unbound", "gauge", "Rows of the channel map that no stream has.")
 
@@ -68,6 +71,7 @@ class Pipeline:
         self._layout: Layout | None = None
         self._context = Context(site, self.publisher, self.alarms, Jobs(), read_key, self.signals)
         self._decoder = SetDecoder(site)
+        self.screens = Screens(site, self.alarms)
         self.analytics: Analytics = start_analytics(self._context, self.runner)
 
     @property
@@ -78,6 +82,7 @@ class Pipeline:
     def warm_up(self) -> None:
         """Compile or load every kernel, so that no frame has to wait for one."""
         self._decoder.warm_up()
+        self.screens.warm_up()
         for running in self.analytics.running.values():
             running.guarded(running.analytic.warm_up)
 
@@ -89,7 +94,9 @@ class Pipeline:
         """
         if self.sample and aligned.time_ns <= self.sample.time_ns:
             self.restart_analytics()
-        frames, measurements = self._decoder.decode(aligned)
+        frames, measurements = self._decoder.decode(aligned, self.screens.blocks.screen)
+        if self.screens.phases and measurements:
+            self.screens.phases.screen(aligned.time_ns, frames, measurements)
         sample = Sample(aligned.time_ns, aligned.period_s, frames, measurements, complete=aligned.complete)
         self.sample, self.concentrator.latest = sample, frames
         self.names.follow(frames.layout)
@@ -98,7 +105,10 @@ class Pipeline:
             if running.analytic.is_urgent:
                 running.timed(running.analytic.process, sample)
         yield sample
-        self._input_signals.publish(sample, self.live.network if self.live else None)
+        self.screens.check(sample.time_ns)
+        self._input_signals.publish(
+            sample, self.screens.blocks.verdicts, self.live.network if self.live else None
+        )
         for running in self.analytics.running.values():
             if not running.analytic.is_urgent:
                 running.timed(running.analytic.process, sample)
@@ -136,6 +146,7 @@ class Pipeline:
         yield from self.concentrator.collect()
         if self._decoder.binding:
             yield UNBOUND.one(self._decoder.binding.unbound_rows)
+        yield from self.screens.collect()
         yield from self.analytics.collect()
         yield from self.runner.collect()
         yield from self.alarms.collect()
@@ -160,5 +171,6 @@ class Pipeline:
             if running not in self.analytics.running.values()
         ]
         self.analytics, self._layout = analytics, None
+        self.screens.configure(self.site)
         for running in fresh:
             running.guarded(running.analytic.warm_up)

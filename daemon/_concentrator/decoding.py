@@ -1,6 +1,7 @@
 """From an aligned set's bytes to arrays."""
 
 from binascii import crc_hqx
+from collections.abc import Callable
 
 import numpy as np
 
@@ -39,7 +40,10 @@ class SetDecoder:
         resampling.warm_up()
         self.decode(AlignedSet(0, 1.0, (), [], np.zeros(0, np.bool_), False, 0.0))
 
-    def decode(self, aligned: AlignedSet) -> tuple[FrameSet, Measurements | None]:
+    def decode(
+        self, aligned: AlignedSet, screen: Callable[[int, FrameSet], None] = lambda time_ns, frames: None
+    ) -> tuple[FrameSet, Measurements | None]:
+        """`screen` may distrust further PMUs, before the mapped channels are read."""
         if aligned.sources is not self._sources:
             self._lay_out(aligned.sources)
         frames, layout = self._frames, self._frames.layout
@@ -64,6 +68,7 @@ class SetDecoder:
             frames.synchronised,
             frames.time_error_s,
         )
+        screen(aligned.time_ns, frames)
         return frames, self.binding.read(frames) if self.binding else None
 
     def _lay_out(self, sources: tuple[SourceLayout, ...]) -> None:

@@ -112,7 +112,7 @@ class FrameSet:
     time_quality: Ints
     """Per PMU: its frame's time-quality byte."""
     trusted: Bools
-    """Per PMU: present, and STAT allows its magnitudes and frequency to be used."""
+    """Per PMU: present, neither idle nor frozen, and STAT allows its magnitudes and frequency to be used."""
     synchronised: Bools
     """Per PMU: trusted, and its clock is good enough to compare its angles with others'."""
     time_error_s: Floats

@@ -68,6 +68,9 @@ class AlignSettings(SettingsTable):
     max_time_error_us: float = Field(
         26, gt=0, description="A PMU that reports a larger clock error has its angles left out of estimates"
     )
+    leave_out_frozen: bool = Field(
+        True, description="Leave out a PMU that repeats its values while they should change, as `frozen_data`"
+    )
     backlog_s: float = Field(
         2, gt=0, description="Under overload, sets that have queued this long are dropped"
     )

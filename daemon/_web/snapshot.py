@@ -15,12 +15,15 @@ from phasord.daemon._pipeline import Pipeline
 from phasord.daemon._signals import SignalValues
 from phasord.grid import Network
 from phasord.grid._drawing import bus_coordinates
+from phasord.kernels._jit import Ints
+from phasord.kernels._screens import FROZEN, IDLE
 
 _WITH_PANELS = ("state", "generators", "oscillations", "parameters", "security", "transformers")
 """The topics whose latest message the page's scripts draw."""
 _DRAWN_OTHERWISE = ("lines", "events")
 _MOST_SOURCES, _MOST_PMUS, _MOST_LINES, _MOST_SUBJECTS = 50, 50, 30, 30
 _QUALITIES = ("absent", "invalid", "unsynchronised", "good")
+_SCREENED = {FROZEN: "frozen", IDLE: "idle"}
 
 
 def describe_pipeline(pipeline: Pipeline) -> dict[str, Any]:
@@ -31,7 +34,7 @@ def describe_pipeline(pipeline: Pipeline) -> dict[str, Any]:
         "age_s": sample and (now_ns - sample.time_ns) / 1e9,
         "period_s": sample and sample.period_s,
         "sources": _sources(pipeline.concentrator),
-        "pmus": sample and _pmus(sample.frames),
+        "pmus": sample and _pmus(sample.frames, pipeline.screens.blocks.verdicts),
         "messages": {topic: orjson.Fragment(latest[topic][""]) for topic in _WITH_PANELS if topic in latest},
         "signals": [
             _signals(values)
@@ -105,7 +108,7 @@ def _sources(concentrator: Concentrator) -> dict[str, Any]:
     }
 
 
-def _pmus(frames: FrameSet) -> dict[str, Any]:
+def _pmus(frames: FrameSet, verdicts: Ints) -> dict[str, Any]:
     """Those in trouble first. One whose source is between two reports is not."""
     ranks = np.where(frames.due, frames.present.astype(np.int8) + frames.trusted + frames.synchronised, 3)
     shown = []
@@ -116,7 +119,8 @@ def _pmus(frames: FrameSet) -> dict[str, Any]:
                 "station": configuration.station,
                 "idcode": configuration.idcode,
                 "source": source,
-                "quality": _QUALITIES[ranks[position]],
+                "quality": (ranks[position] == 1 and _SCREENED.get(verdicts[position]))
+                or _QUALITIES[ranks[position]],
                 "frequency_hz": float(frames.frequency_hz[position]),
             }
         )

@@ -157,6 +157,19 @@ _CASES = {
             "4 rows of the channel map of a:9712 match no channel.",
         )
     ],
+    "PhasordPmusLeftOut": [
+        _Case(
+            {**_ACTIVE, 'phasord_pmus_left_out{cause="frozen"}': _gauge(0, 7)},
+            "7 PMUs of a:9712 are frozen; its status page names them.",
+            {"cause": "frozen"},
+        )
+    ],
+    "PhasordPhasesLost": [
+        _Case(
+            {**_ACTIVE, "phasord_phases_lost": _gauge(0, 2)},
+            "2 of those of a:9712 lack a phase; its unbalance alarms name them.",
+        )
+    ],
     "PhasordStateInconsistent": [
         _Case(
             {

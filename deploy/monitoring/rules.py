@@ -189,6 +189,22 @@ ALERTS = (
         "{{ $value }} rows of the channel map of " + _WHERE + " match no channel.",
     ),
     Alert(
+        "PhasordPmusLeftOut",
+        f"phasord_pmus_left_out > 0 {_IS_ACTIVE}",
+        "15m",
+        "info",
+        "PMUs send frozen or idle blocks under a good STAT.",
+        "{{ $value }} PMUs of " + _WHERE + " are {{ $labels.cause }}; its status page names them.",
+    ),
+    Alert(
+        "PhasordPhasesLost",
+        f"phasord_phases_lost > 0 {_IS_ACTIVE}",
+        "15m",
+        "warning",
+        "Voltages or currents are left out, as one of their phases is lost.",
+        "{{ $value }} of those of " + _WHERE + " lack a phase; its unbalance alarms name them.",
+    ),
+    Alert(
         "PhasordStateInconsistent",
         "rate(phasord_state_inconsistent_sets_total[5m]) / rate(phasord_state_estimates_total[5m]) "
         f"> {MOST_INCONSISTENT_RATIO}",

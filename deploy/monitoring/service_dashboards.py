@@ -224,7 +224,31 @@ def sources() -> Dashboard:
                 "PMUs by quality",
                 "none",
                 {"{{quality}}": f"sum by (quality) (phasord_source_pmus{_SOURCE})"},
-                "From their status words. The angles of an unsynchronised PMU are not used.",
+                "From their status words. The angles of an unsynchronised PMU are not used. Frozen and "
+                "idle ones count as invalid.",
+            ),
+        ],
+        [
+            graph(
+                "Left out under a good STAT",
+                "none",
+                {
+                    "{{cause}} PMUs": "phasord_pmus_left_out",
+                    "phasors that lack a phase": "phasord_phases_lost",
+                },
+                "A frozen PMU repeats its values, and an idle one sends zeros with no frequency.",
+            ),
+            graph(
+                "Phase voltages against the other two",
+                "percentunit",
+                {"{{channel}}": top("abs(phasord_phase_departure_ratio)")},
+                "Where three phases are mapped. One that stands out alone points to its voltage transformer.",
+            ),
+            graph(
+                "Voltage unbalance",
+                "percentunit",
+                {"{{channel}}": top("phasord_voltage_unbalance_ratio")},
+                "Negative over positive sequence, where three phases are mapped.",
             ),
         ],
         [

@@ -474,6 +474,51 @@ tests:
             exp_annotations:
               summary: 'The channel map names channels that no stream has.'
               description: '4 rows of the channel map of a:9712 match no channel.'
+  - name: 'PhasordPmusLeftOut fires'
+    interval: '15s'
+    input_series:
+      - series: 'phasord_active{job="phasord",instance="a:9712",site="main"}'
+        values: '1+0x80 1+0x80'
+      - series: 'phasord_pmus_left_out{job="phasord",instance="a:9712",site="main",cause="frozen"}'
+        values: '0+0x80 7+0x80'
+    alert_rule_test:
+      - eval_time: '20m'
+        alertname: PhasordPmusLeftOut
+        exp_alerts: []
+      - eval_time: '40m'
+        alertname: PhasordPmusLeftOut
+        exp_alerts:
+          - exp_labels:
+              job: phasord
+              instance: 'a:9712'
+              site: main
+              cause: frozen
+              severity: info
+            exp_annotations:
+              summary: 'PMUs send frozen or idle blocks under a good STAT.'
+              description: '7 PMUs of a:9712 are frozen; its status page names them.'
+  - name: 'PhasordPhasesLost fires'
+    interval: '15s'
+    input_series:
+      - series: 'phasord_active{job="phasord",instance="a:9712",site="main"}'
+        values: '1+0x80 1+0x80'
+      - series: 'phasord_phases_lost{job="phasord",instance="a:9712",site="main"}'
+        values: '0+0x80 2+0x80'
+    alert_rule_test:
+      - eval_time: '20m'
+        alertname: PhasordPhasesLost
+        exp_alerts: []
+      - eval_time: '40m'
+        alertname: PhasordPhasesLost
+        exp_alerts:
+          - exp_labels:
+              job: phasord
+              instance: 'a:9712'
+              site: main
+              severity: warning
+            exp_annotations:
+              summary: 'Voltages or currents are left out, as one of their phases is lost.'
+              description: '2 of those of a:9712 lack a phase; its unbalance alarms name them.'
   - name: 'PhasordStateInconsistent fires'
     interval: '15s'
     input_series:

@@ -154,6 +154,22 @@ groups:
         annotations:
           summary: 'The channel map names channels that no stream has.'
           description: '{{ $value }} rows of the channel map of {{ $labels.instance }} match no channel.'
+      - alert: PhasordPmusLeftOut
+        expr: 'phasord_pmus_left_out > 0 and on (job, instance) phasord_active == 1'
+        for: '15m'
+        labels:
+          severity: info
+        annotations:
+          summary: 'PMUs send frozen or idle blocks under a good STAT.'
+          description: '{{ $value }} PMUs of {{ $labels.instance }} are {{ $labels.cause }}; its status page names them.'
+      - alert: PhasordPhasesLost
+        expr: 'phasord_phases_lost > 0 and on (job, instance) phasord_active == 1'
+        for: '15m'
+        labels:
+          severity: warning
+        annotations:
+          summary: 'Voltages or currents are left out, as one of their phases is lost.'
+          description: '{{ $value }} of those of {{ $labels.instance }} lack a phase; its unbalance alarms name them.'
       - alert: PhasordStateInconsistent
         expr: 'rate(phasord_state_inconsistent_sets_total[5m]) / rate(phasord_state_estimates_total[5m]) > 0.2'
         for: '10m'

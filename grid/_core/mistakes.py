@@ -26,7 +26,7 @@ PHASE_TURNS = np.exp(-2j * np.pi / 3 * np.arange(3))
 """Phases a, b and c of a balanced set."""
 PHASES_FROM_SEQUENCES = np.column_stack([np.ones(3), PHASE_TURNS, PHASE_TURNS.conj()])
 """Phases a, b and c from the zero, positive and negative sequences."""
-_BACKWARDS = 3.0
+BACKWARDS = 3.0
 """No fault gives so many times more negative sequence than positive."""
 _BALANCED = 5.0
 """Mended phases must have so many times more positive sequence than any other."""
@@ -125,7 +125,7 @@ def sequences(phases: Complexes) -> Complexes:
 def turn_backwards(phases: Complexes) -> Bools:
     """Per three phases: they are mostly negative sequence, which is what swapping two of them gives."""
     zero, positive, negative = np.moveaxis(np.abs(sequences(phases)), -1, 0)
-    return np.asarray(negative > _BACKWARDS * np.maximum(positive, zero))
+    return np.asarray(negative > BACKWARDS * np.maximum(positive, zero))
 
 
 def reversed_phase(phases: Complexes) -> int | None:

@@ -225,7 +225,7 @@ def check_reload(folder, arrivals, before, after):
     for name, message in reloaded.latest("lines").items() if ran_throughout("lines") else ():
         if name in touched:
             assert message["window_s"] <= END_S - RELOAD_S + 1
-        elif name != "9-10-1":
+        elif message["status"] not in ("switched out", "wiring error"):  # those are emptied at each fit
             assert message["frames"] == pytest.approx(fresh.latest("lines")[name]["frames"], abs=2)
     if ran_throughout("parameters"):
         assert reloaded.latest("parameters")[""]["window_s"] == fresh.latest("parameters")[""]["window_s"]

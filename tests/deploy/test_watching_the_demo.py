@@ -17,6 +17,7 @@ from tests.support.prometheus import Prometheus, dashboard_queries
 
 # The default scenario has no conductor data and a sound model, so these series need another.
 ONLY_IN = {
+    "untransposed": "phase_departure|voltage_unbalance",
     "heating": r"phasord_line_(temperature|ampacity|weather)",
     "wrong-model": r"phasord_parameter_(score|correction)",
 }
@@ -119,6 +120,7 @@ def test_the_metrics_pass_promtool_and_keep_their_labels(prometheus):
     [
         ("heating", "conductor temperature", "lines", "Conductor"),
         ("wrong-model", "parameter error", "parameters", "identified"),
+        ("untransposed", "", "lines", "7-8-1"),
     ],
 )
 def test_the_other_queries_have_data_in_their_scenario(tmp_path, scenario, alarm, panel, shown):

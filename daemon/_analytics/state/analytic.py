@@ -21,7 +21,7 @@ from phasord.daemon._table import AnalyticSettings
 from phasord.grid import Measurements, solve_power_flow
 from phasord.grid._wording import listed
 from phasord.grid.state import Estimate, Observability, StateEstimator
-from phasord.kernels._jit import Floats
+from phasord.kernels._jit import Bools, Floats
 
 _CHECKS = ("faults", "voltages", "flows", "blindness")
 _CHECK_EVERY_NS = 100_000_000
@@ -98,6 +98,7 @@ class StateAnalytic(Analytic):
         self._fields: dict[str, Any] = {}
         self._time_ns = 0
         self._intervals: dict[str, int] = {}
+        self._unchecked: dict[str, Bools | None] = {}
 
     def report(self) -> Report:
         network, numbers = self._grid.network, self._grid.network.buses.number
@@ -219,13 +220,22 @@ class StateAnalytic(Analytic):
         if self._is_time("faults", time_ns):
             self._faults.check(time_ns)
         # Between the reports of a slower source, the buses that only it sees are unknown but not lost.
-        if measurements.due.all():
-            if self._is_time("blindness", time_ns):
-                self._blindness.check(time_ns, estimate, measurements)
-            if self._is_time("voltages", time_ns):
-                self._limits.check_voltages(time_ns, estimate)
-            if self._is_time("flows", time_ns):
-                self._limits.check_flows(time_ns, estimate)
+        if measurements.due.all() and self._is_time("blindness", time_ns):
+            self._blindness.check(time_ns, estimate, measurements)
+        if self._is_time_or_new("voltages", time_ns, measurements.due):
+            self._limits.check_voltages(time_ns, estimate)
+        if self._is_time_or_new("flows", time_ns, measurements.due):
+            self._limits.check_flows(time_ns, estimate)
+
+    def _is_time_or_new(self, check: str, time_ns: int, due: Bools) -> bool:
+        """Also for a set that has a source which this interval's checks have not, so that a slow one counts."""
+        if self._is_time(check, time_ns):
+            self._unchecked[check] = None if due.all() else ~due
+            return True
+        if (unchecked := self._unchecked[check]) is None or not (unchecked & due).any():
+            return False
+        unchecked &= ~due
+        return True
 
     def _is_time(self, check: str, time_ns: int) -> bool:
         """Once in each interval, and each check at its own point in it, so that no set bears them all."""

@@ -68,13 +68,17 @@ class BlindnessAlarms:
         rows = self._points.channel_rows[firsts, 0].tolist()
         pmus = [names.pmu(row) for row in rows]
         channels = [names.point_label(point) for point in np.flatnonzero(is_near & rejected)[:_MOST_BUSES]]
-        reasons = [f"data from PMU {listed(pmus)} is missing or flagged"] * bool(pmus)
+        reasons = [f"data from PMU {listed(pmus)} is missing, flagged or left out"] * bool(pmus)
         reasons += [f"channel {listed(channels)} is rejected"] * bool(channels)
         sources = dict.fromkeys(filter(None, map(names.source, rows)))
         return Finding(
             f"{'Bus' if len(numbers) == 1 else 'Buses'} {listed(numbers)} cannot be observed: "
             f"{', and '.join(reasons) or 'the branches through which it was seen are open'}",
             len(numbers),
-            causes=[("source_down", f"source:{source}") for source in sources],
+            causes=[
+                *(("source_down", f"source:{source}") for source in sources),
+                *(("frozen_data", f"pmu:{pmu}") for pmu in pmus),
+                *(("unbalance", f"channel:{pmu}/*") for pmu in pmus),
+            ],
             details={"buses": numbers, "missing_pmus": pmus, "rejected_channels": channels},
         )

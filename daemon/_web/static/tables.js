@@ -9,7 +9,7 @@ const MOST_ROWS = 30;
 const GAUGE_PERCENT = 30;
 const TONES = {
   good: ["ok", "good", "tracking", "streaming", "solved", "on"],
-  warning: ["predicting", "restarted", "unsynchronised", "invalid", "absent", "identified", "grouped"],
+  warning: ["predicting", "restarted", "unsynchronised", "invalid", "frozen", "idle", "absent", "identified", "grouped"],
   critical: ["wiring error", "did_not_converge", "down"],
 };
 const PANELS = { generators, oscillations, security, parameters, transformers };
