@@ -84,9 +84,11 @@ def test_the_status_page_follows_the_demo(prometheus):
         expect(page.locator("#map-legend")).to_contain_text("from the mean")
         page.get_by_placeholder("Find a bus").fill("5")
         expect(page.locator("#tooltip")).to_contain_text(
-            re.compile(r"Bus 5 .*230 kV0\.9\d+ pu.*5-6-2: \d+ MW")
+            re.compile(r"Bus 5 .*230 kV0\.9\d+ pu.*5-6-2 \(Birch\): \d+ MW")
         )
-        expect(page.locator("#lines tbody td:first-child")).to_have_text(["5-6-1", "5-6-2"])
+        expect(page.locator("#lines tbody td:first-child")).to_have_text(
+            ["5-6-1 Alder to Birch", "5-6-2 Alder to Birch"]
+        )
         expect(page.locator("#lines")).to_contain_text(re.compile(r"\d+\.\d+ to \d+\.\d+"))
         for panel in ("security", "transformers"):
             expect(page.locator(f"#{panel} tbody tr").first).to_be_visible()
