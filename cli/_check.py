@@ -17,6 +17,7 @@ def check(
     from phasord.daemon._sources.checks import check_sources
     from phasord.grid._channels import repeated_points
     from phasord.grid._network_solution import compare_with_stored
+    from phasord.grid._wording import listed
 
     site = load_site(config)
     check_sources(site.settings.source, site.path)
@@ -37,6 +38,8 @@ def check(
         counts["receivers"] = len(receivers)
     if grid := site.grid:
         warnings += repeated_points(grid.channels, grid.network)
+        if unfilled := grid.channels.unfilled:
+            warnings.append(f"the channel map has no `bus` or `to_bus` yet for {listed(unfilled)}")
         network = grid.network
         counts |= {
             "buses": len(network.buses),

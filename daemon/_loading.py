@@ -13,9 +13,9 @@ from phasord.daemon._analytics import ANALYTICS
 from phasord.daemon._settings.root import GridSettings, Settings
 from phasord.daemon._site import Grid, Site
 from phasord.daemon._table import table_in
-from phasord.grid import Channel, InputError, ModelError, read_channels, read_network
+from phasord.grid import InputError, ModelError, read_channels, read_network
+from phasord.grid._channels import read_channel_rows
 from phasord.grid._input.errors import Problem, Problems, explain, nearest
-from phasord.grid._input.tables import read_rows
 from phasord.grid._input.text import read_text
 from phasord.grid.generators import read_machines
 
@@ -139,7 +139,7 @@ def _load_grid(settings: GridSettings, path: Path | None) -> Grid:
     except InputError as error:
         in_map = Problems(settings.channels)
         with in_map.gathering():
-            read_rows(settings.channels, Channel, in_map)
+            read_channel_rows(settings.channels, in_map, lambda name: 0)  # names cannot be checked
         raise InputError(*error.problems, *in_map.found) from None
     zero_injection = network.zero_injection() & settings.zero_injection
     for key, value in (("also_zero_injection", True), ("not_zero_injection", False)):

@@ -12,6 +12,7 @@ from collections.abc import Sequence
 from phasord.grid._input.errors import InputError, nearest
 from phasord.grid._wording import listed
 
+_MOST_HINTS = 20
 _WITH_VOLTAGE = re.compile(r"(.+?) (\d+(?:\.\d*)?) ?(?:kv)?")
 _WITH_NUMBER = re.compile(r"(.+?) ?\((\d{1,18})\)")
 _NUMBER = re.compile(r"[+-]?\d{1,18}")
@@ -36,6 +37,7 @@ class BusNames:
         self._numbers, self._base_kv = numbers, base_kv
         self._names = [" ".join(name.split()) for name in names]
         self._by_number = {number: position for position, number in enumerate(numbers)}
+        self._hints: dict[str, str] = {}
         self._by_name: dict[str, list[int]] = {}
         for position, name in enumerate(self._names):
             if name:
@@ -55,8 +57,9 @@ class BusNames:
             )
         if not isinstance(bus, str) or _NUMBER.fullmatch(bus.strip()):
             raise InputError(f"the network has no bus {bus}")
-        hint = nearest(bus, self._names, 0.6) if self._by_name else "; its file gives numbers, but no names"
-        raise InputError(f"the network has no bus named {bus!r:.80}{hint}")
+        if not self._by_name:
+            raise InputError(f"{bus!r:.80} is not a number, and the network file gives its buses no names")
+        raise InputError(f"the network has no bus named {bus!r:.80}{self._hint(bus)}")
 
     def fitting(self, bus: int | str) -> list[int]:
         if isinstance(bus, str) and not _NUMBER.fullmatch(bus.strip()):
@@ -71,6 +74,12 @@ class BusNames:
             return None
         forms = name, f"{name} {self._base_kv[position]:g} kV"
         return next((form for form in forms if self.fitting(form) == [position]), f"{name} ({number})")
+
+    def _hint(self, text: str) -> str:
+        """The search takes a second on a large grid, and a table made for another file fails in every row."""
+        if text not in self._hints and len(self._hints) < _MOST_HINTS:
+            self._hints[text] = nearest(text, self._names, 0.6)
+        return self._hints.get(text, "")
 
     def _fitting_name(self, text: str) -> list[int]:
         if text in self._by_name:

@@ -4,12 +4,13 @@ The map's rows name *channels*. Estimators see *points*: a point is one positive
 given by a single channel or combined from three phases.
 """
 
+import logging
 import re
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from pathlib import Path
-from typing import Literal, NamedTuple, Self, TextIO
+from typing import Any, Literal, NamedTuple, Self, TextIO
 
 import numpy as np
 from pydantic import Field, field_validator, model_validator
@@ -17,10 +18,13 @@ from pydantic import Field, field_validator, model_validator
 from phasord.grid._input.errors import InputError, Problems
 from phasord.grid._input.tables import Row, read_rows, write_table
 from phasord.grid._network import Network
-from phasord.grid._wording import listed
+from phasord.grid._wording import counted, listed
 from phasord.kernels._jit import Bools, Floats, Ints
 
 MAX_CHANNELS = 500_000
+
+_log = logging.getLogger(__name__)
+_ON_A_BRANCH = ("current", "breaker", "tap")
 
 
 class Channel(Row):
@@ -31,7 +35,7 @@ class Channel(Row):
     kind: Literal[
         "voltage", "current", "injection", "generator", "breaker", "tap", "field_voltage", "mechanical_power"
     ] = Field(description="What it measures")
-    bus: int = Field(description="The bus at which it measures")
+    bus: int = Field(description="The bus at which it measures: its number or its name")
     to_bus: int | None = Field(
         None, description="The far end of the branch, for `current`, `breaker` and `tap`"
     )
@@ -75,7 +79,7 @@ class Channel(Row):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if self.kind in ("current", "breaker", "tap") and self.to_bus is None:
+        if self.kind in _ON_A_BRANCH and self.to_bus is None:
             raise ValueError(f"a {self.kind} channel needs `to_bus`, the far end of its branch")
         if self.phase and self.kind.upper() not in PointKind.__members__ and self.kind != "breaker":
             raise ValueError(f"a {self.kind} channel has no phase; leave `phase` empty")
@@ -147,13 +151,54 @@ class ChannelMap:
     taps: Signals
     field_voltages: Signals
     mechanical_powers: Signals
+    unfilled: tuple[str, ...] = ()
+    """The channels whose rows were left out for want of a `bus` or a `to_bus`, as in "7/VA"."""
 
 
 def read_channels(path: Path | str, network: Network) -> ChannelMap:
-    """Read a channel map. Raises `InputError` with all its faults."""
+    """Read a channel map. Raises `InputError` with all its faults.
+
+    Buses may be given by name. Rows whose place is not filled in yet are left out, with a warning.
+    """
     problems = Problems(Path(path))
-    rows = read_rows(Path(path), Channel, problems, MAX_CHANNELS)
-    return _build(rows, network, problems)
+    rows, unfilled = read_channel_rows(Path(path), problems, network.bus_number)
+    if unfilled and not rows and not problems:
+        problems.add("no row is filled in; give each channel its `bus`, and each current its `to_bus`")
+    try:
+        channels = _build(rows, network, problems)
+    except InputError:
+        # The file has to be edited anyway, so the rows that lack only their far end are worth a line each.
+        for row in (row for row in unfilled if row.has_bus):
+            problems.add("this channel needs `to_bus`, the far end of its branch", row.line)
+        problems.raise_any()
+        raise
+    if unfilled:
+        where = listed([f"{row.label} on line {row.line}" for row in unfilled], 5)
+        _log.warning(
+            "%s: leaving out %s with no `bus` or `to_bus`: %s", path, counted(len(unfilled), "row"), where
+        )
+    return replace(channels, unfilled=tuple(row.label for row in unfilled))
+
+
+class _Unfilled(NamedTuple):
+    line: int
+    label: str
+    has_bus: bool
+
+
+def read_channel_rows(
+    path: Path, problems: Problems, bus_number: Callable[[str], int]
+) -> tuple[list[tuple[int, Channel]], list[_Unfilled]]:
+    unfilled = []
+
+    def leave_out(line: int, values: dict[str, Any]) -> bool:
+        lacks_end = values.get("kind") in _ON_A_BRANCH and "to_bus" not in values
+        if is_unfilled := {"pmu", "channel"} <= values.keys() and ("bus" not in values or lacks_end):
+            unfilled.append(_Unfilled(line, f"{values['pmu']}/{values['channel']}", "bus" in values))
+        return is_unfilled
+
+    rows = read_rows(path, Channel, problems, MAX_CHANNELS, bus_number=bus_number, leave_out=leave_out)
+    return rows, unfilled
 
 
 def map_channels(channels: Iterable[Channel], network: Network) -> ChannelMap:
@@ -214,7 +259,7 @@ def _locate(channel: Channel, network: Network) -> _Place:
         raise InputError(
             f"bus {channel.bus} has no base kV; set it in the network file, or set `default_base_kv`"
         )
-    if channel.kind in ("current", "breaker", "tap") and channel.to_bus is not None:
+    if channel.kind in _ON_A_BRANCH and channel.to_bus is not None:
         return _Place(bus, network.find_branch(channel.bus, channel.to_bus, channel.circuit), -1)
     if channel.kind in ("generator", "field_voltage", "mechanical_power"):
         return _Place(bus, -1, network.find_generator(channel.bus, channel.unit))
@@ -251,7 +296,13 @@ def _build(rows: list[tuple[int, Channel]], network: Network, problems: Problems
 
     points = _points(groups, channels, places, pmus, network)
     return ChannelMap(
-        channels, pmus, points, *map(signals, ("breaker", "tap", "field_voltage", "mechanical_power"))
+        channels,
+        pmus,
+        points,
+        signals("breaker"),
+        signals("tap"),
+        signals("field_voltage"),
+        signals("mechanical_power"),
     )
 
 

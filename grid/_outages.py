@@ -59,7 +59,7 @@ def read_outages(path: Path | str, network: Network) -> list[Outage]:
     """Read a table with the columns `bus` and `to_bus`, and perhaps `circuit` and `outage`."""
     problems = Problems(Path(path))
     groups: dict[str | int, list[str]] = {}
-    for line, row in read_rows(Path(path), OutageRow, problems):
+    for line, row in read_rows(Path(path), OutageRow, problems, bus_number=network.bus_number):
         try:
             branch = network.find_branch(row.bus, row.to_bus, row.circuit.removesuffix(".0"))
             groups.setdefault(row.outage or line, []).append(network.branch_names[branch])

@@ -15,6 +15,7 @@ from phasord.daemon._messages import to_json
 from phasord.daemon._pipeline import Pipeline
 from phasord.daemon._tasks import cancel, keep_running
 from phasord.grid._core.windows import Ring
+from phasord.grid._names import bus_name
 from phasord.kernels._jit import Floats
 
 _POINTS_PER_S, _KEPT_S = 30, 60
@@ -95,8 +96,9 @@ class Trends:
     def _bus_voltage(self, sample: Sample) -> _Trace | None:
         if sample.state is None:
             return None
-        numbers = sample.state.network.buses.number
-        return _trace("pu", np.abs(sample.state.voltage_pu), lambda: map(str, numbers))
+        network = sample.state.network
+        names = (bus_name(network, k) or str(number) for k, number in enumerate(network.buses.number))
+        return _trace("pu", np.abs(sample.state.voltage_pu), lambda: names)
 
     def _channel_voltage(self, frames: FrameSet) -> _Trace:
         layout = frames.layout

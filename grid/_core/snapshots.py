@@ -83,7 +83,7 @@ class Snapshots:
 def read_snapshots(path: Path | str, network: Network) -> Snapshots:
     """Read a table of SCADA and PMU readings. Raises `InputError` with all its faults."""
     problems = Problems(Path(path))
-    return _build(read_rows(Path(path), Reading, problems), network, problems)
+    return _build(read_rows(Path(path), Reading, problems, bus_number=network.bus_number), network, problems)
 
 
 def gather_snapshots(readings: Iterable[Reading], network: Network) -> Snapshots:

@@ -43,6 +43,7 @@ _FEWEST_PIECE_ROWS = 20  # so that the first holds all the rows of a tall header
 _UNIT = re.compile(r"[\[(].*[\])]|%|p\.?u\.?|s|deg(rees)?|°C?|[kM]?(V|A|W|VA|var)|ohms?", re.IGNORECASE)
 # Columns that people keep for themselves, and those that `phasord map` adds for them.
 _NOTES = ("note", "notes", "comment", "comments", "place", "confidence", "doubt")
+_BUS_COLUMNS = ("bus", "to_bus")
 _FORMULA = re.compile(r"[=+\-@\t\r]")
 
 
@@ -205,9 +206,18 @@ def _filled(table: Table, body: list[NumberedRow]) -> Table:
 
 
 def read_rows(
-    path: Path, model: type[_Row], problems: Problems, most_rows: int = MAX_ROWS
+    path: Path,
+    model: type[_Row],
+    problems: Problems,
+    most_rows: int = MAX_ROWS,
+    *,
+    bus_number: Callable[[str], int] | None = None,
+    leave_out: Callable[[int, dict[str, Any]], bool] = lambda line, values: False,
 ) -> list[tuple[int, _Row]]:
-    """The good rows of a table with their line numbers; the faults of the others go to `problems`."""
+    """The good rows of a table with their line numbers; the faults of the others go to `problems`.
+
+    With `bus_number`, the columns `bus` and `to_bus` may hold names. `leave_out` sees each row's filled cells.
+    """
     fields = {column_key(field.alias or name): field for name, field in model.model_fields.items()}
     table = read_table(
         path, lambda cells: sum(column_key(cell) in fields for cell in cells) >= min(2, len(fields))
@@ -216,7 +226,8 @@ def read_rows(
     columns = _match_columns(table, {key: field.is_required() for key, field in fields.items()})
     numeric = {key for key, field in fields.items() if _is_numeric(field.annotation)}
     choices = {key for key, field in fields.items() if _words(field.annotation)}
-    if table.rows and _looks_like_units([table.rows[0][columns[key]] for key in numeric & columns.keys()]):
+    quantities = (numeric & columns.keys()) - set(_BUS_COLUMNS)  # a bus may well be named "A"
+    if table.rows and _looks_like_units([table.rows[0][columns[key]] for key in quantities]):
         cure = "this looks like a row of units; check that they are those of the manual, then delete it"
         raise InputError(Problem(cure, path, table.lines[0]))
     rows = []
@@ -232,6 +243,8 @@ def read_rows(
                     and cell.upper().startswith(_words(fields[key].annotation))
                 ):
                     values[key] = cell  # a word where most rows have a number, such as class 5P
+                elif bus_number and key in _BUS_COLUMNS and cell.casefold() not in ABSENT:
+                    values[key] = _number_or_named(table, cell, bus_number)
                 elif key in numeric and cell.casefold() not in ABSENT:
                     values[key] = table.number(cell)
                 elif key not in numeric and cell:
@@ -239,6 +252,8 @@ def read_rows(
             except ValueError as error:
                 problems.add(str(error), line, key)
                 unreadable.add(key)
+        if not unreadable and leave_out(line, values):
+            continue
         try:
             row = model.model_validate(values)
         except ValidationError as error:
@@ -250,6 +265,15 @@ def read_rows(
             if not unreadable:
                 rows.append((line, row))
     return rows
+
+
+def _number_or_named(table: Table, cell: str, number_of: Callable[[str], int]) -> float:
+    try:
+        return table.number(cell)
+    except ValueError:
+        if re.fullmatch(r"[\d\s.,]+", cell):  # a number whose decimal mark is in doubt
+            raise
+    return number_of(_unguarded(cell))
 
 
 def write_table(file: TextIO, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -44,7 +44,9 @@ def read_machines(path: Path | str, network: Network) -> Machines:
     if ".dyr" in path.name.lower():
         return _read_dyr(path, network)
     problems = Problems(path)
-    return gather_machines(read_rows(path, Machine, problems), network, problems)
+    return gather_machines(
+        read_rows(path, Machine, problems, bus_number=network.bus_number), network, problems
+    )
 
 
 def write_machines(file: TextIO, machines: Machines, network: Network) -> None:

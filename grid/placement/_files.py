@@ -30,7 +30,7 @@ _END_TITLES = (
 class SiteRow(Row):
     """One row of a table of sites."""
 
-    bus: int = Field(description="The bus's number")
+    bus: int = Field(description="The bus's number or name")
     cost: float | None = Field(None, ge=0, description="Of a PMU here; 1 if empty")
     status: Literal["installed", "forbidden"] | None = Field(None, description="Empty for a possible site")
 
@@ -39,7 +39,7 @@ def read_sites(path: Path | str, network: Network, requirements: Requirements | 
     """Add to `requirements` a table with the column `bus`, and `cost` or `status` or both."""
     wanted, problems = requirements or Requirements(), Problems(Path(path))
     rows: dict[int, SiteRow] = {}
-    for line, row in read_rows(Path(path), SiteRow, problems):
+    for line, row in read_rows(Path(path), SiteRow, problems, bus_number=network.bus_number):
         try:
             network.find_bus(row.bus)
         except InputError as error:

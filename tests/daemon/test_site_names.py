@@ -6,8 +6,14 @@ import signal
 import orjson
 import pytest
 
+from phasord.grid import InputError, read_channels, read_network
+from phasord.grid._outages import read_outages
+from phasord.grid.audit import read_snapshots
+from phasord.grid.generators import read_machines
+from phasord.grid.placement import read_sites
 from phasord.simulator._scenario import CONFIG_FOLDER, DEMO_NETWORK
 from tests.support.command import phasord, raised, replay
+from tests.support.frames import Device
 from tests.support.live import ANY_PORT, Daemon, RedisServer, eventually, only, served, steady_simulation
 
 HEADER = "pmu,channel,kind,bus,to_bus,circuit,phase\n"
@@ -87,6 +93,52 @@ def test_commands_take_names_and_say_them():
     assert placed[0] == placed[1]
     assert {1, 4} <= {*placed[0]["buses"]}
     assert "did you mean 'Alder Dam'" in phasord("place", DEMO_NETWORK, "--installed", "Older Dam").stderr
+
+
+def test_tables_take_names(tmp_path):
+    network = read_network(DEMO_NETWORK)
+
+    def read(reader, text):
+        (tmp_path / "table.csv").write_text(text)
+        return reader(tmp_path / "table.csv", network)
+
+    by_name = read(read_channels, HEADER + "7,V,voltage,westfield\n7,I,current,Westfield,Eastfield,2\n")
+    assert by_name.channels == read(read_channels, HEADER + "7,V,voltage,7\n7,I,current,7,8,2\n").channels
+    assert read(read_outages, "bus,to_bus,circuit\nEastfield,7,3\n")[0].branches == ("7-8-3",)
+    assert read(read_sites, "bus,status\nDune,installed\n").installed == [10]
+    assert read(read_machines, "bus,base_mva,h,xd1\nCedar Falls,900,6,0.3\n").generator_position.tolist() == [
+        2
+    ]
+    assert read(read_snapshots, "kind,bus,value,sigma\nvm_pu,Birch,1,0.01\n").meters == ("vm at 6",)
+    with pytest.raises(InputError, match=r"line 2, to_bus: .*did you mean 'Eastfield'"):
+        read(read_channels, HEADER + "7,I,current,Westfield,Eastfeld\n")
+
+
+def test_a_half_filled_map_is_usable_with_a_warning(config):
+    report = checked(config, "7,V,voltage,7\n7,I,current,7,\n8,V,voltage,\n8,X,,\n")
+    assert (report["channels"], report["analytics"]["state"]["on"]) == (1, True)
+    assert report["warnings"] == ["the channel map has no `bus` or `to_bus` yet for 7/I, 8/V, 8/X"]
+    (config.parent / "two-area-channels.csv").write_text(HEADER + "8,V,voltage,\n")
+    assert "no row is filled in" in phasord("check", config).stderr
+
+
+def test_a_clock_error_names_its_pmus(tmp_path):
+    device, unlocked = Device(station="NORTH YARD"), 0x2000
+    (tmp_path / "s.c37").write_bytes(
+        device.cfg() + b"".join(device.data(k, stat=unlocked) for k in range(200))
+    )
+    (alarm,) = raised(replay([tmp_path / "s.c37"], topics=["alarms"]), "clock_error")
+    assert "PMU 7 (NORTH YARD) reports an unlocked clock" in alarm["message"]
+    assert alarm["details"] == {"pmus": [7]}
+
+
+def test_lines_and_transformers_are_configured_by_name(config):
+    named = '[lines.branch."Eastfield-Westfield-2"]\nlength_km = 110\n'
+    named += '[[transformers.unit]]\nbranches = ["Alder-Alder Dam"]\n'
+    config.write_text(config.read_text() + named)
+    analytics = phasord("check", config, "--json").json()["analytics"]
+    assert analytics["lines"]["on"]
+    assert analytics["transformers"]["on"]
 
 
 def test_check_warns_of_a_point_that_one_pmu_measures_twice(config):

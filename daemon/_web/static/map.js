@@ -5,7 +5,7 @@ import { COLOURINGS, branchLegend, branchStyle, relativeAngles } from "./colours
 import { $, dim, element, fixed, show, signed } from "./dom.js";
 import { paint } from "./painter.js";
 
-const MARGIN_PX = 36;
+const MARGIN_PX = 48;
 const REACH_PX = 16;
 const MOST_ZOOM = 80;
 const MOST_STRETCH = 2.2;

@@ -8,7 +8,7 @@ export function setNames(network) {
   busNames = new Map(network?.bus.map((number, k) => [String(number), network.name[k].trim()]));
 }
 
-export const busName = (number) => busNames.get(String(number)) || null;
+const busName = (number) => busNames.get(String(number)) || null;
 
 /** Takes "7-8-2", or "7-8-1+7-8-2" for an outage of several. */
 export function branch(text) {
@@ -24,5 +24,8 @@ export function subject(text) {
   const [, kind, rest] = /^(bus|branch|generator):(.*)/.exec(text) ?? [];
   return kind ? [`${kind} `, { bus, branch, generator }[kind](rest)] : text;
 }
+
+/** A bus by its name alone, for the middle of a sentence. */
+export const inWords = (text) => (text.startsWith("bus:") && busName(text.slice(4))) || text.replace(":", " ");
 
 const beside = (text, name) => [text, name && dim(` ${name}`)];

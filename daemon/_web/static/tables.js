@@ -64,7 +64,7 @@ function gauged(estimate, design) {
 
 export function showLines({ statuses = {} }, lines, bus) {
   const tally = Object.entries(statuses).filter(([, number]) => number).map(([name, number]) => `${count(number)} ${name}`);
-  const scope = bus === null ? tally.join(", ") : `at ${named.busName(bus) ?? `bus ${bus}`}`;
+  const scope = bus === null ? tally.join(", ") : `at ${named.inWords(`bus:${bus}`)}`;
   const hasTemperature = lines.some((line) => line.temperature_c);
   const columns = {
     "Line:": (line) => named.branch(line.branch),
@@ -115,7 +115,7 @@ function oscillations({ status, window_s, modes }) {
 function security(message) {
   if (!message.contingencies) return ["", note(message.reason ?? "Not ranked yet.")];
   const consequences = ({ violation_count, violations, islanded_buses, lost_load_mw, blinds }) => [
-    violation_count && `${counted(violation_count, "limit")} broken, worst at ${violations[0].subject.replace(":", " ")}`,
+    violation_count && `${counted(violation_count, "limit")} broken, worst at ${named.inWords(violations[0].subject)}`,
     islanded_buses.length && `cuts off ${counted(islanded_buses.length, "bus", "es")}`,
     lost_load_mw && `${fixed(lost_load_mw, 0)} MW of load lost`,
     blinds.length && `blinds ${counted(blinds.length, "bus", "es")}`,

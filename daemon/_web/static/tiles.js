@@ -2,7 +2,7 @@
 
 import { standing } from "./alarms.js";
 import { $, UNKNOWN, count, counted, dim, element, extremes, fixed, show, signed, words } from "./dom.js";
-import { busName } from "./names.js";
+import { inWords } from "./names.js";
 
 export function showTiles(status) {
   const alarms = standing(status);
@@ -34,8 +34,7 @@ function voltage(state, tone) {
   const ends = state && extremes(state.vm_pu);
   if (!ends) return tile("Voltage", "measured");
   const range = `${fixed(state.vm_pu[ends.low], 3)}–${fixed(state.vm_pu[ends.high], 3)}`;
-  const lowest = state.bus[ends.low];
-  return tile("Voltage", `measured ${tone}`, range, "pu", `lowest at ${busName(lowest) ?? `bus ${lowest}`}`);
+  return tile("Voltage", `measured ${tone}`, range, "pu", `lowest at ${inWords(`bus:${state.bus[ends.low]}`)}`);
 }
 
 function observed(state, tone) {
