@@ -1,1 +1,1 @@
-"""The daemon: sources, alignment, the pipeline, alarms and sinks. Private to phasord."""
+"""The daemon: sources, alignment, the pipeline, alarms and sinks. Only `recordings` is public."""

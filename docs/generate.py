@@ -28,7 +28,7 @@ from phasord.grid._input.tables import Row
 
 FOLDER = Path(__file__).parent / "reference"
 _NOTICE = "<!-- Generated from the code by `make docs`. Edit the declarations, not this file. -->"
-_PUBLIC_PACKAGES = ("phasord.protocol", "phasord.grid", "phasord.simulator")
+_PUBLIC_PACKAGES = ("phasord.protocol", "phasord.grid", "phasord.simulator", "phasord.daemon.recordings")
 _BOUNDS = {"gt": ">", "ge": "≥", "lt": "<", "le": "≤"}
 
 
@@ -41,7 +41,8 @@ def table(columns: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
 
 def modules(package: str) -> Iterator[ModuleType]:
     yield (root := import_module(package))
-    yield from (import_module(found.name) for found in pkgutil.walk_packages(root.__path__, f"{package}."))
+    paths = getattr(root, "__path__", [])  # a plain module has none
+    yield from (import_module(found.name) for found in pkgutil.walk_packages(paths, f"{package}."))
 
 
 def public_modules() -> Iterator[ModuleType]:
@@ -213,8 +214,8 @@ def python() -> Iterator[str]:
     yield "# Python API"
     yield (
         "These names, with their members that have no leading underscore, keep working in later releases.\n"
-        "Everything else, `phasord.daemon` and `phasord.kernels` included, is private. The page of each\n"
-        "method has an example."
+        "Everything else, the rest of `phasord.daemon` and `phasord.kernels` included, is private. The page\n"
+        "of each method has an example."
     )
     for module in public_modules():
         yield f"## `{module.__name__}`"

@@ -51,7 +51,7 @@ def oversized(folder):
     return [
         (check("bomb.csv.gz", gzip.compress(b"0" * 2**20) * 20_000), "512 MiB"),
         (("replay", str(folder / "bomb.xlsx")), "512 MiB"),
-        (("replay", file("long.csv", b"time,frequency\n" + b"1,2\n" * 20_000_000)), "5,000,000 rows"),
+        (("replay", file("long.csv", b"time,frequency\n" + b"1,2\n" * 20_000_000)), "20,000,000 rows"),
         (check("wide.csv", MAP + b"7," * 50_000_000), "4,194,304 characters"),
         (check("many.csv", MAP + b"7,V,voltage,7\n" * 500_001), "500,000 rows"),
         (("place", file("large.m", network)), "100,000"),

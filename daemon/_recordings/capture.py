@@ -22,9 +22,14 @@ _PCAPNG_MAGIC = b"\x0a\x0d\x0d\x0a"
 _MAX_RECORD_BYTES = 2**24
 _MOST_OUT_OF_ORDER = 256
 _MOST_FRAGMENTED = 64
-# Bytes before the IP header, by link type: BSD loopback, raw IP, and Linux's two cooked forms.
-_LINK_HEADERS = {0: 4, 108: 4, 12: 0, 14: 0, 101: 0, 228: 0, 229: 0, 113: 16, 276: 20}
-_ETHERNET = 1
+_MOST_WRAPPERS = 12
+# Bytes before the IP header, by link type: BSD loopback and raw IP.
+_BARE_HEADERS = {0: 4, 108: 4, 12: 0, 14: 0, 101: 0, 228: 0, 229: 0}
+# Where the EtherType stands and where the header ends: Ethernet, and Linux's two cooked forms.
+_TYPED_HEADERS = {1: (12, 14), 113: (14, 16), 276: (0, 20)}
+_IP, _IP6, _BRIDGED, _ERSPAN_2, _ERSPAN_3 = 0x0800, 0x86DD, 0x6558, 0x88BE, 0x22EB
+# Headers that end in the next EtherType: VLAN tags, HSR's (IEC 62439-3), and a tunnelled Ethernet header.
+_WRAPPER_BYTES = {0x8100: 4, 0x88A8: 4, 0x9100: 4, 0x9200: 4, 0x892F: 6, _BRIDGED: 14}
 
 
 class Flow(NamedTuple):
@@ -104,15 +109,44 @@ def _endpoint(address: bytes, port: int) -> str:
 
 
 def _ip_packet(link_type: int, packet: bytes, path: Path) -> Any:
-    if link_type == _ETHERNET:
-        inner = dpkt.ethernet.Ethernet(packet).data
-        return inner if isinstance(inner, dpkt.ip.IP | dpkt.ip6.IP6) else None
-    if link_type not in _LINK_HEADERS:
+    if link_type in _TYPED_HEADERS:
+        type_at, length = _TYPED_HEADERS[link_type]
+        return _unwrapped(int.from_bytes(packet[type_at : type_at + 2]), packet[length:])
+    if link_type not in _BARE_HEADERS:
         raise InputError(
             Problem(f"link type {link_type} is not supported; capture on Ethernet or loopback", path)
         )
-    packet = packet[_LINK_HEADERS[link_type] :]
-    return {4: dpkt.ip.IP, 6: dpkt.ip6.IP6}.get(packet[0] >> 4, lambda _: None)(packet)
+    packet = packet[_BARE_HEADERS[link_type] :]
+    return _unwrapped({4: _IP, 6: _IP6}.get(packet[0] >> 4, 0), packet)
+
+
+def _unwrapped(ether_type: int, payload: bytes) -> Any:
+    """The innermost IP packet, under the tags of a substation's network and the tunnel of a mirrored port."""
+    for _ in range(_MOST_WRAPPERS):
+        if length := _WRAPPER_BYTES.get(ether_type):
+            ether_type, payload = int.from_bytes(payload[length - 2 : length]), payload[length:]
+        elif ether_type == _IP and payload[9] == dpkt.ip.IP_PROTO_GRE:
+            ether_type, payload = _under_gre(payload[4 * (payload[0] & 0xF) :])
+        elif ether_type == _IP6 and payload[6] == dpkt.ip.IP_PROTO_GRE:
+            ether_type, payload = _under_gre(payload[40:])
+        else:
+            break
+    if ether_type in (_IP, _IP6):
+        return dpkt.ip.IP(payload) if ether_type == _IP else dpkt.ip6.IP6(payload)
+    # dpkt knows the rarer ones, such as MPLS and SNAP.
+    inner = dpkt.ethernet.Ethernet(bytes(12) + ether_type.to_bytes(2) + payload).data
+    return inner if isinstance(inner, dpkt.ip.IP | dpkt.ip6.IP6) else None
+
+
+def _under_gre(packet: bytes) -> tuple[int, bytes]:
+    """A checksum, a key and a sequence number take four bytes each. ERSPAN I has no header, nor that number."""
+    flags, ether_type = struct.unpack_from(">HH", packet)
+    payload = packet[4 + 4 * (flags & 0xB000).bit_count() :]
+    if ether_type == _ERSPAN_2:
+        return _BRIDGED, payload[8 if flags & 0x1000 else 0 :]
+    if ether_type == _ERSPAN_3:
+        return _BRIDGED, payload[20 if payload[11] & 1 else 12 :]
+    return ether_type, payload
 
 
 def _whole_segment(ip: Any, fragments: dict[tuple[bytes, int], dict[int, tuple[bytes, bool]]]) -> Any:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from phasord.daemon._concentrator.fields import pmu_fields, polar
-from phasord.daemon._recordings.frames import Recorded, read_recording
+from phasord.daemon._recordings.frames import Recorded, TableOptions, read_recording
 from phasord.daemon._timeline import Timeline
 from phasord.protocol import (
     Command,
@@ -30,12 +30,14 @@ from phasord.protocol._envelope import frame_stamp, frame_type, is_data
 _log = logging.getLogger(__name__)
 
 
-def decode_recording(path: Path) -> Iterator[tuple[Recorded, Frame | ProtocolError]]:
+def decode_recording(
+    path: Path, table: TableOptions | None = None
+) -> Iterator[tuple[Recorded, Frame | ProtocolError]]:
     """Each frame in the order of the file, or the reason why it cannot be read."""
     decoders: dict[tuple[object, int], Decoder] = {}
     latest: dict[tuple[object, int], Configuration] = {}
     unreadable: Counter[str] = Counter()
-    for recorded in read_recording(path):
+    for recorded in read_recording(path, table):
         sender = recorded.flow.sender if recorded.flow else ""
         decoder = decoders.setdefault((sender, recorded.idcode), Decoder())
         # A device may send its configuration over TCP and its data over UDP.

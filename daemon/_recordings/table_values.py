@@ -1,203 +1,249 @@
-"""The cells of a CSV recording as numbers, sorted into one time series per PMU."""
+"""The cells of a table as numbers, sorted into one track for each PMU.
+
+A table has a column for each signal, or else a row for each signal and time. In the second form every signal
+is a series of its own, and its name is read as a column's title would be.
+"""
 
 import logging
 import math
-import re
-from collections import defaultdict
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import replace
+from datetime import tzinfo
+from itertools import chain
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from phasord.daemon._recordings.table_columns import Column, Columns
+from phasord.daemon._recordings.columns import MEASURED_ROLES, WORD_ROLES, Column, Columns
+from phasord.daemon._recordings.spool import Series, SeriesSorter
+from phasord.daemon._recordings.table_columns import (
+    ColumnOptions,
+    assign_columns,
+    assign_signals,
+    is_shared_part,
+)
+from phasord.daemon._recordings.table_header import Header, is_header, read_header
+from phasord.daemon._recordings.table_times import RowTimes
+from phasord.daemon._recordings.tracks import Part, PmuLabel, Track, gather_tracks
+from phasord.grid._input.cells import check_line_count
 from phasord.grid._input.errors import InputError, Problem, Problems
 from phasord.grid._input.numbers import ABSENT
-from phasord.grid._input.tables import Table, _unguarded
-from phasord.kernels._jit import Floats, Ints
+from phasord.grid._input.tables import Table, _unguarded, read_pieces
+from phasord.grid._input.text import open_binary
+from phasord.grid._wording import counted, listed
+from phasord.kernels._jit import Bools, Floats, Ints
+
+MAX_ROWS = 20_000_000
 
 _log = logging.getLogger(__name__)
-_MEASURED = ("voltage", "current", "angle", "frequency", "rocof", "analog", "nominal_hz", "rate_hz")
-_WORDS = ("stream", "idcode", "stat", "time_quality", "digital", "bit")
 _TRUTH = {"true": 1, "closed": 1, "on": 1, "false": 0, "open": 0, "off": 0, "good": 0, "ok": 0}
-_TIME_BASES = (1, 1000, 10**6, 2**24 - 1)
-_UNDATED_START_NS = 946_684_800 * 10**9  # 2000-01-01
-_ELAPSED_UNITS_NS = {"": 1e9, "s": 1e9, "ms": 1e6}
+_FLAGGED = {
+    **dict.fromkeys(("*", "x", "1", "1.0", "1,0", "true", "yes", "y", "sim", "sí", "si"), True),
+    **dict.fromkeys(("0", "0.0", "0,0", "false", "no", "n", "não", "nao", *ABSENT), False),
+}
+_GOOD_QUALITY = ("good", "ok", "normal", "valid", "buen", "bo", *ABSENT - {""})
 
 
-@dataclass(frozen=True)
-class Track:
-    """One PMU's rows in time order. It has the columns in which it has any value."""
+class _Owner(NamedTuple):
+    """Whose a row is."""
 
-    stream: int
-    idcode: int
-    station: str
-    times_ns: Ints
-    values: dict[Column, Floats]
-
-    @property
-    def columns(self) -> Columns:
-        return Columns(list(self.values))
-
-    def first(self, role: str) -> Floats | None:
-        column = self.columns.first(role)
-        return self.values[column] if column else None
+    pmu: PmuLabel
+    signal: str
+    unit: str
 
 
-def read_tracks(table: Table, columns: Columns, default_idcode: int) -> list[Track]:
-    problems = Problems(table.path)
-    values = {}
-    with problems.gathering():
-        times_ns = _times_ns(table, columns)
-        if fracsec := columns.first("fracsec"):
-            times_ns = times_ns + _fractions_ns(table, fracsec) * (times_ns % 10**9 == 0)
-    for column in columns.having(*_MEASURED, *_WORDS):
+def read_table_tracks(
+    path: Path, idcode: int, station: str, options: ColumnOptions, zone: tzinfo | None
+) -> list[Track]:
+    with open_binary(path) as file:
+        check_line_count(file, path, MAX_ROWS)
+    pieces = read_pieces(path, is_header)
+    header = read_header(first := next(pieces))
+    pieces = (piece for raw in chain([first], pieces) if (piece := _under(header, raw)).rows)
+    if (table := next(pieces, None)) is None:
+        raise InputError(Problem("there are no rows under the header", path))
+    assigned = assign_columns(table, options)
+    _report_unused(path, header.titles, assigned)
+    reader = _RowReader(assigned, RowTimes(table, assigned, zone), path)
+    for piece in chain([table], pieces):
+        reader.add(piece)
+    series = reader.finish()
+    if assigned.first("signal"):
+        parts = list(_parts_of_signals(series, reader.slots, options, path))
+    else:
+        parts = [(owner.pmu, Part(each, reader.slots)) for owner, each in series.items()]
+    return gather_tracks(path, parts, idcode, header.station or station)
+
+
+def _under(header: Header, piece: Table) -> Table:
+    """The piece with the header's titles, and without its other rows."""
+    if not header.rows:
+        return replace(piece, header=header.titles)
+    kept = [place for place, row in enumerate(piece.rows) if row not in header.rows]
+    rows, lines = [piece.rows[place] for place in kept], [piece.lines[place] for place in kept]
+    return replace(piece, header=header.titles, rows=rows, lines=lines)
+
+
+def _report_unused(path: Path, titles: list[str], columns: Columns) -> None:
+    used = {column.position for column in columns.used}
+    if unused := [title for position, title in enumerate(titles) if title and position not in used]:
+        _log.info("%s: not using %s; --column can map them", path, listed(unused, 20))
+
+
+class _RowReader:
+    def __init__(self, columns: Columns, times: RowTimes, path: Path) -> None:
+        self._columns, self._times, self._path = columns, times, path
+        stored = columns.having(*MEASURED_ROLES, *WORD_ROLES, "magnitude", "value")
+        self.slots = {column: slot for slot, column in enumerate(stored)}
+        self._sorter: SeriesSorter[_Owner] = SeriesSorter(path, len(stored))
+        self._quality_codes: set[str] = set()
+        self._flagged_count = 0
+
+    def add(self, piece: Table) -> None:
+        problems = Problems(piece.path)
+        values = np.empty((len(piece.rows), len(self.slots)))
         with problems.gathering():
-            is_word = column.role in _WORDS
-            values[column] = (
-                _words(table, column) if is_word else table.numbers(column.position) * column.scale
-            )
-    problems.raise_any()
-    if all(np.isnan(values[column]).all() for column in columns.having("voltage", "current", "frequency")):
-        raise InputError(Problem("the magnitude and frequency columns hold no values", table.path))
-    _settle_angle_unit(
-        table, {column: values[column] for column in columns.having("angle") if not column.unit}, values
-    )
+            times_ns = self._times.read_ns(piece)
+            owners, places = self._owners(piece)
+            kept = ~self._flagged(piece)
+        for column, slot in self.slots.items():
+            with problems.gathering():
+                values[:, slot] = _numbers(piece, column)
+        problems.raise_any()
+        self._flagged_count += int(np.count_nonzero(~kept))
+        if kept.any():
+            self._sorter.add(owners, places[kept], times_ns[kept], np.array(piece.lines)[kept], values[kept])
 
-    tracks = []
-    for (stream, idcode, station), rows in _rows_by_pmu(table, columns, values, times_ns).items():
-        kept = _in_time_order(table, np.array(rows), times_ns)
-        own = {column: cells[kept] for column, cells in values.items() if not np.isnan(cells[kept]).all()}
-        tracks += _by_station(Track(stream, idcode, station, times_ns[kept], own))
-    return [
-        _identified(track, number, len(tracks), default_idcode, table)
-        for number, track in enumerate(tracks, 1)
-    ]
+    def finish(self) -> dict[_Owner, Series]:
+        if self._flagged_count:
+            titles = " or ".join(repr(column.title) for column in self._columns.having("missing", "quality"))
+            rows = counted(self._flagged_count, "row")
+            _log.info("%s: leaving out %s that %s marks as not measured", self._path, rows, titles)
+        return self._sorter.finish()
+
+    def _owners(self, piece: Table) -> tuple[list[_Owner], Ints]:
+        """The distinct owners of the rows, and each row's place among them."""
+        count = len(piece.rows)
+        columns = [self._columns.first(role) for role in ("stream", "idcode", "station", "signal", "unit")]
+        if not any(columns):
+            return [_Owner(PmuLabel(), "", "")], np.zeros(count, np.int64)
+        codes = [
+            np.nan_to_num(_words(piece, column), nan=-1).astype(int).tolist() if column else [-1] * count
+            for column in columns[:2]
+        ]
+        texts = [piece.texts(column.position) if column else [""] * count for column in columns[2:]]
+        found: dict[tuple[int, int, str, str, str], int] = {}
+        places = np.array([found.setdefault(key, len(found)) for key in zip(*codes, *texts, strict=True)])
+        return [
+            _Owner(PmuLabel(stream, idcode, _unguarded(station)), _unguarded(signal), unit)
+            for stream, idcode, station, signal, unit in found
+        ], places
+
+    def _flagged(self, piece: Table) -> Bools:
+        """The rows whose values were repeated from an earlier one, or made up, or are bad."""
+        flagged = np.zeros(len(piece.rows), np.bool_)
+        for column in self._columns.having("missing", "quality"):
+            cells = piece.texts(column.position)
+            meanings = {}
+            for cell in dict.fromkeys(cells):
+                is_missing = column.role == "missing"
+                meanings[cell] = _FLAGGED.get(cell.casefold()) if is_missing else self._is_bad(cell, column)
+                if meanings[cell] is None:
+                    cure = (
+                        ""
+                        if is_missing
+                        else f"name the good one, as in --column '{column.title}=quality::0', or "
+                    )
+                    message = (
+                        f"{cell!r} may mark a good row or a bad one; {cure}"
+                        f"leave the column out with --column '{column.title}=ignore'"
+                    )
+                    raise InputError(
+                        Problem(message, piece.path, piece.lines[cells.index(cell)], column.title)
+                    )
+            flagged |= np.array([meanings[cell] for cell in cells])
+        return flagged
+
+    def _is_bad(self, cell: str, column: Column) -> bool | None:
+        """Historians differ on the codes: 0 is good in one and bad in another. One code throughout is good."""
+        text = cell.casefold()
+        if column.unit:
+            return text != column.unit.casefold()
+        if text[:1].isdigit() or text in ("true", "false"):
+            self._quality_codes.add(text)
+            return None if len(self._quality_codes) > 1 else False
+        return bool(text) and not text.startswith(_GOOD_QUALITY)
 
 
-def _times_ns(table: Table, columns: Columns) -> Ints:
-    parts = [column for role in ("date", "time") if (column := columns.first(role))]
-    if len(parts) == 2 and not re.match(r"\d\d?:", table.rows[0][parts[1].position]):
-        del parts[0]  # the time has its own date
-    first = table.rows[0][parts[0].position]
-    if re.fullmatch(r"-?\d{1,4}([.,]\d*)?", first) and parts[0].title and parts[0].unit in _ELAPSED_UNITS_NS:
-        _log.info("%s: the times have no date; counting them from 2000-01-01", table.path)
-        unit = parts[0].unit or ("ms" if parts[0].title.casefold().endswith("ms") else "s")
-        elapsed_ns = table.numbers(parts[0].position) * _ELAPSED_UNITS_NS[unit]
-        if (np.abs(elapsed_ns) < 1e17).all():
-            return _UNDATED_START_NS + np.rint(elapsed_ns).astype(np.int64)
-    joined = [[" ".join(row[part.position] for part in parts)] for row in table.rows]
-    return replace(table, header=[parts[-1].title], rows=joined).times_ns(0, parts[0].day_first)
+def _numbers(piece: Table, column: Column) -> Floats:
+    if column.form == "complex":
+        phasors = piece.complexes(column.position)
+        return phasors.imag if column.is_imaginary else phasors.real
+    if column.role in WORD_ROLES:
+        return _words(piece, column)
+    if column.role == "value":  # it holds the status words too
+        cells = piece.texts(column.position)
+        if words := {cell: str(word) for cell in set(cells) if (word := _spelt_word(cell)) is not None}:
+            piece = replace(piece, header=[column.title], rows=[[words.get(cell, cell)] for cell in cells])
+            return piece.numbers(0)
+    return piece.numbers(column.position)
 
 
-def _fractions_ns(table: Table, column: Column) -> Ints:
-    """FRACSEC counts parts of a TIME_BASE: the column's unit, or the least usual one that holds them all."""
-    counts = table.numbers(column.position)
-    bases = [int(column.unit)] if column.unit.isdecimal() else _TIME_BASES
-    base = next((base for base in bases if ((counts >= 0) & (counts < base)).all()), None)
-    if base is None:
-        cure = f"fill every row, and give the TIME_BASE as in --column '{column.title}=fracsec::1000000'"
-        raise InputError(
-            Problem(f"these are not fractions of a second; {cure}", table.path, field=column.title)
-        )
-    _log.info("%s: %s counts parts of %d", table.path, column.title, base)
-    return np.rint(counts * 1e9 / base).astype(np.int64)
+def _spelt_word(cell: str) -> int | None:
+    """A truth value, or a number in hexadecimal."""
+    text = cell.casefold()
+    is_hex = text.startswith("0x") and len(text) > 2 and not text[2:].strip("0123456789abcdef")
+    return int(text, 16) if is_hex else _TRUTH.get(text)
 
 
-def _words(table: Table, column: Column) -> Floats:
+def _words(piece: Table, column: Column) -> Floats:
     """Sixteen-bit words, in decimal or hexadecimal, and truth values."""
-    cells = table.texts(column.position)
+    cells = piece.texts(column.position)
     meanings: dict[str, float] = {}
     for cell in dict.fromkeys(cells):
-        text = cell.casefold()
         try:
-            is_hex = text.startswith("0x")
-            word = math.nan if text in ABSENT else int(text, 16) if is_hex else _TRUTH.get(text)
-            word = table.number(cell) if word is None else word
+            word = math.nan if cell.casefold() in ABSENT else _spelt_word(cell)
+            word = piece.number(cell) if word is None else word
             if word < 0 or word > 0xFFFF or word % 1 > 0:
                 raise ValueError(cell)
         except ValueError:
             cure = f"leave the column out with --column '{column.title}=ignore'"
             message = f"{cell!r} is not a whole number from 0 to 65535; correct it, or {cure}"
             raise InputError(
-                Problem(message, table.path, table.lines[cells.index(cell)], column.title)
+                Problem(message, piece.path, piece.lines[cells.index(cell)], column.title)
             ) from None
         meanings[cell] = word
     return np.array([meanings[cell] for cell in cells], np.float64)
 
 
-def _settle_angle_unit(table: Table, unstated: dict[Column, Floats], values: dict[Column, Floats]) -> None:
-    """Angles with no unit are degrees, unless they wrap round at a radian's full turn."""
-    known = [cells[np.isfinite(cells)] for cells in unstated.values()]
-    largest = max((np.abs(cells).max(initial=0) for cells in known), default=0)
-    if 0 < largest < 6.3:
-        if any(np.abs(np.diff(cells)).max(initial=0) > 5.5 for cells in known):
-            _log.info("%s: the angles wrap round at 2 pi, so they are radians", table.path)
-            return
-        _log.warning(
-            "%s: taking the angles as degrees, though all are small; if not, give --column '%s=angle::rad'",
-            table.path,
-            next(iter(unstated)).title,
-        )
-    values.update({column: np.radians(cells) for column, cells in unstated.items()})
+def _parts_of_signals(
+    series: dict[_Owner, Series], slots: dict[Column, int], options: ColumnOptions, path: Path
+) -> Iterator[tuple[PmuLabel, Part]]:
+    shared = [column for column in slots if is_shared_part(column)]
+    own = {column: slot for column, slot in slots.items() if not is_shared_part(column)}
+    titles = {(owner, column): _title_of(owner, column) for owner in series for column in shared}
+    distinct = list(dict.fromkeys(titles.values()))
+    signals = assign_signals(distinct, options)
+    _report_unused(path, distinct, signals)
+    by_title = {column.title: column for column in signals.having(*MEASURED_ROLES, *WORD_ROLES)}
+    for owner, each in series.items():
+        named = {found: slots[column] for column in shared if (found := by_title.get(titles[owner, column]))}
+        for column, slot in named.items():
+            if column.role in WORD_ROLES and each.largest[slot] > 0xFFFF:
+                cure = f"leave it out with --column '{column.title}=ignore'"
+                raise InputError(Problem(f"its values do not fit 16 bits; {cure}", path, field=column.title))
+        if named:
+            yield owner.pmu, Part(each, own | named)
 
 
-def _rows_by_pmu(
-    table: Table, columns: Columns, values: dict[Column, Floats], times_ns: Ints
-) -> dict[tuple[int, int, str], list[int]]:
-    """By stream, IDCODE and station; -1 stands for a number that the file does not give."""
-    count = len(table.rows)
-    streams, idcodes = (
-        np.nan_to_num(values[column], nan=-1).astype(int).tolist() if column else [-1] * count
-        for column in (columns.first("stream"), columns.first("idcode"))
-    )
-    column = columns.first("station")
-    stations = map(_unguarded, table.texts(column.position)) if column else [""] * count
-    rows = defaultdict(list)
-    for row, key in enumerate(zip(streams, idcodes, stations, strict=True)):
-        rows[key].append(row)
-    # A block that was renamed is still one PMU. Two that report at the same times are not.
-    pmus: dict[tuple[int, int, str], list[int]] = {}
-    first_names: dict[tuple[int, int], str] = {}
-    for (stream, idcode, station), own in rows.items():
-        first = stream, idcode, first_names.setdefault((stream, idcode), station)
-        is_renamed = idcode >= 0 and not np.isin(times_ns[own], times_ns[pmus.get(first, [])]).any()
-        pmus.setdefault(first if is_renamed else (stream, idcode, station), []).extend(own)
-    return pmus
-
-
-def _in_time_order(table: Table, rows: Ints, times_ns: Ints) -> Ints:
-    kept: Ints = rows[np.unique(times_ns[rows], return_index=True)[1]]
-    repeats = np.setdiff1d(rows, kept)
-    if len(repeats) and len({tuple(table.rows[row]) for row in rows}) > 1.5 * len(kept):
-        message = (
-            "different rows share one time. If a spreadsheet dropped the fractions of a second, export the "
-            "file again; if they are different PMUs, name their column with --column TITLE=station"
-        )
-        raise InputError(Problem(message, table.path, table.lines[repeats[0]]))
-    if len(repeats):
-        line = table.lines[repeats[0]]
-        _log.warning("%s: skipping %d rows that repeat a time, from line %d", table.path, len(repeats), line)
-    return kept
-
-
-def _by_station(track: Track) -> list[Track]:
-    """PMUs side by side, as historians export them: each title starts like that of its frequency."""
-    stations = [column.name for column in track.columns.having("frequency")]
-    if len(set(stations)) < 2:
-        return [track]
-    owned: dict[str, dict[Column, Floats]] = {station: {} for station in stations}
-    for column, cells in track.values.items():
-        owners = [station for station in owned if column.name.startswith(station)]
-        shared = list(owned) if column.role in _WORDS else stations[:1]
-        for station in [max(owners, key=len)] if owners else shared:
-            name = column.name.removeprefix(station).lstrip("-_:. ")
-            owned[station][replace(column, name=name)] = cells
-    return [replace(track, idcode=-1, station=station, values=values) for station, values in owned.items()]
-
-
-def _identified(track: Track, number: int, count: int, default_idcode: int, table: Table) -> Track:
-    """PMUs with no IDCODE share the file's stream; several of them are 101, 102 and so on in stream 1."""
-    stream = next(code for code in (track.stream, track.idcode, default_idcode) if code >= 0)
-    idcode = track.idcode if track.idcode >= 0 else stream if count == 1 else (100 * stream + number) % 65535
-    return replace(
-        track, stream=stream, idcode=idcode, station=track.station or table.path.name.split(".")[0]
-    )
+def _title_of(owner: _Owner, column: Column) -> str:
+    """The title that a signal would have as a column. A `unit` column speaks of the magnitude."""
+    if column.role == "value":
+        words, unit = owner.signal, owner.unit or column.unit
+    elif column.role == "angle" and not column.is_imaginary:
+        words, unit = f"{owner.signal} angle", column.unit
+    else:
+        part = "magnitude" if column.form == "polar" else "imaginary" if column.is_imaginary else "real"
+        words, unit = f"{owner.signal} {part}", owner.unit or column.unit
+    return f"{words} [{unit}]" if unit else words

@@ -1,4 +1,4 @@
-"""Data frames as a table with one row per PMU and frame, which `table.py` reads back."""
+"""Data frames as a table with one row per PMU and frame, which `replay` reads back."""
 
 import cmath
 import math

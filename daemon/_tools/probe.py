@@ -27,7 +27,8 @@ from phasord.daemon._timeline import Timeline
 from phasord.grid import Channel
 from phasord.grid._channels import write_channels
 from phasord.grid._input.errors import InputError, explain
-from phasord.protocol import Configuration, PhasorChannel, Stat
+from phasord.grid._phase_names import named_components
+from phasord.protocol import Configuration, Stat
 from phasord.protocol._envelope import Leap, frame_stamp
 
 _LOOK_EVERY_S = 0.05
@@ -236,30 +237,20 @@ def draft_channels(configuration: Configuration) -> list[Channel]:
     uses = Counter(pmu.idcode for pmu in configuration.pmus)
     rows = []
     for pmu in configuration.pmus:
-        names = {channel.name.casefold() for channel in pmu.phasors}
-        for channel in pmu.phasors:
-            if channel.component in _ZERO_AND_NEGATIVE_SEQUENCE:
+        named = named_components([channel.name for channel in pmu.phasors])
+        for channel, by_name in zip(pmu.phasors, named, strict=True):
+            component = by_name if channel.component is None else channel.component
+            if component in _ZERO_AND_NEGATIVE_SEQUENCE:
                 continue
             fields: dict[str, Any] = {
                 "pmu": str(pmu.idcode) if uses[pmu.idcode] == 1 else pmu.station,
                 "channel": channel.name,
                 "kind": "current" if channel.is_current else "voltage",
                 "to_bus": None,
-                "phase": _phase(channel, names),
+                "phase": _PHASES.get(component),
             }
             rows.append(Channel.model_construct(**fields))
     return rows
-
-
-def _phase(channel: PhasorChannel, names: set[str]) -> str | None:
-    """As a CFG-3 says, or else by the letter in which three names differ, as in VA, VB and VC."""
-    if channel.component is not None:
-        return _PHASES.get(channel.component)
-    name = channel.name.casefold()
-    for letter in reversed(list(re.finditer("[abc]", name))):
-        if all(name[: letter.start()] + phase + name[letter.end() :] in names for phase in "abc"):
-            return letter[0]
-    return None
 
 
 def _notes(report: dict[str, Any]) -> list[str]:

@@ -7,13 +7,12 @@ from datetime import datetime, timedelta
 import numpy as np
 import pytest
 
-from phasord.daemon._recordings.table import read_table_recording, write_table_recording
+from phasord.daemon._recordings.table_writer import write_table_recording
 from phasord.grid import InputError
 from phasord.protocol import (
     AnalogChannel,
     Configuration,
     DataFrame,
-    Decoder,
     PhasorChannel,
     PmuConfiguration,
     PmuData,
@@ -21,16 +20,10 @@ from phasord.protocol import (
 )
 from tests.support.command import phasord, replay
 from tests.support.data import KUNDUR_STREAMS, outside
+from tests.support.recordings import read
 
 START = datetime(2026, 1, 15, 12)
 START_S = 1_768_478_400
-
-
-def read(path, **options):
-    decoders = {}
-    frames = read_table_recording(path, idcode=5, **options)
-    typed = [decoders.setdefault(frame[4:6], Decoder()).decode(frame) for frame in frames]
-    return [frame for frame in typed if isinstance(frame, DataFrame)]
 
 
 def iso(t):
