@@ -3,17 +3,16 @@
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from itertools import islice
 from pathlib import Path
 from typing import IO
 
+from phasord.grid._input.cells import MAX_LINE_CHARACTERS
 from phasord.grid._input.errors import InputError, Problem
-from phasord.grid._input.text import decode_text, open_binary, read_text
+from phasord.grid._input.text import check_size, decode_text, open_binary, read_text
 
 MAX_CHANNELS = 100_000
 COUNTS = re.compile(r"\s*\d+\s*,\s*(\d+)\s*A\s*,\s*(\d+)\s*D[\s,]*", re.IGNORECASE)
 _SECTION = re.compile(rb"(?:\xef\xbb\xbf)?---\s*file type:\s*([a-z]+)", re.IGNORECASE)
-_LONGEST_LINE_BYTES = 2**22
 
 
 def is_comtrade(start: bytes) -> bool:
@@ -40,11 +39,12 @@ def configuration_of(path: Path) -> Path | None:
 def open_record(path: Path) -> Iterator[tuple[str, IO[bytes], Path]]:
     """The configuration's text, and the data with the name of its file."""
     with open_binary(path) as file:
-        lines = iter(lambda: read_line(file, path), b"")
+        lines = iter(lambda: file.readline(MAX_LINE_CHARACTERS), b"")
         if _SECTION.match(next(lines, b"")):
             section = b"cfg"
             kept: list[bytes] = []
-            for line in islice(lines, 10 * MAX_CHANNELS):
+            for line in lines:
+                check_size(file.tell(), path)
                 if match := _SECTION.match(line):
                     if (section := match[1].lower()) == b"dat":
                         yield decode_text(b"".join(kept), path), file, path
@@ -56,10 +56,3 @@ def open_record(path: Path) -> Iterator[tuple[str, IO[bytes], Path]]:
         raise InputError(Problem("a COMTRADE configuration, but its .dat file is not beside it", path))
     with open_binary(data_path) as file:
         yield read_text(path), file, data_path
-
-
-def read_line(file: IO[bytes], path: Path) -> bytes:
-    line = file.readline(_LONGEST_LINE_BYTES)
-    if len(line) == _LONGEST_LINE_BYTES:
-        raise InputError(Problem(f"a line is longer than the limit of {_LONGEST_LINE_BYTES:,} bytes", path))
-    return line

@@ -19,10 +19,11 @@ import numpy as np
 
 from phasord.daemon._recordings.columns import Column
 from phasord.daemon._recordings.comtrade_channels import RecordChannels
-from phasord.daemon._recordings.comtrade_files import COUNTS, MAX_CHANNELS, open_record, read_line
+from phasord.daemon._recordings.comtrade_files import COUNTS, MAX_CHANNELS, open_record
 from phasord.daemon._recordings.spool import SeriesSorter
 from phasord.daemon._recordings.table_columns import ColumnOptions
 from phasord.daemon._recordings.tracks import Part, PmuLabel, Track, gather_tracks
+from phasord.grid._input.cells import read_lines
 from phasord.grid._input.errors import InputError, Problem
 from phasord.grid._input.tables import PIECE_CELLS
 from phasord.grid._input.times import parse_zone, unix_ns
@@ -201,15 +202,14 @@ class _Record:
 
     def _ascii(self, data: IO[bytes], path: Path) -> Iterator[tuple[list[str], int]]:
         width, missing = 2 + self.cfg.channels_count, "" if self.cfg.rev_year == "1991" else "99999"
-        numbered = enumerate(iter(lambda: read_line(data, path), b""), 1)
+        numbered = enumerate(read_lines(data, path), 1)
         while piece := list(islice(numbered, self._piece_records())):
             rows = []
             for number, line in piece:
-                text = line.removeprefix(b"\xef\xbb\xbf").decode("latin-1").strip(" \t\r\n\x1a\x00")
-                cells = [cell.strip() for cell in text.split(",")]
+                cells = [cell.strip() for cell in line.split(",")]
                 if len(cells) >= width and not any(cells[width:]) and any(cells):
                     rows.append(",".join(cells[:2] + [cell or missing for cell in cells[2:width]]))
-                elif len(cells) < width and not line.endswith(b"\n") and number > 1 and any(cells):
+                elif len(cells) < width and not line.endswith("\n") and number > 1 and any(cells):
                     _log.warning("%s ends in the middle of a record", path)
                 elif any(cells):
                     message = f"{len(cells)} values, where the configuration has {width} with the number and the stamp"

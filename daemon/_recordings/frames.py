@@ -60,7 +60,8 @@ class Recorded(NamedTuple):
 
 def read_recording(path: Path, table: TableOptions | None = None) -> Iterator[Recorded]:
     """A capture, a raw file or, if `table` is given, a table or a COMTRADE record. The content decides which."""
-    start = _start_of(path)
+    if not (start := _start_of(path)):
+        raise InputError(Problem("the file is empty, and so holds no frame", path))
     if table and not _holds_frames(start):
         if (configuration := configuration_of(path)) and is_comtrade(beside := _start_of(configuration)):
             path, start = configuration, beside
@@ -106,7 +107,7 @@ def _holds_frames(start: bytes) -> bool:
 
 
 def _looks_like_table(start: bytes) -> bool:
-    return is_binary_table(start) or (bool(start) and sum(0 < byte < 9 for byte in start[:4096]) < 4)
+    return is_binary_table(start) or sum(0 < byte < 9 for byte in start[:4096]) < 4
 
 
 def _frames_of_values(path: Path, options: TableOptions, is_record: bool) -> Iterator[bytes]:

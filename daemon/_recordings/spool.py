@@ -69,6 +69,10 @@ class SeriesSorter(Generic[_Key]):
         self._spool = Spool(path, width)
         self._found: dict[_Key, tuple[array[int], array[int], Floats]] = {}
 
+    @property
+    def row_count(self) -> int:
+        return self._spool.row_count
+
     def add(self, keys: Sequence[_Key], owners: Ints, times_ns: Ints, lines: Ints, values: Floats) -> None:
         """`owners` gives each row's place in `keys`."""
         order = np.argsort(owners, kind="stable")

@@ -129,6 +129,8 @@ def _spread(row: list[str]) -> list[str]:
 def _are_distinct(titles: list[str]) -> bool:
     """Whether each phasor and frequency is known by its title alone."""
     columns = Columns(pair_leftovers([read_title(position, title) for position, title in enumerate(titles)]))
+    if {"signal", "value"} <= {whole_title_role(title, SIGNAL_TITLES) for title in titles}:
+        return True
     measured = [column.title for column in columns.having(*PHASOR_ROLES, "frequency")]
     others = [column.title for column in columns.having("ignore") if column.title]
     is_unclear = columns.having("magnitude") or (not measured and len(set(others)) < len(titles) - 1)

@@ -120,6 +120,9 @@ class _RowReader:
             titles = " or ".join(repr(column.title) for column in self._columns.having("missing", "quality"))
             rows = counted(self._flagged_count, "row")
             _log.info("%s: leaving out %s that %s marks as not measured", self._path, rows, titles)
+            if not self._sorter.row_count:
+                cure = "map it with --column TITLE=quality::GOOD, or leave it out with --column TITLE=ignore"
+                raise InputError(Problem(f"{titles} marks every row as not measured; {cure}", self._path))
         return self._sorter.finish()
 
     def _owners(self, piece: Table) -> tuple[list[_Owner], Ints]:

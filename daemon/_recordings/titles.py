@@ -76,6 +76,7 @@ _PART_WORDS = {
 }
 _PART_LETTERS = {"m": "magnitude", "a": "angle", "r": "real", "i": "imaginary"}
 _HALVES = {"magnitude": "angle", "real": "imaginary"}
+_FULL_WIDTH = {0xFEE0 + code: code for code in range(0x21, 0x7F)}  # as East Asian keyboards type them
 _PUNCTUATION = "-_:./| "
 
 
@@ -200,6 +201,7 @@ def _parts(text: str) -> Iterator[tuple[str, str]]:
 
 
 def _without_brackets(title: str) -> tuple[str, str]:
+    title = title.translate(_FULL_WIDTH)
     if match := BRACKETED_UNIT.fullmatch(title):
         return match[1], (match[2] or match[3] or "").strip().removeprefix("-")
     return title, ""

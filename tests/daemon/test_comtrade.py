@@ -178,7 +178,7 @@ def test_a_record_of_waveforms_is_refused_by_name(tmp_path):
         ("ASCII", "50,20", "25,20", "the stamps are 20 ms apart"),
         ("ASCII", "ASCII", "BINARY", "not numbered in order"),
         ("BINARY", "BINARY", "FLOAT32", "not numbered in order"),
-        ("BINARY", "BINARY", "ASCII", "where the configuration has 5"),
+        ("BINARY", "BINARY", "ASCII", "r.DAT: not (a text|valid)|where the configuration has 5"),
         ("BINARY", "BINARY", "FLOAT64", "is none of"),
     ],
 )
