@@ -1,4 +1,4 @@
-"""Replaying a large CSV recording, beside pandas reading it. `python -m benchmarks.tables 50` takes 50 MB."""
+"""Replaying a large CSV recording, beside pandas reading it. `python -m benchmarks.tables 500` takes 500 MB."""
 
 import os
 import subprocess
@@ -41,7 +41,7 @@ def a_row_for_each_signal() -> Iterator[str]:
 
 def cost(*arguments: str) -> tuple[float, str]:
     """The processor time and the peak memory of a Python process."""
-    process = subprocess.Popen([sys.executable, *arguments], stdout=subprocess.DEVNULL)
+    process = subprocess.Popen([sys.executable, *arguments], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
     _, status, usage = os.wait4(process.pid, 0)
     assert status == 0
     return usage.ru_utime + usage.ru_stime, f"{usage.ru_maxrss * 1024 / 1e6:.0f} MB"
@@ -66,4 +66,4 @@ def main(size_mb: float) -> None:
 
 
 if __name__ == "__main__":
-    main(float(sys.argv[1]) if sys.argv[1:] else 500)
+    main(float(sys.argv[1]) if sys.argv[1:] else 100)
