@@ -62,7 +62,7 @@ def read_recording(path: Path, table: TableOptions | None = None) -> Iterator[Re
     """A capture, a raw file or, if `table` is given, a table or a COMTRADE record. The content decides which."""
     if not (start := _start_of(path)):
         raise InputError(Problem("the file is empty, and so holds no frame", path))
-    if table and not _holds_frames(start):
+    if table and not _begins_with_frames(start):
         if (configuration := configuration_of(path)) and is_comtrade(beside := _start_of(configuration)):
             path, start = configuration, beside
         if is_comtrade(start) or _looks_like_table(start):
@@ -83,7 +83,7 @@ def holds_recording(path: Path, has_mapped_columns: bool) -> bool:
     """Whether a file found in a folder is meant as a recording, be it sound or not."""
     try:
         start = _start_of(path)
-        if _holds_frames(start) or is_comtrade(start):
+        if _begins_with_frames(start) or is_comtrade(start):
             return True
         from phasord.daemon._recordings.table_header import is_header, read_header
 
@@ -96,12 +96,17 @@ def holds_recording(path: Path, has_mapped_columns: bool) -> bool:
         return path.suffix.lower() in (".csv", ".tsv", ".xlsx") and path.stat().st_size > 0
 
 
+def holds_frames(path: Path) -> bool:
+    """Whether it is a capture or a raw file, and so has the devices' own IDCODEs."""
+    return _begins_with_frames(_start_of(path))
+
+
 def _start_of(path: Path) -> bytes:
     with open_binary(path) as file:
         return file.read(_CHUNK_BYTES)
 
 
-def _holds_frames(start: bytes) -> bool:
+def _begins_with_frames(start: bytes) -> bool:
     probe = Framer()
     return is_capture(start) or (not is_comtrade(start) and bool(probe.feed(start) or probe.flush()))
 
