@@ -19,6 +19,7 @@ from phasord.cli._dynamics import dynamics
 from phasord.cli._estimate import estimate
 from phasord.cli._line import line
 from phasord.cli._logs import set_up_logging
+from phasord.cli._map import draft_channel_map
 from phasord.cli._place import place
 from phasord.cli._probe import probe
 from phasord.cli._replay import replay
@@ -29,16 +30,17 @@ from phasord.cli._worker import worker
 
 _COMMANDS: dict[str, tuple[Callable[..., None], ...]] = {
     "The daemon": (demo, run, check, alarms, worker),
-    "Devices and recordings": (probe, decode, replay, simulate),
+    "Devices and recordings": (probe, draft_channel_map, decode, replay, simulate),
     "Studies": (place, estimate, line, transformer, contingencies, dynamics),
 }
+_NAMES: dict[Callable[..., None], str] = {draft_channel_map: "map"}  # that one would hide a built-in
 
 app = typer.Typer(
     no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode="markdown"
 )
 for _panel, _commands in _COMMANDS.items():
     for _command in _commands:
-        app.command(rich_help_panel=_panel)(_command)
+        app.command(_NAMES.get(_command), rich_help_panel=_panel)(_command)
 
 
 def _show_version(wanted: bool) -> None:

@@ -1,7 +1,7 @@
 """A site: the configuration, with the files that it names read and checked."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from phasord.daemon._alarms.engine import AlarmEngine
@@ -42,6 +42,11 @@ class Site:
     def transformers(self) -> TransformersSettings:
         table = self.analytics.get("transformers")
         return table if isinstance(table, TransformersSettings) else TransformersSettings()
+
+    def without_analytics(self) -> "Site":
+        """For those who want only the aligned sets."""
+        off = {topic: table.model_copy(update={"enabled": False}) for topic, table in self.analytics.items()}
+        return replace(self, analytics=off)
 
     def idle_alarm_rules(self, alarms: AlarmEngine) -> list[str]:
         """A warning for each rule whose subject matches nothing."""

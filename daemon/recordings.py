@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from datetime import datetime
 from os import PathLike
 from pathlib import Path
@@ -43,8 +42,7 @@ class RecordedMeasurements:
         if not site.grid:
             raise InputError(f"{config} has no [grid] table, which names the network and the channel map")
         self.network, self.channels = site.grid.network, site.grid.channels
-        off = {topic: table.model_copy(update={"enabled": False}) for topic, table in site.analytics.items()}
-        self._site = replace(site, analytics=off)
+        self._site = site.without_analytics()
         self._paths = list(map(Path, [recordings] if isinstance(recordings, str | PathLike) else recordings))
         self._options = table_options(nominal_hz, columns, time_zone)
         self._start, self._end = (None if moment is None else str(moment) for moment in (start, end))

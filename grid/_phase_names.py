@@ -32,13 +32,16 @@ def named_components(names: Sequence[str]) -> list[Component | None]:
     families: dict[tuple[str, str], dict[str, int]] = defaultdict(dict)
     for index, name in enumerate(map(str.casefold, names)):
         for place, mark in enumerate(name):
-            families[name[:place], name[place + 1 :]][mark] = index
+            if not name[place : place + 2].isdecimal() or place + 1 == len(name):  # not the 1 of `PH10`
+                families[name[:place], name[place + 1 :]][mark] = index
     components: list[Component | None] = [None] * len(names)
     related = [(before, members) for (before, _), members in families.items() if len(members) > 2]
     for marks, meanings, lead in _CONVENTIONS:
         # The marks that follow a V or an I first: `BAY A VB` is phase b.
         for before, members in sorted(related, key=lambda family: not family[0].endswith(("v", "u", "i"))):
             indices = [members[mark] for mark in marks if mark in members]
+            if marks in ("123", "abc") and chr(ord(marks[-1]) + 1) in members:
+                continue  # a count that goes on
             if len(indices) == 3 and lead.search(before) and all(components[at] is None for at in indices):
                 for index, meaning in zip(indices, meanings, strict=True):
                     components[index] = meaning

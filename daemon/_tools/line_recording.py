@@ -82,8 +82,7 @@ def _record_line(
         frame = sample.time_ns / 1e9, read.frequency_hz[pmus[0]], phasors, read.phases_pu[points]
         kept.extend(np.array(frame, _FRAME).tobytes())
 
-    off = {topic: table.model_copy(update={"enabled": False}) for topic, table in site.analytics.items()}
-    Replay(replace(site, analytics=off), (), lambda topic, message: None, on_sample=keep).run(arrivals)
+    Replay(site.without_analytics(), (), lambda topic, message: None, on_sample=keep).run(arrivals)
     if not kept:
         raise InputError("the recordings hold no instant at which both ends of the line can be used")
     frames = np.frombuffer(kept, _FRAME)

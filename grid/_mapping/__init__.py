@@ -1,0 +1,1 @@
+"""Drafting a channel map from what the PMUs read. `search.py` says how."""
