@@ -123,6 +123,9 @@ class PhaseScreen:
                 f"two, so all three are left out. Check {cure}, and whether a pole or a conductor is open"
             )
             explains += self._on_channels(index, "wiring_error")
+            # Until the phasor was left out, the state estimator may have blamed its branch.
+            if (branch := self._channels.points.branch_position[self._phases.points[index]]) >= 0:
+                explains.append(("bad_data", f"branch:{self._network.branch_names[branch]}"))
             causes = [
                 ("unbalance", self._odd_subject(other)) for other in self._on_same_branch(index, faulty)
             ]

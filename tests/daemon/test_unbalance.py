@@ -104,8 +104,12 @@ def test_an_open_pole_pages_once_for_both_ends_and_a_reclosing_not_at_all(tmp_pa
     def open_pole(end_s):
         return [misread(name, 0, 1, end_s) for name in ("7/I 8/2 B", "8/I 7/2 B")]
 
-    first, second = alarms(tmp_path, *open_pole(math.inf))
-    assert (first["cause"], second["cause"]) == (None, first["id"])
+    first, *others = alarms(tmp_path, *open_pole(math.inf))
+    assert named([first, others[0]]) == [
+        ("unbalance", "channel:7/I 8/2 B"),
+        ("unbalance", "channel:8/I 7/2 B"),
+    ]
+    assert first["cause"] is None and {alarm["cause"] for alarm in others} == {first["id"]}
     assert alarms(tmp_path, *open_pole(2)) == []
 
 
