@@ -76,7 +76,10 @@ def test_with_half_of_the_pmus_frozen_those_are_named_and_no_other_is_blamed(tmp
     assert sorted((one["kind"], one["subject"]) for one in pages) == sorted(
         ("frozen_data", f"pmu:{k}") for k in frozen
     )
-    assert {alarm["kind"] for alarm in data_alarms(messages)} <= {"frozen_data", "unobservable"}
+    blamed = [
+        one["subject"] for one in data_alarms(messages) if one["kind"] not in ("frozen_data", "unobservable")
+    ]
+    assert all(subject.startswith(tuple(f"channel:{k}/" for k in frozen)) for subject in blamed)
     assert all(seconds(alarm["since"]) == pytest.approx(start_s) for alarm in pages)
     cleared = {alarm["id"] for alarm in on_topic(messages, "alarms") if alarm["state"] == "cleared"}
     assert {alarm["id"] for alarm in pages} <= cleared

@@ -185,7 +185,9 @@ class Run:
             "corrected": [correction[:2] for correction in live.corrections("parameters")],
             "alarms": sorted((alarm.kind, alarm.subject) for alarm in self.pipeline.alarms.standing()),
             "fields": {topic: {k: list(m) for k, m in self.latest(topic).items()} for topic in TOPICS},
-            "rejected": [message["rejected"] for message in self.latest("state").values()],
+            "rejected": [
+                (one["rejected"], one["rejected_branches"]) for one in self.latest("state").values()
+            ],
             "lines": {name: message["design"] for name, message in self.latest("lines").items()},
             "outages": [
                 sorted(one["branches"] for one in message["contingencies"] or () if one["outage"] == "tower")
@@ -314,7 +316,7 @@ def test_the_installed_daemon_takes_up_edits_under_a_standing_correction(tmp_pat
             eventually(lambda: applied() > earlier, 60)
 
         def is_corrected():
-            return last("parameters").get("suspects") and not last("state")["rejected"]
+            return last("parameters").get("suspects") and not last("state")["rejected_branches"]
 
         with Daemon(config) as daemon:
             devices.play(300)
@@ -330,5 +332,5 @@ def test_the_installed_daemon_takes_up_edits_under_a_standing_correction(tmp_pat
             eventually(lambda: is_corrected() and len(frames()) > fitted, 60)
             assert frames() == sorted(frames())
             reload("stop correcting")
-            eventually(lambda: last("state")["rejected"])
+            eventually(lambda: last("state")["rejected_branches"])
             assert "Traceback" not in daemon.log()
