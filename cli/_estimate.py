@@ -9,7 +9,7 @@ from phasord.cli._output import JsonOption, naming_from, print_json
 
 
 def estimate(
-    network: Annotated[Path, typer.Argument(help="A MATPOWER case or a PSS/E RAW file.")],
+    network: Annotated[Path, typer.Argument(help="A network file.")],
     measurements: Annotated[
         Path, typer.Argument(help="A table with the columns kind, bus, to_bus, value, sigma and snapshot.")
     ],

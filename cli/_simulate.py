@@ -27,7 +27,7 @@ def find_scenario(name: str) -> "Scenario":
 
 
 def simulate(
-    network: Annotated[Path, typer.Argument(help="A MATPOWER case or a PSS/E RAW file.")],
+    network: Annotated[Path, typer.Argument(help="A network file.")],
     out: Annotated[
         Path, typer.Option(help="The folder for the configuration that reads the simulation.")
     ] = Path("simulated"),

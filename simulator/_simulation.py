@@ -4,6 +4,7 @@ import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import count
 from pathlib import Path
 from typing import NamedTuple
@@ -130,7 +131,13 @@ class Simulation:
         folder.mkdir(parents=True, exist_ok=True)
         network = folder / f"network{''.join(setup.network_path.suffixes[-1:])}"
         if not (network.exists() and network.samefile(setup.network_path)):
-            shutil.copyfile(setup.network_path, network)
+            # A CGMES model may be a folder.
+            copy = (
+                partial(shutil.copytree, dirs_exist_ok=True)
+                if setup.network_path.is_dir()
+                else shutil.copyfile
+            )
+            copy(setup.network_path, network)
         with (folder / "channels.csv").open("w", encoding="utf-8") as file:
             write_channels(file, setup.channels)
         for name, text in (setup.files | self._truth_files).items():

@@ -32,7 +32,9 @@ class ModelErrorSettings(SettingsTable):
 
 
 class GridSettings(SettingsTable):
-    network: RelativePath = Field(description="A MATPOWER case or a PSS/E RAW file")
+    network: RelativePath = Field(
+        description="A file of MATPOWER, PSS/E, PowerWorld, CGMES, XIIDM or pandapower"
+    )
     channels: RelativePath = Field(description="The channel map")
     machines: RelativePath | None = Field(None, description="Machine data: a table or a PSS/E `.dyr`")
     default_base_kv: float = Field(0, ge=0, description="For the buses to which the network file gives none")

@@ -94,7 +94,7 @@ def read_network_or_edges(path: Path) -> tuple[Network, bool]:
     try:
         return read_network(path), True
     except InputError as error:
-        if suffixes & {".m", ".raw"}:
+        if path.is_dir() or suffixes & {".m", ".raw", ".rawx", ".aux", ".pwb", ".xiidm", ".xml", ".json"}:
             raise
         try:
             return read_edges(path), False

@@ -151,12 +151,12 @@ def test_check_warns_of_a_point_that_one_pmu_measures_twice(config):
 def test_check_does_not_call_an_analytic_on_that_can_compute_nothing(config):
     def on(rows):
         analytics = checked(config, rows)["analytics"]
-        return [analytics[topic]["on"] for topic in ("security", "parameters")]
+        return [analytics[topic]["on"] for topic in ("state", "security", "parameters")]
 
     one_end = "7,V,voltage,7\n7,I,current,7,8\n"
-    assert on("7,I,current,7,8\n") == [False, False]
-    assert on(one_end) == [True, False]
-    assert on(one_end + "8,V,voltage,8\n") == [True, True]
+    assert on("7,I,current,7,8\n") == [False, False, False]
+    assert on(one_end) == [True, True, False]
+    assert on(one_end + "8,V,voltage,8\n") == [True, True, True]
 
 
 def test_redis_and_the_metrics_hold_the_names_and_follow_a_reload(tmp_path):

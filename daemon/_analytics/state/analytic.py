@@ -128,6 +128,7 @@ class StateAnalytic(Analytic):
                 "unobservable": buses["unobservable"],
                 "critical_channels": critical,
             },
+            can_compute=len(buses["unobservable"]) + len(buses["dead"]) < len(numbers),
         )
 
     def warm_up(self) -> None:
