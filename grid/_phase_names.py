@@ -19,6 +19,7 @@ class Component(IntEnum):
 
 PHASES = (Component.A, Component.B, Component.C)
 _SEQUENCES = (Component.ZERO, Component.POSITIVE, Component.NEGATIVE)
+_LIKE_PHASES = 0.5
 # The three marks, what they mean, and what must stand before one: a digit may as well number a feeder.
 _CONVENTIONS = [
     *((letters, PHASES, re.compile("$")) for letters in ("abc", "ryb", "rst", "uvw")),
@@ -27,8 +28,11 @@ _CONVENTIONS = [
 ]
 
 
-def named_components(names: Sequence[str]) -> list[Component | None]:
-    """A name counts only beside the two that differ from it in its mark alone, as `VY` beside `VR` and `VB`."""
+def named_components(names: Sequence[str], sizes: Sequence[float] = ()) -> list[Component | None]:
+    """A name counts only beside the two that differ from it in its mark alone, as `VY` beside `VR` and `VB`.
+
+    Given the channels' magnitudes, three of about one size are not taken for sequences: V0, V1 and V2 may be phases.
+    """
     families: dict[tuple[str, str], dict[str, int]] = defaultdict(dict)
     for index, name in enumerate(map(str.casefold, names)):
         for place, mark in enumerate(name):
@@ -42,6 +46,9 @@ def named_components(names: Sequence[str]) -> list[Component | None]:
             indices = [members[mark] for mark in marks if mark in members]
             if marks in ("123", "abc") and chr(ord(marks[-1]) + 1) in members:
                 continue  # a count that goes on
+            own_sizes = [sizes[at] for at in indices] if len(sizes) and meanings is _SEQUENCES else []
+            if own_sizes and min(own_sizes) > _LIKE_PHASES * max(own_sizes):
+                continue
             if len(indices) == 3 and lead.search(before) and all(components[at] is None for at in indices):
                 for index, meaning in zip(indices, meanings, strict=True):
                     components[index] = meaning

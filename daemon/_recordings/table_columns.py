@@ -8,6 +8,8 @@ from pathlib import Path
 
 from phasord.daemon._recordings.columns import FACTOR, PHASOR_ROLES, UNITS, Column, Columns, role_of_unit
 from phasord.daemon._recordings.titles import (
+    FLAGS,
+    RARER_TIMES,
     SIGNAL_TITLES,
     WHOLE_TITLES,
     kind_of_phasor,
@@ -76,16 +78,11 @@ def _with_role(column: Column, role: str, name: str, unit: str) -> Column:
 def assign_columns(table: Table, options: ColumnOptions) -> Columns:
     """From a table's first piece. If it has a `signal` column, `assign_signals` must follow."""
     found = _with_rocof([read_title(position, title) for position, title in enumerate(table.header)])
+    found = _borne_out(found, table)
     offered = {column.position: whole_title_role(column.name, SIGNAL_TITLES) for column in found}
     told = options.apply(found, by_number=not {"signal", "value"} <= set(offered.values()))
     # pandas gives its index no title. Nor has a spacer, but that is empty.
     untitled = (place for place, title in enumerate(table.header) if not title and any(table.texts(place)))
-    dates = [column for column in found if column_key(column.title) == "data" and column.position not in told]
-    for column in dates:  # in Portuguese
-        if re.match(r"\d+[-/.]\d+[-/.]\d", table.rows[0][column.position]) and not Columns(found).first(
-            "date"
-        ):
-            found[column.position] = replace(column, role="date")
     index = next(untitled, 0)
     if found[index].role == "ignore" and not Columns(found).having("time", "date"):
         found[index] = replace(found[index], role="time")
@@ -115,6 +112,34 @@ def is_shared_part(column: Column) -> bool:
 
 def _used(found: list[Column]) -> Columns:
     return Columns([column for column in found if column.role != "ignore"])
+
+
+def _borne_out(found: list[Column], table: Table) -> list[Column]:
+    """Some titles have their meaning only where the cells agree: `Hora` may be just the hour, and `Data` a date."""
+    first = table.rows[0]
+    rarer = [
+        each for each in Columns(found).having("time") if re.fullmatch(RARER_TIMES, column_key(each.name))
+    ]
+    has_time = any(
+        column not in rarer and (column.role == "time" or ":" in first[column.position])
+        for column in Columns(found).having("time", "date")
+    )
+
+    def role_of(column: Column) -> str:
+        if column in rarer and has_time:
+            return "ignore"
+        if column.role == "missing":
+            return (
+                "missing"
+                if all(cell.casefold() in FLAGS for cell in table.texts(column.position))
+                else "ignore"
+            )
+        is_date = column_key(column.title) == "data" and re.match(
+            r"\d+[-/.]\d+[-/.]\d", first[column.position]
+        )
+        return "date" if is_date and not Columns(found).first("date") else column.role
+
+    return [replace(column, role=role_of(column)) for column in found]
 
 
 def _with_rocof(found: list[Column]) -> list[Column]:

@@ -25,6 +25,7 @@ from phasord.daemon._recordings.table_columns import (
 )
 from phasord.daemon._recordings.table_header import Header, is_header, read_header
 from phasord.daemon._recordings.table_times import RowTimes
+from phasord.daemon._recordings.titles import FLAGS
 from phasord.daemon._recordings.tracks import Part, PmuLabel, Track, gather_tracks
 from phasord.grid._input.cells import check_line_count
 from phasord.grid._input.errors import InputError, Problem, Problems
@@ -38,10 +39,6 @@ MAX_ROWS = 20_000_000
 
 _log = logging.getLogger(__name__)
 _TRUTH = {"true": 1, "closed": 1, "on": 1, "false": 0, "open": 0, "off": 0, "good": 0, "ok": 0}
-_FLAGGED = {
-    **dict.fromkeys(("*", "x", "1", "1.0", "1,0", "true", "yes", "y", "sim", "sí", "si"), True),
-    **dict.fromkeys(("0", "0.0", "0,0", "false", "no", "n", "não", "nao", *ABSENT), False),
-}
 _GOOD_QUALITY = ("good", "ok", "normal", "valid", "buen", "bo", *ABSENT - {""})
 
 
@@ -151,7 +148,7 @@ class _RowReader:
             meanings = {}
             for cell in dict.fromkeys(cells):
                 is_missing = column.role == "missing"
-                meanings[cell] = _FLAGGED.get(cell.casefold()) if is_missing else self._is_bad(cell, column)
+                meanings[cell] = FLAGS.get(cell.casefold()) if is_missing else self._is_bad(cell, column)
                 if meanings[cell] is None:
                     cure = (
                         ""

@@ -11,13 +11,12 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from phasord.daemon._recordings.columns import PHASOR_ROLES, Column, Columns, role_of_unit
+from phasord.grid._input.numbers import ABSENT
 from phasord.grid._input.tables import column_key
 
+RARER_TIMES = r"time_?stamps|ticks|_time|ti?empo|((fecha|data)[_/]?([ye]_)?)?hora|(marca|estampa)_de_ti?empo"
 WHOLE_TITLES = {
-    "time": (
-        r"(utc_?)?(date_?)?time(_?stamps?)?(_?utc|_[mun]?s)?|t|ts|utc|epoch|unix_?time|soc|ticks|_time"
-        r"|ti?empo|((fecha|data)[_/]?([ye]_)?)?hora|(marca|estampa)_de_ti?empo"
-    ),
+    "time": rf"(utc_?)?(date_?)?time(_?stamp)?(_?utc|_[mun]?s)?|t|ts|utc|epoch|unix_?time|soc|{RARER_TIMES}",
     "fracsec": r"frac_?sec",
     "date": r"date|fecha",
     "stream": r"stream(_idcode)?",
@@ -28,6 +27,10 @@ WHOLE_TITLES = {
     "rate_hz": r"rate_hz",
     "digital": r"digitals?(_?\d+)?",
     "missing": r"(is_?)?(missing|repeated|filled|interpolated)|faltante|repetido",
+}
+FLAGS = {  # of a `missing` column
+    **dict.fromkeys(("*", "x", "1", "1.0", "1,0", "true", "yes", "y", "sim", "sí", "si"), True),
+    **dict.fromkeys(("0", "0.0", "0,0", "false", "no", "n", "não", "nao", *ABSENT), False),
 }
 SIGNAL_TITLES = {  # of a table with one row per signal and time
     "signal": (

@@ -110,14 +110,13 @@ class _TrackBlock:
         self._pairs = track.columns.pairs()
         self._words = _digital_words(track.columns)
         names = [column.name or column.role for column, _ in self._pairs]
+        components = named_components(names, [_typical_size(track, *pair) for pair in self._pairs])
         self.configuration = PmuConfiguration(
             track.label.station,
             track.label.idcode,
             phasors=tuple(
                 PhasorChannel(name, column.role == "current", component=component)
-                for name, (column, _), component in zip(
-                    names, self._pairs, named_components(names), strict=True
-                )
+                for name, (column, _), component in zip(names, self._pairs, components, strict=True)
             ),
             analogs=tuple(AnalogChannel(column.name) for column in track.columns.having("analog")),
             digitals=tuple(DigitalWord(_bit_names(word)) for word in self._words),
@@ -200,8 +199,14 @@ def _word_values(word: list[Column], values: dict[Column, Floats]) -> Floats:
     return np.asarray(2.0 ** np.arange(len(word)) @ np.array([values[bit] > 0 for bit in word]))
 
 
+def _typical_size(track: Track, first: Column, second: Column) -> float:
+    parts = [track.sample(first), *([track.sample(second) * first.scale] if second.is_imaginary else [])]
+    return float(np.linalg.norm([np.median(np.abs(np.nan_to_num(part))) for part in parts]))
+
+
 def _nominal_hz(track: Track, rate: int) -> int:
-    for values in map(track.sample, ("nominal_hz", "frequency")):
+    for role in ("nominal_hz", "frequency"):
+        values = track.sample(track.columns.first(role))
         if len(plausible := values[(values > 45) & (values < 65)]):
             return 50 if np.median(plausible) < 55 else 60
     return 50 if rate > 0 and rate % 25 == 0 else 60

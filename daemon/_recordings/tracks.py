@@ -58,9 +58,8 @@ class Track:
         ]
         return float(max(sizes, default=np.nan))
 
-    def sample(self, role: str) -> Floats:
-        """Some values of the first such column, from all through the recording."""
-        column = self.columns.first(role)
+    def sample(self, column: Column | None) -> Floats:
+        """Some of its values, from all through the recording."""
         for series, slots in self.parts:
             if column and column in slots:
                 rows = series.rows[:: max(1, len(series.rows) // _ROWS_SAMPLED)]

@@ -63,7 +63,9 @@ def channel_sets(pmu: HeardPmu) -> tuple[list[ChannelSet], list[int]]:
     """The sets in the order of their channels, and the channels that would add nothing to a map."""
     components = [
         stated if stated not in (None, Component.POSITIVE) else named  # a table's CFG-3 calls all positive
-        for stated, named in zip(pmu.components, named_components(pmu.names), strict=True)
+        for stated, named in zip(
+            pmu.components, named_components(pmu.names, np.abs(pmu.phasors).tolist()), strict=True
+        )
     ]
     keys = [" ".join(name.casefold().split()) for name in pmu.names]
     usable = [

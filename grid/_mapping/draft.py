@@ -24,7 +24,8 @@ _WORTH_A_GUESS = 0.2
 _KINDS = {OutletKind.BRANCH: "current", OutletKind.INJECTION: "injection", OutletKind.GENERATOR: "generator"}
 _BREAKER_WORD = re.compile(r"(?i)(?<![a-z\d])(cb|bkr|brk|breaker|52a?|dj|int)(?![a-z\d])")
 _FLOWING_A = 10.0
-_MOSTLY_ROTATED = 0.5
+_MOSTLY = 0.5
+_TELLING_ODDS = 2.0
 
 
 @dataclass(frozen=True)
@@ -75,7 +76,7 @@ def draft_map(network: Network, heard: Sequence[HeardPmu]) -> Draft:
     notes = []
     if not search.is_file_solved:
         notes.append("The network's power flow does not solve, so its stored voltages stood in for it.")
-    if search.habits.unnamed_set_is_rotated > _MOSTLY_ROTATED:
+    if search.habits.unnamed_set_is_rotated > _MOSTLY:
         notes.append(
             "Neither names nor order say which phase is a. The phases agree with each other, but all may be rotated."
         )
@@ -122,6 +123,8 @@ def write_draft(file: TextIO, network: Network, draft: Draft, pmus: Sequence[tup
 class _PmuRows:
     def __init__(self, network: Network, search: Search, index: int, pmu: Pmu, placement: Placement) -> None:
         self._network, self._outlets = network, search.outlets
+        self._name_odds = search.evidence.likeness.odds(pmu.heard.station)
+        self._are_names_true = search.habits.station_names_bus > _MOSTLY
         self._index, self._pmu, self._placement = index, pmu, placement
 
     def points(self) -> list[DraftPoint]:
@@ -232,12 +235,21 @@ class _PmuRows:
             level_kv = abs(voltage.sets[0].phasor) * 3**0.5 / 1e3
             return f"no bus near here is of {level_kv:.4g} kV; if its unit is wrong, set `gain`"
         if voltage.confidence >= SURE:
-            return ""
+            return self._misfit()
         if voltage.confidence < _WORTH_A_GUESS:
             return f"no bus fits well; the best is {self._bus(voltage.bus)}"
         return (
             f"the PMU may be at {self._bus(voltage.rival_bus) if voltage.rival_bus >= 0 else 'another bus'}"
         )
+
+    def _misfit(self) -> str:
+        """The best bus may be far ahead of the rest and still wrong, where the file's switching is."""
+        currents, odds = self._placement.currents, self._name_odds
+        if self._are_names_true and odds.max() > _TELLING_ODDS and odds[self._placement.voltages[0].bus] < 1:
+            return f"the readings fit here, but the PMU's name suggests {self._bus(int(odds.argmax()))}"
+        if 2 * sum(current.outlet < 0 for current in currents) > len(currents):
+            return "most of the PMU's currents fit nothing at this bus"
+        return ""
 
     def _turn_doubt(self, voltage: PlacedVoltage, channels: ChannelSet) -> str:
         return _sentence(

@@ -63,7 +63,7 @@ def hint_cases(hints: list[Hint], habits: Habits, place: int) -> list[tuple[str,
 class Evidence:
     def __init__(self, network: Network, outlets: Outlets, floor_pu: complex) -> None:
         self._network, self._outlets, self._floor_pu = network, outlets, floor_pu
-        self._likeness = BusLikeness(network)
+        self.likeness = BusLikeness(network)
         self._base_volts = network.base_volts()
         may_be_shifted = network.buses.base_kv <= _LOW_VOLTAGE_KV
         may_be_shifted[network.generators.bus_position] = True
@@ -83,7 +83,7 @@ class Evidence:
         """Per bus."""
         numbers = self._network.buses.number
         return [
-            Hint("station_names_bus", self._likeness.odds(pmu.station)),
+            Hint("station_names_bus", self.likeness.odds(pmu.station)),
             Hint("station_numbers_bus", self._is_among(numbers, numbers_in(pmu.station))),
             Hint("idcode_numbers_bus", self._is_among(numbers, [pmu.idcode])),
         ]
@@ -94,7 +94,7 @@ class Evidence:
         of_circuit = (far >= 0) * self._id_odds(numbers, outlets)
         far_numbers = self._network.buses.number[far]
         return [
-            Hint("label_names_far_bus", self._likeness.odds(current.label)[far] * of_circuit),
+            Hint("label_names_far_bus", self.likeness.odds(current.label)[far] * of_circuit),
             Hint("label_numbers_far_bus", self._is_among(far_numbers, numbers[:-1] or numbers) * of_circuit),
         ]
 

@@ -172,6 +172,28 @@ def test_signals_named_as_phasord_names_them_keep_their_pmus(tmp_path):
     assert (first.idcode, phasors(first), second.idcode) == (7, [[VOLTS]], 8)
 
 
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [
+        ("Ticks,Time,Freq", "7,{},60"),
+        ("Date,Hora,Freq", "12,60"),
+        ("Time,Freq,Repeated", "60,3"),
+        ("Data,Hora,Freq", None),
+    ],
+)
+def test_a_title_that_the_cells_do_not_bear_out_is_passed_over(tmp_path, header, row):
+    path = table(tmp_path, header, row or "60")
+    path.write_text(path.read_text() if row else path.read_text().replace(" ", ","))
+    assert [frame.stamp.soc for frame in read(path)] == [START_S] * 4
+
+
+def test_three_voltages_of_one_size_are_not_taken_for_sequences(tmp_path):
+    header = "t," + ",".join(f"V{number} mag,V{number} ang" for number in range(3))
+    for cells, expected in (("100,0,100,-120,100,120", [1, 1, 1]), ("1,0,100,-120,2,120", [0, 1, 2])):
+        (pmu,) = read(table(tmp_path, header, cells))[0].configuration.pmus
+        assert [channel.component for channel in pmu.phasors] == expected
+
+
 def test_a_zone_in_the_title_is_applied_and_an_abbreviation_is_questioned(tmp_path, caplog):
     assert read(table(tmp_path, "Time (UTC-3),Freq", "60"))[0].stamp.soc == START_S + 3 * 3600
     assert read(table(tmp_path, "Time (EST),Freq", "60"))[0].stamp.soc == START_S
@@ -184,7 +206,6 @@ def test_a_zone_in_the_title_is_applied_and_an_abbreviation_is_questioned(tmp_pa
         ("t,X re,X im", ["1,2"], "a voltage or a current?"),
         ("t,V re [kV],V im [V]", ["1,2"], "its unit differs"),
         ("t,V mag,V ang\nUTC,mV,gon", ["1,20"], "the unit 'mV'"),
-        ("t,freq,missing", ["60,maybe"], "'maybe' may mark a good row or a bad one"),
         ("t,tag,value,quality", ["F,60,0", "DFDT,0,192"], "--column 'quality=quality::0'"),
         ("t,tag,value,quality", ["F,60,Gut"], "marks every row as not measured"),
         ("t,tag,value", ["A,1", "B,2"], "no phasor or frequency among the columns A, B"),

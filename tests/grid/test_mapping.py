@@ -120,11 +120,24 @@ def test_flows_and_neighbours_place_pmus_with_no_names_in_a_file_from_another_ho
     assert site.score(draft).silently_wrong == 0
 
 
-def test_readings_overrule_a_name_that_is_wrong():
+def test_readings_overrule_a_name_that_is_wrong_and_the_rows_say_so():
     site = demo_site()
-    assert {site.file.buses.number[point.bus] for point in changed(site, 6, station=lambda pmu: "Dune")} == {
-        6
-    }
+    points = changed(site, 6, station=lambda pmu: "Eastfield")
+    assert {site.file.buses.number[point.bus] for point in points} == {6}
+    assert all("name suggests Eastfield" in point.doubt for point in points)
+
+
+def test_a_pmu_most_of_whose_currents_fit_nothing_is_doubted():
+    points = changed(
+        unmapped_site(read_network(DEMO_NETWORK), [1, 5, 6], conditions=UNSHIFTED),
+        1,
+        names=lambda pmu: [*pmu.names, "X", "Y"],
+        is_current=lambda pmu: [*pmu.is_current, True, True],
+        components=lambda pmu: [*pmu.components, None, None],
+        phasors=lambda pmu: np.append(pmu.phasors, [900, 400j]),
+    )
+    assert [point.is_placed for point in points] == [True, True, False, False]
+    assert all(point.doubt for point in points)
 
 
 def test_a_pmu_whose_currents_all_flow_into_the_bus_gets_a_gain():
