@@ -47,6 +47,8 @@ _SHORT_GAP_S = 0.11
 _LONGEST_DOUBT_S = 0.5
 _RESTART_SIGMA_RAD, _LEAST_FADING_S = 0.12, 0.8
 _LEAST_SIGMA_PU, _GREATEST_PU = 1e-4, 1e4
+_MOST_SHIFT_STEP_RAD = np.radians(15)
+"""No phase shifter steps so far at once; an omitted multiple of 30 degrees, once found, does."""
 _STARTING_VOLTAGE_PU = 0.7, 1.4
 _OPEN_CURRENT_PU, _CLOSED_CURRENT_PU, _OPEN_READINGS = 0.003, 0.02, 3
 
@@ -127,6 +129,9 @@ class GridFilter:
         is_read = bool(np.isfinite(phasors).any())
         self._is_missing = not is_read and (self._is_missing or bool(measurements.due.any()))
         if network is not None and network is not self._network:
+            turned_rad = np.abs(network.branches.shift_rad - self._network.branches.shift_rad)
+            if self._tracker and np.any(turned_rad > _MOST_SHIFT_STEP_RAD):
+                self._stop(DIVERGED, "a transformer's shift was wrong, and so is the estimate")
             self._network, self._islands = network, network.islands()
         self._watch_breakers(phasors)
         self._follow_load(phasors)

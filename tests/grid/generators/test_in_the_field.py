@@ -1,5 +1,6 @@
 """The rotor filters on field-like data, through a fault and a trip. `-m long -s` prints the manual's figures."""
 
+from copy import copy
 from functools import cache
 
 import numpy as np
@@ -42,17 +43,18 @@ def play(name, seed, duration_s, machine_percent=20, pmus="all"):
     return run, list(run.frames(duration_s))
 
 
-def follow(run, frames, model, kind, **options):
+def follow(run, frames, model, kind, shifts_found_s=0.0, **options):
     """Errors and sigmas after the first second, shaped (frames, states, machines), and whether it restarted."""
     inputs = run.file, run.channels, run.machines
     if model == "grid":
         filters = GridFilter(*inputs, filter=kind, rate=run.rate, **options)
     else:
         filters = GeneratorFilters(*inputs, filter=kind, **options)
-    # The state estimator would report the switching and the omitted shifts.
-    live = run.file.with_branches(shift_rad=run.network.branches.shift_rad)
-    rows, errors, sigmas = [STATES.index(state) for state in TRUTHS], [], []
+    rows, errors, sigmas, live = [STATES.index(state) for state in TRUTHS], [], [], run.file
     for time_s, _, measurements, truth in frames:
+        # The state estimator would report the omitted shifts and the switching.
+        if live is run.file and time_s >= shifts_found_s:
+            live = live.with_branches(shift_rad=run.network.branches.shift_rad)
         if np.any(truth.network.branches.in_service != live.branches.in_service):
             live = live.with_branches(in_service=truth.network.branches.in_service)
         found = filters.update(time_s, measurements, *[live] * (model == "grid"))
@@ -105,6 +107,17 @@ def test_sigmas_that_take_the_machine_data_as_exact_do_not():
         [play("case9", seed, 3.5) for seed in (1, 2)], "machine", "ekf", machine_error_percent=0
     )
     assert figures["delta_rad"][0] < 0.3
+
+
+def test_the_whole_grid_filter_starts_afresh_when_an_omitted_shift_is_found():
+    run, frames = play("case9", 1, 3.5)
+    # The file has the 9-bus grid's step-up transformers as lines, so the field turns none by itself.
+    shift_rad = np.radians(30) * (np.arange(len(run.file.branches)) == 0)
+    misinformed = copy(run)
+    misinformed.file = run.file.with_branches(shift_rad=shift_rad)
+    told, late = (follow(each, frames[:55], "grid", "ekf", 0.7) for each in (run, misinformed))
+    assert (told[2], late[2]) == (False, True)
+    np.testing.assert_allclose(late[0][-1, 0], told[0][-1, 0], atol=3e-3)
 
 
 @pytest.mark.parametrize(("absorbed_pu", "is_known"), [(0.2, True), (0.55, False)])
