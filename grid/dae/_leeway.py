@@ -2,7 +2,7 @@
 
 The network file is a few per cent wrong, so a branch's current does not quite follow from its voltages.
 And PMUs of class P and M show one step in different shapes, for some frames before and after it. What they
-then disagree by is about as large as their change from one frame to the next.
+then disagree by is a good part of their change from one frame to the next.
 
 A machine's own voltage and current are the *anchors*. They come through one filter and owe nothing to the
 network, so they hold the rotor while the rest is in doubt; with one missing, the rest must do that, and get
@@ -19,6 +19,8 @@ from phasord.grid._core.uncertainty import ModelError
 from phasord.grid._network import Network
 from phasord.kernels._jit import Bools, Complexes, Floats
 
+_DISAGREEMENT = 0.5
+"""Between a P and an M filter, as a share of the change. At 0.1, close faults end in restarts."""
 _KEPT_PER_FRAME = 0.3
 """Of a variance. An M filter's ringing dies away within a few frames, at any frame rate."""
 
@@ -40,8 +42,10 @@ class Leeway:
         self._last_pu = np.full(len(meters), complex(np.nan))
         self._of_change = np.zeros(len(meters))
 
-    def variances(self, network: Network, voltage_pu: Complexes, phasors_pu: Complexes) -> Floats:
-        """Per meter, of each part of its phasor. Call it once for each set."""
+    def variances(
+        self, network: Network, voltage_pu: Complexes, phasors_pu: Complexes
+    ) -> tuple[Floats, Floats]:
+        """Of each part of each phasor: for the file's error, and for its change. Call it once for each set."""
         sigmas = (self._shares * parameter_values(network) * auditable(network))[:, self._entry_branches]
         moves = np.abs(self._rows.derivatives(network, voltage_pu[:, None])[..., 0]) * sigmas
         of_file = np.bincount(self._rows.entry_rows, np.sum(moves**2, axis=0), len(phasors_pu))
@@ -50,5 +54,6 @@ class Leeway:
         change = np.nan_to_num(np.abs(phasors_pu - turn * self._last_pu) ** 2)
         self._of_change = np.maximum(change, _KEPT_PER_FRAME * self._of_change)
         self._last_pu = phasors_pu
-        of_others = of_file + self._of_change * np.isfinite(phasors_pu[self._is_anchor]).all()
-        return np.asarray(np.where(self._is_anchor, self._anchor_shares**2 * self._of_change, of_others) / 2)
+        are_anchors_read = np.isfinite(phasors_pu[self._is_anchor]).all()
+        shares = np.where(self._is_anchor, self._anchor_shares, _DISAGREEMENT * are_anchors_read)
+        return of_file * ~self._is_anchor / 2, shares**2 * self._of_change / 2

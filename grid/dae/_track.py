@@ -166,11 +166,21 @@ class Tracker:
         self, phasors_pu: Complexes, sigmas_pu: Floats, signals: Measurements, since_s: float
     ) -> tuple[float, int]:
         """Return the normalised innovation squared, and the number of real readings behind it."""
-        sigmas_pu = np.sqrt(
-            sigmas_pu**2 + self._leeway.variances(self.filter.model.network, self._voltages(), phasors_pu)
-        )
-        readings, variances = self._readings(phasors_pu, sigmas_pu, signals)
-        forecast, found = self._absorb_jumps(readings, variances, since_s)
+        estimator = self.filter
+        of_file, of_change = self._leeway.variances(estimator.model.network, self._voltages(), phasors_pu)
+        # A jump is located best without leeway for the change, so that is given only if channels disagree.
+        readings, variances = self._readings(phasors_pu, sigmas_pu**2 + of_file, signals)
+        point, covariance = estimator.point.copy(), estimator.covariance.copy()
+        try:
+            forecast, found = self._absorb_jumps(readings, variances, since_s)
+            disagree = not self.set_aside[found[found < len(phasors_pu)]].all()
+        except Diverged:
+            disagree = True
+        if disagree:
+            estimator.move(point)
+            estimator.covariance = covariance
+            readings, variances = self._readings(phasors_pu, sigmas_pu**2 + of_file + of_change, signals)
+            forecast, found = self._absorb_jumps(readings, variances, since_s)
         innovation = readings - forecast.readings
         innovation.reshape(-1, 2)[found] = np.nan
         self.set_aside[:] = False
@@ -239,7 +249,7 @@ class Tracker:
         )
 
     def _readings(
-        self, phasors_pu: Complexes, sigmas_pu: Floats, signals: Measurements
+        self, phasors_pu: Complexes, variances: Floats, signals: Measurements
     ) -> tuple[Floats, Floats]:
         model, channels = self.filter.model, self._channels
         inputs = np.full((len(model.network.generators), 2), np.nan)
@@ -249,12 +259,12 @@ class Tracker:
         inputs[self._rotor_columns[:, slot.FIELD] < 0, 0] = np.nan
         phasors = np.where(self._is_modelled, phasors_pu, complex(np.nan, np.nan))
         input_sigmas = _SIGNAL_SIGMA * np.column_stack([np.ones(len(inputs)), self._rating])
-        return np.append(phasors.view(np.float64), inputs), np.append(sigmas_pu.repeat(2), input_sigmas) ** 2
+        return np.append(phasors.view(np.float64), inputs), np.append(variances.repeat(2), input_sigmas**2)
 
     def _absorb_jumps(self, readings: Floats, variances: Floats, since_s: float) -> tuple[Forecast, Ints]:
         """The forecast once the loads that jumped are moved, and the pairs of rows that are simply wrong."""
         estimator, used, loads = self.filter, np.isfinite(readings), len(self._live)
-        self.jumped = False
+        self.jumped = has_loosened = False
         for _ in range(_JUMP_ROUNDS):
             forecast = estimator.forecast(self._metering)
             spread = forecast.reading_spread[used]
@@ -269,9 +279,27 @@ class Tracker:
                 if found.is_complete:
                     return forecast, found.causes - loads
                 break
+            if not has_loosened and (has_loosened := self._loosen_machines(found.causes)):
+                continue
             self.jumped = True
             self._move_loads(found, is_load, since_s)
         raise Diverged("no few loads or channels explain the readings")
+
+    def _loosen_machines(self, causes: Ints) -> bool:
+        """If the causes are only machines' own currents, each with a load at its bus, widen those machines.
+
+        That pair of causes says that the machine gives another current than its estimate does. The likelier
+        reason is that its exciter has moved faster than was allowed for.
+        """
+        loads = len(self._live)
+        owners = np.append(self._owner, -1)[np.minimum(causes[causes >= loads] - loads, len(self._owner))]
+        buses = self.filter.model.equations.machine_bus[owners]
+        if np.any(owners < 0) or set(buses) != set(self._live[causes[causes < loads]]):
+            return False
+        columns = self._rotor_columns[owners][:, [slot.EQ1, slot.PSI_D, slot.FIELD]]
+        columns = columns[columns >= 0]
+        self.filter.covariance[columns, columns] += self._widest[columns] / _WIDEST**2
+        return True
 
     def _explain(self, whitened: Floats, factor: Floats, used: Bools) -> Explanation:
         """The candidates are each live bus's load, then each pair of readings."""
