@@ -57,7 +57,9 @@ def test_a_site_without_a_grid_shows_names_as_text_and_says_when_it_is_not_curre
 
             assert "sag" not in page.locator("#alarms").inner_text()
             pmu.volts = 80.0
-            expect(page.locator(".alarm.raised", has_text="Voltage sag on 7/V1: 0.8 pu")).to_be_visible()
+            expect(
+                page.locator(".alarm.raised", has_text="Voltage sag on 7/V1 (<script>): 0.8 pu")
+            ).to_be_visible()
             expect(page.locator("#voltage .legend")).to_have_text("<script> V1: 0.800")
             pmu.volts = 100.0
             expect(page.locator(".alarm.cleared", has_text="Voltage sag")).to_be_visible()
