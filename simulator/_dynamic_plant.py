@@ -17,6 +17,7 @@ from phasord.grid.generators._coefficients import instant_reactances, machine_re
 from phasord.kernels import _machine
 from phasord.kernels._jit import Complexes, Floats
 from phasord.kernels._power_plants import PLANT_SIZE, VALVE, add_sources, plant_rates
+from phasord.simulator._dynamic_faults import FaultedLine, ShortCircuit
 from phasord.simulator._dynamic_machines import Controls, plant_records, with_typical_machines
 from phasord.simulator._plant import Change, Truth
 
@@ -71,6 +72,7 @@ class DynamicPlant:
         in_order = changes if isinstance(changes, Iterator) else sorted(changes, key=lambda c: c.time_s)
         self._changes = iter(in_order)
         self._next_change = next(self._changes, None)
+        self._short_circuit: ShortCircuit | None = None
         self._time_s = 0.0
         self._offset_hz, self._rocof_hz_s = np.zeros((2, len(network.buses)))
         self._connect()
@@ -79,11 +81,18 @@ class DynamicPlant:
         while self._next_change and self._next_change.time_s <= time_s:
             self._run_until(self._next_change.time_s)
             self._now = self._next_change.apply(self._now)
+            if isinstance(self._next_change.apply, ShortCircuit):
+                self._short_circuit = self._next_change.apply
             self._next_change = next(self._changes, None)
             self._connect()
         self._run_until(time_s)
         states, voltage, y = self._states, self._voltage, self._branch_admittances
         start, end = voltage[self._now.branches.from_position], voltage[self._now.branches.to_position]
+        at_from, at_to = y.from_from * start + y.from_to * end, y.to_from * start + y.to_to * end
+        if line := self._faulted:
+            feeding_pu = line.end_currents_pu(voltage)
+            at_from[line.branch] += feeding_pu[0]
+            at_to[line.branch] += feeding_pu[1]
         signals = {
             "delta_rad": states[:, _machine.ANGLE],
             "speed_pu": 1 + states[:, _machine.SLIP],
@@ -96,12 +105,13 @@ class DynamicPlant:
             time_s,
             self._now,
             voltage,
-            y.from_from * start + y.from_to * end,
-            y.to_from * start + y.to_to * end,
+            at_from,
+            at_to,
             self._currents.copy(),
             self.nominal_hz + self._offset_hz,
             self._rocof_hz_s,
             signals,
+            other_sequences=line.other_sequences(voltage) if line else (),
         )
 
     def _steady_states(self, power_pu: Complexes) -> Floats:
@@ -121,8 +131,13 @@ class DynamicPlant:
         is_dead = ~np.isin(islands, islands[plants["bus"][network.generators.in_service]])
         diagonal = self._load_admittance + is_dead
         np.add.at(diagonal, plants["bus"], plants["size"] * plants["admittance"])
-        matrix = (network.bus_admittance() + sparse.diags_array(diagonal)).tocsc()
-        self._solve = splu(matrix, "MMD_AT_PLUS_A", 0.01, options={"SymmetricMode": True}).solve
+        matrix = network.bus_admittance() + sparse.diags_array(diagonal)
+        self._faulted, fault = None, self._short_circuit
+        if fault and fault.phases and network.branches.in_service[network.find_named_branch(fault.branch)]:
+            machines_pu = plants["size"] * plants["admittance"]
+            self._faulted = FaultedLine(network, fault, self._load_admittance, machines_pu)
+            matrix += self._faulted.admittance()
+        self._solve = splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0.01, options={"SymmetricMode": True}).solve
         self._branch_admittances = network.branch_admittances()
         self._load_admittance[is_dead] = 0
         self._states = self._states.copy()

@@ -8,7 +8,7 @@ import numpy as np
 
 from phasord.grid import ChannelMap, Network, PointKind
 from phasord.kernels._jit import Bools, Complexes, Floats, Ints
-from phasord.simulator._plant import Plant, Truth
+from phasord.simulator._plant import Phasors, Plant, Truth
 
 _PHASE_TURNS = np.exp(-2j * np.pi / 3 * np.arange(3))
 _FREQUENCY_NOISE_HZ = 5e-4
@@ -111,20 +111,22 @@ class Instruments:
         )
 
     def _true_pu(self, truth: Truth) -> Complexes:
-        injection = truth.network.buses.shunt_pu * truth.voltage_pu
-        np.add.at(injection, truth.network.branches.from_position, truth.from_current_pu)
-        np.add.at(injection, truth.network.branches.to_position, truth.to_current_pu)
-        everything = (
-            truth.voltage_pu,
-            injection,
-            truth.from_current_pu,
-            truth.to_current_pu,
-            truth.generator_current_pu,
-        )
         index = self._index[self._point]
-        true_pu: Complexes = np.concatenate(everything)[index] * _PHASE_TURNS[self._phase]
+        positive = Phasors(
+            truth.voltage_pu, truth.from_current_pu, truth.to_current_pu, truth.generator_current_pu
+        )
+        true_pu: Complexes = _end_to_end(truth.network, positive)[index] * _PHASE_TURNS[self._phase]
         has_phases = self._channels.points.channel_rows[self._point, 1] >= 0
+        for sequence, turns in zip(truth.other_sequences, (np.ones(3), _PHASE_TURNS.conj()), strict=False):
+            true_pu += has_phases * _end_to_end(truth.network, sequence)[index] * turns[self._phase]
         for (where, position), phases in truth.unbalance.items():
             chosen = (index == self._offsets[where] + position) & has_phases
             true_pu[chosen] = phases[self._phase[chosen]]
         return true_pu
+
+
+def _end_to_end(network: Network, phasors: Phasors) -> Complexes:
+    injection = network.buses.shunt_pu * phasors.voltage_pu
+    np.add.at(injection, network.branches.from_position, phasors.from_current_pu)
+    np.add.at(injection, network.branches.to_position, phasors.to_current_pu)
+    return np.concatenate([phasors.voltage_pu, injection, *phasors[1:]])

@@ -10,6 +10,15 @@ from phasord.grid import InputError, Network, solve_power_flow
 from phasord.kernels._jit import Complexes, Floats
 
 
+class Phasors(NamedTuple):
+    """One sequence of the whole grid, per unit."""
+
+    voltage_pu: Complexes
+    from_current_pu: Complexes
+    to_current_pu: Complexes
+    generator_current_pu: Complexes
+
+
 @dataclass(frozen=True, eq=False)
 class Truth:
     """The grid at one instant, per unit. Phasors turn against the nominal frequency, as a PMU's do."""
@@ -29,6 +38,8 @@ class Truth:
     and `tap` (per branch) from here."""
     unbalance: dict[tuple[str, int], Complexes] = field(default_factory=dict)
     """Phases a, b and c where unbalanced, by ("voltage", bus), ("from", branch) or ("to", branch)."""
+    other_sequences: tuple[Phasors, ...] = ()
+    """The zero and the negative sequence, while an unbalanced fault lasts."""
 
 
 class Plant(Protocol):
