@@ -6,10 +6,11 @@ is a series of its own, and its name is read as a column's title would be.
 
 import logging
 import math
+import unicodedata
 from collections.abc import Iterator
 from dataclasses import replace
 from datetime import tzinfo
-from itertools import chain
+from itertools import chain, product
 from pathlib import Path
 from typing import NamedTuple
 
@@ -30,7 +31,7 @@ from phasord.daemon._recordings.tracks import Part, PmuLabel, Track, gather_trac
 from phasord.grid._input.cells import check_line_count
 from phasord.grid._input.errors import InputError, Problem, Problems
 from phasord.grid._input.numbers import ABSENT
-from phasord.grid._input.tables import Table, _unguarded, read_pieces
+from phasord.grid._input.tables import Table, _unguarded, column_key, read_pieces
 from phasord.grid._input.text import open_binary
 from phasord.grid._wording import counted, listed
 from phasord.kernels._jit import Bools, Floats, Ints
@@ -222,8 +223,12 @@ def _parts_of_signals(
 ) -> Iterator[tuple[PmuLabel, Part]]:
     shared = [column for column in slots if is_shared_part(column)]
     own = {column: slot for column, slot in slots.items() if not is_shared_part(column)}
-    titles = {(owner, column): _title_of(owner, column) for owner in series for column in shared}
-    distinct = list(dict.fromkeys(titles.values()))
+    spellings: dict[str, str] = {}  # a signal that is typed in two ways is still one
+    titles = {}
+    for owner, column in product(series, shared):
+        title = _title_of(owner, column)
+        titles[owner, column] = spellings.setdefault(column_key(unicodedata.normalize("NFKC", title)), title)
+    distinct = list(spellings.values())
     signals = assign_signals(distinct, options)
     _report_unused(path, distinct, signals)
     by_title = {column.title: column for column in signals.having(*MEASURED_ROLES, *WORD_ROLES)}

@@ -166,6 +166,12 @@ def test_signals_are_mapped_like_columns_and_their_bad_values_are_absent(tmp_pat
     assert (phasors(frames[0]), frames[0].pmus[0].stat) == ([[VOLTS]], 0x0800)
 
 
+def test_a_signal_that_is_typed_in_two_ways_is_one(tmp_path):
+    path = table(tmp_path, "Time,Tag,Value", "VA Mag,2000", "VA Ang,30")
+    path.write_text(path.read_text().replace("VA Mag", "\uff56a_mag", 1), encoding="utf-8")
+    assert [phasors(frame) for frame in read(path)] == [[[VOLTS]]] * 4
+
+
 def test_signals_named_as_phasord_names_them_keep_their_pmus(tmp_path):
     header = "time,channel:7/VA/magnitude,channel:7/VA/angle_deg,pmu:7/frequency_hz,pmu:8/frequency_hz"
     first, second = sorted(read(table(tmp_path, header, "2000,30,60,59.9"))[:2], key=lambda each: each.idcode)
