@@ -43,8 +43,8 @@ def print_study(subject: RecordedLine, study: LineStudy) -> None:
     estimate = found.estimate
     refused = ", ".join(f"{count:,} {cause}" for cause, count in study.refused.items() if count)
     print_text(f"{subject.name}: {estimate.status}", "bold")
-    if estimate.reason:
-        print_text(f"{estimate.reason[0].upper()}{estimate.reason[1:]}.")
+    for sentence in filter(None, (estimate.reason, estimate.equipment)):
+        print_text(f"{sentence[0].upper()}{sentence[1:]}.")
     print_text(f"{found.frames:,} frames over {found.window_s / 60:.1f} min; refused: {refused or 'none'}.")
     print_text("")
     joint = estimate.r_ohm, estimate.x_ohm, estimate.g_us, estimate.b_us

@@ -25,6 +25,10 @@ _LIGHT_LOAD_SHARE = 0.42
 _ANGLE_OVER_RATIO = 1.8
 _LIGHTEST_LOAD = 0.01
 """The standard says nothing below 5 % of the rating. The curve is followed down to here."""
+_STEP_SHARE = 10 / 2**16
+"""Of a current transformer's rating: the step of 16 bits that reach to ten times that."""
+UNREPORTED_CLOCK_RAD = 9e-4
+"""The sigma of the angle of a PMU that says it is locked: its clock may still be off by up to 4 us."""
 PROTECTION_FLOOR = 2e-4
 """The noise of a protection core's channel, as a share of its rating: its range is made for faults."""
 
@@ -67,6 +71,15 @@ def current_transformer_sigmas(accuracy_class: Floats, load: Floats) -> tuple[Fl
     growth = np.sqrt(1 + _LIGHT_LOAD_SHARE * (1 / np.clip(load, _LIGHTEST_LOAD, 1) - 1))
     plain, is_rated = class_sigma(accuracy_class), ~np.isnan(load)
     return plain * np.where(is_rated, growth, 1), plain * np.where(is_rated, _ANGLE_OVER_RATIO * growth, 1)
+
+
+def rounding_sigma(rating: Floats, noise: Floats) -> Floats:
+    """What a current's rounding leaves in any mean of frames, in the unit of `rating`, and of one frame's `noise`.
+
+    A phasor of 16 bits has steps that matter at a light load. Noise of half a step makes them average out.
+    """
+    step = _STEP_SHARE * rating
+    return np.nan_to_num(step / np.sqrt(12) * np.exp(-2 * (np.pi * noise / step) ** 2))
 
 
 def clock_variance(time_error_s: Floats, nominal_hz: float) -> Floats:

@@ -61,7 +61,7 @@ def assess(inquiry: Inquiry) -> Assessment:
     # Unbalance that the positive sequence cannot bear is just what the three-phase estimators need.
     is_sound = estimate.status not in ("wiring error", "switched out")
     products = window.phase_products if is_sound else None
-    samples = Samples(blocks.time_s, line.without_end_shunts(blocks.phasors))
+    samples = Samples(blocks.time_s, line.without_end_shunts(blocks.phasors, blocks.frequency_pu))
     return Assessment(
         line,
         estimate,

@@ -7,6 +7,7 @@ import numpy as np
 
 from phasord.grid._core.uncertainty import Interval
 from phasord.grid.lines import _priors as priors
+from phasord.grid.lines._equipment import Equipped, as_it_stands
 from phasord.grid.lines._joint import JointFit, fit_line
 from phasord.grid.lines._line import Blocks, Line, series_current
 from phasord.grid.lines._windows import LineWindow
@@ -66,12 +67,18 @@ class LineEstimate:
     """The line or its instruments changed: what came before this time is of no use."""
     wiring: WiringFault | None = None
     """With the status "wiring error": what `reason` says, as values."""
+    reactors_us: Interval | None = None
+    """Reactors that the design lacks, at both ends together. `b_us` is then the line's own, without them."""
+    equipment: str | None = None
+    """Says so if reactors or a series capacitor seem to stand otherwise than the design has them."""
 
 
 def estimate_window(line: Line, window: LineWindow, steady_errors: bool = False) -> LineEstimate:
     if window.refusal or not len(window.blocks.frames):
         return _without_frames(line, window)
     blocks = window.blocks
+    equipped = as_it_stands(line, blocks)
+    line = equipped.line
     oddness = implausibility(line, blocks.phasors)
     if oddness[-1] > IMPLAUSIBLE:
         latest_s = float(blocks.start_s[-1])
@@ -80,9 +87,9 @@ def estimate_window(line: Line, window: LineWindow, steady_errors: bool = False)
         if _carries_too_little(line, blocks):
             reason = "far less current flows than the voltages would drive"
             return LineEstimate("switched out", reason, changed_at_s=latest_s)
-        return _fit_and_judge(line, blocks, steady_errors)
+        return _fit_and_judge(equipped, blocks, steady_errors)
     sound = oddness < 4 * IMPLAUSIBLE
-    estimate = _fit_and_judge(line, blocks.select(sound), steady_errors)
+    estimate = _fit_and_judge(equipped, blocks.select(sound), steady_errors)
     # At a light load, the latest block may hide a mistake that a heavier one shows.
     if estimate.status == "model mismatch" and (
         fault := wiring_fault(line, blocks.phasors[oddness.argmax()])
@@ -97,14 +104,14 @@ def _miswired(fault: WiringFault, changed_at_s: float | None = None) -> LineEsti
     return LineEstimate("wiring error", fault.describe(), changed_at_s=changed_at_s, wiring=fault)
 
 
-def _fit_and_judge(line: Line, blocks: Blocks, steady_errors: bool) -> LineEstimate:
-    blocks = blocks._replace(phasors=line.without_end_shunts(blocks.phasors))
-    fit = fit_line(line, blocks, steady_errors)
+def _fit_and_judge(equipped: Equipped, blocks: Blocks, steady_errors: bool) -> LineEstimate:
+    line = equipped.line
+    fit = fit_line(line, blocks, steady_errors, equipped.reactors_us)
     if not _fits(fit):
         for kept, changed_at_s in _ways_to_mend(blocks, fit):
-            if _fits(second := fit_line(line, kept, steady_errors)):
-                return replace(_judge(line, kept, second), changed_at_s=changed_at_s)
-    return _judge(line, blocks, fit)
+            if _fits(second := fit_line(line, kept, steady_errors, equipped.reactors_us)):
+                return replace(_judge(equipped, kept, second), changed_at_s=changed_at_s)
+    return _judge(equipped, blocks, fit)
 
 
 def _without_frames(line: Line, window: LineWindow) -> LineEstimate:
@@ -146,14 +153,15 @@ def _ways_to_mend(blocks: Blocks, fit: JointFit) -> list[tuple[Blocks, float | N
     return ways
 
 
-def _judge(line: Line, blocks: Blocks, fit: JointFit) -> LineEstimate:
-    prior = fit.priors
+def _judge(equipped: Equipped, blocks: Blocks, fit: JointFit) -> LineEstimate:
+    line, prior = equipped.line, fit.priors
     values = prior.centres + prior.sigmas * fit.unknowns[:4]
-    if values[1] * line.x_ohm < 0 and abs(values[1] + line.x_ohm) < abs(line.x_ohm) / 2:
-        return _miswired(BOTH_REVERSED._replace(rival=WiringFault("the ends are swapped")))
     unit = np.eye(len(fit.unknowns))
     sigmas = prior.sigmas * np.array([fit.sigma(row) for row in unit[:4]])
-    if not fit.converged or values[1] * line.x_ohm < 0 or (values[0] <= 0 and line.r_ohm > 0):
+    has_wrong_sign = values[1] * line.x_ohm < 0 and not Interval.around(values[1], sigmas[1]).covers(0.0)
+    if has_wrong_sign and _fits(fit) and abs(values[1] + line.x_ohm) < abs(line.x_ohm) / 2:
+        return _miswired(BOTH_REVERSED._replace(rival=WiringFault("the ends are swapped")))
+    if not fit.converged or has_wrong_sign or (values[0] <= 0 and line.r_ohm > 0):
         return LineEstimate("model mismatch", _IMPOSSIBLE, misfit=fit.misfit)
     weights = blocks.frames / blocks.frames.sum()
     coupling_ohm = _SEQUENCE_COUPLING * (weights @ blocks.unbalance) * abs(line.impedance_ohm)
@@ -178,7 +186,7 @@ def _judge(line: Line, blocks: Blocks, fit: JointFit) -> LineEstimate:
         status,
         reason,
         r_ohm=_resistance(values[0], sigmas[0]),
-        x_ohm=Interval.around(values[1], sigmas[1]),
+        x_ohm=_reactance(values[1], sigmas[1], equipped.other_x_ohm),
         g_us=Interval.around(values[2] * 1e6, sigmas[2] * 1e6),
         b_us=Interval.around(values[3] * 1e6, sigmas[3] * 1e6),
         latest_r_ohm=_resistance(latest_ohm, np.hypot(fit.sigma(latest_row), coupling_ohm)),
@@ -188,7 +196,23 @@ def _judge(line: Line, blocks: Blocks, fit: JointFit) -> LineEstimate:
         sigma_ratio={"r": float(ratios[0]), "x": float(ratios[1]), "b": float(ratios[3])},
         misfit=fit.misfit,
         common_factor=complex(np.exp(means[priors.K])),
+        reactors_us=_reactors(equipped.reactors_us, fit) if equipped.reactors_us else None,
+        equipment=equipped.note,
     )
+
+
+def _reactance(value_ohm: float, sigma_ohm: float, other_ohm: float | None) -> Interval:
+    """It reaches as far as any other state of the equipment that the data allow."""
+    own, other = (
+        Interval.around(x, sigma_ohm) for x in (value_ohm, value_ohm if other_ohm is None else other_ohm)
+    )
+    return Interval(own.value, min(own.low, other.low), max(own.high, other.high))
+
+
+def _reactors(guess_us: float, fit: JointFit) -> Interval:
+    row = np.zeros(len(fit.unknowns))
+    row[priors.REACTOR_COLUMN] = 1e6 * fit.priors.columns[-1, priors.Y, priors.REACTOR_COLUMN].imag
+    return Interval.around(guess_us + row @ fit.unknowns, fit.sigma(row))
 
 
 def _resistance(value_ohm: float, sigma_ohm: float) -> Interval:

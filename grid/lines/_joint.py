@@ -10,6 +10,7 @@ No data can tell (Z, Y, k) from (c Z, Y / c, c k). The priors settle k, and so t
 is taken over all unknowns, holds what the instruments' classes leave open.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,10 +18,13 @@ from scipy.linalg import cho_factor, cho_solve
 
 from phasord.grid.lines import _priors as priors
 from phasord.grid.lines._line import Blocks, Line
+from phasord.grid.lines._noise import Noise
 from phasord.grid.lines._priors import DI, DV, K, Priors, Y, Z
 from phasord.kernels._jit import Complexes, Floats
 
 _MOST_STEPS = 20
+_FIRST_LEARNING, _LAST_LEARNING = 2, 3
+"""The steps at which the noise is learnt: once the fit is close, and not so late that it never settles."""
 _SETTLED = 0.05
 """The length of the last step, in posterior sigmas."""
 _DESIGN_SURPRISE, _CLASS_SURPRISE = 2.5, 3.5
@@ -34,34 +38,37 @@ class JointFit:
     widths: Floats
     """Per unknown: by how much its prior had to be widened."""
     residuals: Floats
-    """Shape (blocks, 4), in sigmas."""
+    """Shape (blocks, 4), in sigmas of the white noise."""
+    misfit: float
+    """The mean square of the residuals, made independent: about 1, or less, when the model holds."""
     converged: bool
-
-    @property
-    def misfit(self) -> float:
-        """The mean squared residual: about 1, or less, when the model holds."""
-        return float(np.mean(self.residuals**2))
 
     def sigma(self, row: Floats) -> float:
         """Of a linear function of the unknowns. A poor fit widens it."""
         return float(np.sqrt(max(float(row @ self.covariance @ row), 0.0) * max(self.misfit, 1.0)))
 
 
-def fit_line(line: Line, blocks: Blocks, steady_errors: bool = False) -> JointFit:
+def fit_line(line: Line, blocks: Blocks, steady_errors: bool = False, reactors_us: float = 0.0) -> JointFit:
     """Gauss-Newton from the priors. Noise levels, and priors that the data refute, adapt on the way."""
-    prior = priors.make_priors(line, blocks, steady_errors)
+    prior = priors.make_priors(line, blocks, steady_errors, reactors_us)
+    phasors = line.without_end_shunts(blocks.phasors, blocks.frequency_pu)
     count = prior.columns.shape[2]
     unknowns, widths = np.zeros(count), np.ones(count)
-    noise = _Noise(line, blocks)
+    noise = Noise(line, blocks)
     converged = False
     for iteration in range(_MOST_STEPS):
         quantities = prior.mean + prior.columns @ unknowns
-        errors, slopes = linearise(blocks.phasors, quantities)
-        sigmas, share = noise.sigmas(quantities, errors if iteration >= 2 else None)
-        residuals = errors / sigmas
-        by_unknown = slopes @ prior.columns
-        jacobian = np.concatenate([by_unknown.real, by_unknown.imag], axis=1) / sigmas[:, :, None]
-        jacobian = jacobian.reshape(-1, count)
+        errors, slopes = linearise(phasors, quantities)
+        complex_slopes = slopes @ prior.columns
+        by_unknown = np.concatenate([complex_slopes.real, complex_slopes.imag], axis=1)
+        if _FIRST_LEARNING <= iteration <= _LAST_LEARNING:
+            noise.learn_white(quantities, errors)
+        if iteration == _LAST_LEARNING:
+            with suppress(np.linalg.LinAlgError):  # wild readings; the fit will say so
+                noise.learn_slow(quantities, errors, by_unknown)
+        sigmas, share = noise.sigmas(quantities)
+        residuals = noise.independent((errors / sigmas)[:, :, None])[:, :, 0]
+        jacobian = noise.independent(by_unknown / sigmas[:, :, None]).reshape(-1, count)
         information = jacobian.T @ jacobian + np.diag(widths**-2)
         gradient = jacobian.T @ residuals.ravel() + unknowns / widths**2
         # The variance of e1 grows with |z|. Without this term, noise in the currents would shrink z.
@@ -72,13 +79,15 @@ def fit_line(line: Line, blocks: Blocks, steady_errors: bool = False) -> JointFi
         except np.linalg.LinAlgError:
             break
         step = cho_solve(factor, gradient, check_finite=False)
-        if iteration >= 2 and step @ gradient < _SETTLED**2 and not _widen(widths, unknowns):
+        if iteration >= _LAST_LEARNING and step @ gradient < _SETTLED**2 and not _widen(widths, unknowns):
             converged = True
             break
         # A step must not take the correction factors, which are exponents, out of all reason.
         unknowns = unknowns - step / max(1.0, 5 * np.abs(prior.columns[-1, K:] @ step).max())
     covariance = cho_solve(factor, np.eye(count), check_finite=False) if converged else np.diag(widths**2)
-    return JointFit(prior, unknowns, covariance, widths, residuals, converged)
+    return JointFit(
+        prior, unknowns, covariance, widths, errors / sigmas, float(np.mean(residuals**2)), converged
+    )
 
 
 def linearise(phasors: Complexes, quantities: Complexes) -> tuple[Floats, Complexes]:
@@ -114,46 +123,3 @@ def _widen(widths: Floats, unknowns: Floats) -> bool:
         widths[pair] *= surprise[pair].max()
         return True
     return False
-
-
-class _Noise:
-    """The sigmas of the residuals. The channels' stated noise is scaled to what neighbouring blocks show,
-    since it is rarely known, and a PMU's is not white."""
-
-    _STATED_WEIGHT = 2.0
-    _MOST_SCALE = 10.0
-    _TRIMMED_MEAN = 0.68
-    """Of squared unit normals that are cut off at their 80th percentile."""
-
-    def __init__(self, line: Line, blocks: Blocks) -> None:
-        sizes = np.abs(blocks.phasors)
-        peak_a = sizes[:, 2:].max()
-        sizes[:, 2:] = np.hypot(sizes[:, 2:], 0.2 * peak_a)
-        variances = (sizes * np.maximum(line.sigmas, 1e-5)) ** 2 / blocks.frames[:, None]
-        self._voltage, self._current = variances[:, :2].sum(axis=1), variances[:, 2:].sum(axis=1)
-        hours = (blocks.end_s[-1] - blocks.start_s[0]) / 3600
-        floor = 1e-5 * np.clip(hours, 1, 27) ** (1 / 3)
-        self._floor = (floor * np.array([line.nominal_volts, peak_a] * 2)) ** 2
-        self._scale = np.ones(4)
-        self._rounds = 0
-
-    def sigmas(self, quantities: Complexes, errors: Floats | None) -> tuple[Floats, Floats]:
-        """Also the share of the variance of e1 that comes from the currents."""
-        z, y = quantities[:, Z], quantities[:, Y]
-        through_z = np.abs(z) ** 2 * self._current / 4
-        series = self._voltage * np.abs(1 + z * y / 4) ** 2 + through_z
-        shunt = self._current + np.abs(y) ** 2 * self._voltage / 4
-        stated = np.array([series, shunt, series, shunt]).T
-        if errors is not None and len(errors) > 5 and self._rounds < 2:
-            self._rounds += 1
-            self._rescale(errors, stated)
-        variances = stated * self._scale + self._floor
-        return np.sqrt(variances), through_z * self._scale[0] / variances[:, 0]
-
-    def _rescale(self, errors: Floats, stated: Floats) -> None:
-        steps = np.diff(errors, axis=0) ** 2 / (stated[1:] + stated[:-1])
-        count = len(steps)
-        # Cutting off the largest keeps a few real steps in the residuals from passing as noise.
-        seen = np.minimum(steps, np.sort(steps, axis=0)[int(0.8 * count)]).mean(axis=0)
-        scale = (self._STATED_WEIGHT + count * seen / self._TRIMMED_MEAN) / (self._STATED_WEIGHT + count)
-        self._scale = np.minimum(scale, self._MOST_SCALE**2)

@@ -10,11 +10,14 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from phasord.grid._core.mistakes import sequences
-from phasord.grid._core.uncertainty import class_sigma
+from phasord.grid._core.uncertainty import class_sigma, current_transformer_sigmas
 from phasord.kernels._jit import Bools, Complexes, Floats
 
 CHANNELS = ("sending voltage", "receiving voltage", "sending current", "receiving current")
 TYPICAL_SURGE_OHM = 300.0
+_UNRATED_FACTOR, _UNRATED_LIGHT_A = 1.3, 400.0
+"""A current transformer of unknown rating errs by this much more than its class, and by more still below a
+fifth of a usual rating."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,6 +39,10 @@ class Line:
     """No rain, so no corona. The shunt conductance is then nearly known, which narrows R."""
     end_shunts_us: tuple[complex, complex] = (0j, 0j)
     """Known admittances, such as reactors, between each end's current transformer and the line."""
+    ratings_a: tuple[float | None, float | None] = (None, None)
+    """The primary ratings of the two current transformers. Their errors grow as the load falls below them."""
+    noise_floors_a: tuple[float, float] = (0.0, 0.0)
+    """Of the two currents: a noise that does not shrink with the reading, as a protection core's."""
 
     @property
     def nominal_volts(self) -> float:
@@ -61,9 +68,22 @@ class Line:
         """Of each channel's steady error, taken as spread evenly within its class."""
         return class_sigma(np.array(self.classes))
 
-    def without_end_shunts(self, phasors: Complexes) -> Complexes:
-        """The phasors of the line itself. The last axis is the channel."""
-        currents = phasors[..., 2:] - phasors[..., :2] * np.array(self.end_shunts_us) * 1e-6
+    def current_sigmas(self, currents_a: Floats) -> tuple[Floats, Floats]:
+        """Of the two current transformers' steady errors in ratio and in angle. The last axis is the end."""
+        is_rated = np.array([rating is not None for rating in self.ratings_a])
+        load = currents_a / np.array([rating or _UNRATED_LIGHT_A for rating in self.ratings_a])
+        ratio, angle = current_transformer_sigmas(np.array(self.classes[2:]), load)
+        unrated = _UNRATED_FACTOR * ratio
+        return np.where(is_rated, ratio, unrated), np.where(is_rated, angle, unrated)
+
+    def without_end_shunts(self, phasors: Complexes, frequency_pu: Floats | float = 1.0) -> Complexes:
+        """The phasors of the line itself. The last axis is the channel.
+
+        A reactor's susceptance falls with frequency, where a capacitor's grows.
+        """
+        shunts = np.array(self.end_shunts_us, np.complex128) * 1e-6
+        susceptance = shunts.imag * np.asarray(frequency_pu)[..., None] ** np.sign(shunts.imag)
+        currents = phasors[..., 2:] - phasors[..., :2] * (shunts.real + 1j * susceptance)
         return np.concatenate([phasors[..., :2], currents], axis=-1)
 
 

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from phasord.grid import ChannelMap, Network, PointKind
+from phasord.grid._core.meters import Meters
+from phasord.grid._core.uncertainty import InstrumentErrors
 from phasord.grid.lines._line import Line
 from phasord.grid.lines._windows import LineChannels
 from phasord.kernels._jit import Ints
@@ -63,24 +65,28 @@ def find_metered_lines(network: Network, channels: ChannelMap) -> MeteredLines:
         points.channel_rows[chosen_points, 1] >= 0,
         network.base_amperes()[points.bus_position[chosen_points[:, 0]]],
     )
-    lines = [_design(network, channels, branch, chosen) for branch, chosen in found.items()]
+    errors = Meters.of_points(network, points).errors
+    lines = [_design(network, errors, branch, chosen) for branch, chosen in found.items()]
     return MeteredLines(np.array(list(found), np.int64), lines, wiring, left_out)
 
 
-def _design(network: Network, channels: ChannelMap, branch: int, points: list[int]) -> Line:
+def _design(network: Network, errors: InstrumentErrors, branch: int, points: list[int]) -> Line:
     branches = network.branches
     kv = float(network.buses.base_kv[branches.from_position[branch]])
     base_ohm = kv**2 / network.base_mva
-    base_us = 1e6 / base_ohm
+    base_us, base_a = 1e6 / base_ohm, 1e3 * kv / (3**0.5 * base_ohm)
+    sending_a, receiving_a = np.nan_to_num(errors.rating_pu[points[2:]] * base_a).tolist()
     return Line(
         kv,
         float(branches.resistance_pu[branch]) * base_ohm,
         float(branches.reactance_pu[branch]) * base_ohm,
         float(branches.charging_pu[branch]) * base_us,
-        classes=tuple(channels.points.accuracy_class[points].tolist()),
-        sigmas=tuple(channels.points.sigma[points].tolist()),
+        classes=tuple(errors.accuracy_class[points].tolist()),
+        sigmas=tuple(errors.noise[points].tolist()),
         end_shunts_us=(
             complex(branches.from_shunt_pu[branch]) * base_us,
             complex(branches.to_shunt_pu[branch]) * base_us,
         ),
+        ratings_a=(sending_a or None, receiving_a or None),
+        noise_floors_a=tuple((errors.floor_pu[points[2:]] * base_a).tolist()),
     )

@@ -10,22 +10,32 @@ Every prior is a linear map from independent unit normals to those quantities, s
 and the current transformers' curvature are all just columns of one array.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from phasord.grid.lines._line import Blocks, Line, series_current
+from phasord.grid._core.uncertainty import UNREPORTED_CLOCK_RAD
+from phasord.grid.lines._line import TYPICAL_SURGE_OHM, Blocks, Line, series_current
 from phasord.kernels._jit import Complexes, Floats
 
 Z, Y, K, DV, DI = range(5)
 HEATING_COLUMN = 4  # after those of R, X, G and B
 VOLTAGE_COLUMNS, CURRENT_COLUMNS = slice(5, 9), slice(9, 13)
+REACTOR_COLUMN = -1
+"""Where reactors were inferred."""
 RESISTANCE_PER_K = 0.00373
 """Of aluminium near 40 C."""
 
 _FACTOR_EFFECTS = np.array([[0, 0, 0.5, -1, 0], [0, 0, 0.5, 1, 0], [0, 0, -0.5, 0, -1], [0, 0, -0.5, 0, 1]])
 _THERMAL_LAG_S = 600.0
 _DRIFT = 1e-4
+_MAGNETISING = -1 + 1.8j
+"""The direction in which every current transformer errs at a light load: it reads low, and leads."""
+_UNRATED_ANGLE = 2.0
+_INFERRED_REACTOR_DOUBT = 0.3
+
+_Term: TypeAlias = tuple[Floats | Complexes, Floats | Complexes]
+"""An effect on the five quantities, and its shapes over the blocks, of which each has an unknown."""
 
 
 class Priors(NamedTuple):
@@ -40,8 +50,11 @@ class Priors(NamedTuple):
     centres: Floats
 
 
-def make_priors(line: Line, blocks: Blocks, steady_errors: bool = False) -> Priors:
-    """With `steady_errors`, the instruments' errors depend neither on time nor on current."""
+def make_priors(line: Line, blocks: Blocks, steady_errors: bool = False, reactors_us: float = 0.0) -> Priors:
+    """`blocks` are as they were measured, and `reactors_us` is what was inferred of the line's end shunts.
+
+    With `steady_errors`, the instruments' errors depend neither on time nor on current.
+    """
     time_s, frequency = blocks.time_s - blocks.time_s[0], blocks.frequency_pu
     weights = blocks.frames / blocks.frames.sum()
     r_sigma, x_sigma, b_sigma_us = line.prior_sigmas
@@ -52,28 +65,24 @@ def make_priors(line: Line, blocks: Blocks, steady_errors: bool = False) -> Prio
     heating_ohm = r * RESISTANCE_PER_K * (heating_k - weights @ heating_k)
     ones, unit = np.ones(len(time_s)), np.eye(5)
 
-    terms: list[tuple[Floats | Complexes, Floats | Complexes]] = [
+    terms: list[_Term] = [
         (unit[Z], r_sigma * warming),
         (1j * unit[Z], x_sigma * frequency),
         (unit[Y], g_sigma * ones),
         (1j * unit[Y], b_sigma_us * 1e-6 * frequency),
         (unit[Z], heating_ohm[:, 0]),
     ]
-    class_sigmas = line.class_sigmas
-    for channel, effect in enumerate(_FACTOR_EFFECTS):
-        # A current transformer's class holds at its rating; its error grows below that.
-        shape = class_sigmas[channel] * (1.3 if channel >= 2 and not steady_errors else 1.0) * ones
-        terms += [(effect, shape), (1j * effect, shape)]
-    # A series capacitor's reactance falls with frequency, so the slope against frequency is fitted too.
-    terms += [(unit[Z], heating_ohm[:, 1:]), (1j * (x * unit[Z] + b * unit[Y]), frequency - 1)]
-    if not steady_errors:
-        for channel in (2, 3):
-            current = np.abs(blocks.phasors[:, channel])
-            level = np.log(np.maximum(current / (weights @ current), 0.05))
-            shape = class_sigmas[channel] * np.stack([0.3 * level, 0.07 * level**2], axis=1)
-            terms += [(_FACTOR_EFFECTS[channel], shape), (1j * _FACTOR_EFFECTS[channel], shape)]
-        drift = min(_DRIFT, class_sigmas[:2].max()) * _gauss_markov(time_s, 6 * 3600.0, 600.0, 25)
-        terms += [(unit[DV], drift), (1j * unit[DV], drift)]
+    terms += _steady_terms(line, blocks) if steady_errors else _instrument_terms(line, blocks, time_s)
+    # The slopes against frequency are fitted too. A series capacitor's reactance falls with frequency, and
+    # reactors that are folded into B make it move several times faster than in proportion.
+    charging = max(abs(b), x / TYPICAL_SURGE_OHM**2)
+    terms += [(unit[Z], heating_ohm[:, 1:]), (1j * x * unit[Z], frequency - 1)]
+    terms += [(1j * (2 * charging - b) * unit[Y], frequency - 1)]
+    if reactors_us:
+        # More at one end and less at the other has the effect of a ratio between the ends' instruments.
+        doubt = 1e-6j * _INFERRED_REACTOR_DOUBT * reactors_us
+        terms += [(line.impedance_ohm * doubt / 2 * (unit[DV] - unit[DI]), ones)]
+        terms += [(doubt * unit[Y], 1 / frequency)]
 
     shapes = [shape.reshape(len(time_s), -1) for _, shape in terms]
     effects = np.repeat([effect for effect, _ in terms], [shape.shape[1] for shape in shapes], axis=0)
@@ -85,6 +94,38 @@ def make_priors(line: Line, blocks: Blocks, steady_errors: bool = False) -> Prio
         np.array([r_sigma, x_sigma, g_sigma, b_sigma_us * 1e-6]),
         np.array([r, x, g, b]),
     )
+
+
+def _steady_terms(line: Line, blocks: Blocks, sigmas: Floats | None = None) -> list[_Term]:
+    """Each channel's error in ratio, and then in angle. `sigmas` has a row for each, and is else the class."""
+    sigmas = np.tile(line.class_sigmas, (2, 1)) if sigmas is None else sigmas
+    ones = np.ones(len(blocks.frames))
+    return [
+        (turn * effect, sigma * ones)
+        for effect, pair in zip(_FACTOR_EFFECTS, sigmas.T, strict=True)
+        for turn, sigma in zip((1, 1j), pair, strict=True)
+    ]
+
+
+def _instrument_terms(line: Line, blocks: Blocks, time_s: Floats) -> list[_Term]:
+    """The steady errors at the mean load, and how they may change with the load and with time."""
+    weights, currents_a = blocks.frames / blocks.frames.sum(), np.abs(blocks.phasors[:, 2:])
+    voltages, unit = line.class_sigmas[:2], np.eye(5)
+    ratio, angle = line.current_sigmas(weights @ currents_a)
+    terms = _steady_terms(line, blocks, np.array([[*voltages, *ratio], [*voltages, *angle]]))
+    levels = np.log(np.maximum(currents_a / (weights @ currents_a), 0.05))
+    for end, effect in enumerate(_FACTOR_EFFECTS[2:]):
+        is_rated, level = line.ratings_a[end] is not None, levels[:, end]
+        # At a light load the standard's limits grow as the load to the power of -1/2.
+        shape = np.stack([0.4 * level, 0.1 * level**2], axis=1) * (1.0 if is_rated else 0.55)
+        terms += [(effect, ratio[end] * shape), (1j * effect, angle[end] * shape)]
+        if not is_rated:  # its angle may be that of a light load. A changing load shows that much
+            terms += [(1j * unit[DI], _UNRATED_ANGLE * angle[end] * np.ones(len(level)))]
+    beyond_class = line.current_sigmas(currents_a)[0] - line.current_sigmas(np.full(2, np.inf))[0]
+    terms += [(_MAGNETISING * _FACTOR_EFFECTS[2:].sum(axis=0), beyond_class.mean(axis=1))]
+    drift = min(_DRIFT, voltages.max()) * _gauss_markov(time_s, 6 * 3600.0, 600.0, 25)
+    clocks = min(UNREPORTED_CLOCK_RAD, 2 * voltages.max()) * np.sqrt(2) * np.ones(len(time_s))
+    return [*terms, (unit[DV], drift), (1j * unit[DV], drift), (1j * (unit[DV] + unit[DI]), clocks)]
 
 
 def _conductance(line: Line) -> tuple[float, float]:

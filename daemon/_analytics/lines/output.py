@@ -18,6 +18,8 @@ MESSAGE_FIELDS = {
     "x_ohm": "Interval: its series reactance at nominal frequency",
     "b_us": "Interval: its shunt susceptance, both ends together",
     "g_us": "Interval: its shunt conductance, both ends together",
+    "reactors_us": "Interval: reactors that the network file lacks, both ends together; usually null",
+    "equipment": "Says so if reactors or a series capacitor seem to stand otherwise than in the network file",
     "latest_r_ohm": "Interval: the resistance now",
     "design": "`r_ohm`, `x_ohm` and `b_us` of the network file",
     "sigma_ratio": "For `r`, `x` and `b`: posterior over prior sigma. Near 1, the data have added nothing",
