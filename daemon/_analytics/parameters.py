@@ -96,6 +96,8 @@ class ParametersAnalytic(WindowedAnalytic):
         "tested": "How many parameters were tested",
         "untestable": "How many the channels could not test; their absence from `suspects` says nothing",
         "misfit": "The objective over its degrees of freedom after the corrections; about 1 or less is sound",
+        "model_error": "The ordinary error of every `r`, `x`, `b` and `tap` that the audit allowed for: one "
+        "sigma, in per cent",
         "complete": "False if more was wrong than one audit follows up",
     }
 
@@ -110,9 +112,9 @@ class ParametersAnalytic(WindowedAnalytic):
         self._context = context
         self._settings = settings
         self._live = live
-        self._meters = (
-            Meters.of_points(grid.network, points).select(chosen).with_zero_injections(grid.zero_injection)
-        )
+        meters = Meters.of_points(grid.network, points)
+        self._meters = meters.select(chosen).with_zero_injections(grid.zero_injection)
+        self._model_error = grid.model_error
         leads = (grid.channels.channels[row] for row in points.channel_rows[chosen, 0].tolist())
         self._names = tuple(f"{channel.pmu}/{channel.channel}" for channel in leads)
         self._window = BlockMeans(points, chosen, settings.window_s)
@@ -170,7 +172,14 @@ class ParametersAnalytic(WindowedAnalytic):
             *(getattr(settings, f"{name}_tolerance_percent") / 100 for name in PARAMETERS)
         )
         task = WindowTask(
-            network, self._meters, self._names, blocks, self._live.changed_ns, tolerances, settings.threshold
+            network,
+            self._meters,
+            self._names,
+            blocks,
+            self._live.changed_ns,
+            tolerances,
+            settings.threshold,
+            self._model_error,
         )
         span_s = (time_ns - blocks[0].start_ns) / 1e9 if blocks else 0.0
         is_full = is_last or span_s >= _GROUP_WINDOW_SHARE * settings.window_s
@@ -189,6 +198,7 @@ class ParametersAnalytic(WindowedAnalytic):
             "tested": int(np.isfinite(audit.sigma_pu).sum()),
             "untestable": audit.untestable,
             "misfit": audit.misfit,
+            "model_error": audit.model_error and audit.model_error._asdict(),
             "complete": audit.complete,
         }
         self._context.publisher.publish(self.topic, time_ns, fields)
@@ -203,10 +213,16 @@ class ParametersAnalytic(WindowedAnalytic):
         for suspect in audit.suspects:
             own = all(other.endswith(f" of {suspect.branch}") for other in suspect.alternatives)
             if suspect.status == "identified" or (suspect.status == "grouped" and (own or is_full)):
+                subject = f"branch:{suspect.branch}"
                 finding = Finding(
-                    _worded(suspect), suspect.score, audit.threshold, details=suspect.as_message()
+                    _worded(suspect),
+                    suspect.score,
+                    audit.threshold,
+                    causes=[("topology_error", subject)],
+                    details=suspect.as_message(),
+                    explains=[("wiring_error", subject)],
                 )
-                findings.setdefault(f"branch:{suspect.branch}", finding)
+                findings.setdefault(subject, finding)
         doubted = {f"branch:{suspect.branch}" for suspect in audit.suspects if suspect.status != "small"}
         blind = {subject for subject, branch in self._alarmed().items() if self._cannot_clear(branch, audit)}
         self._watch.report(time_ns, findings, (doubted | blind) - findings.keys())

@@ -13,8 +13,9 @@ from scipy import sparse
 
 from phasord.grid._core.projection import Projection
 from phasord.grid._core.rows import PARAMETERS, impedance_pu, parameter_values, with_parameters
+from phasord.grid._core.uncertainty import ModelError
 from phasord.grid._network import Network
-from phasord.kernels._jit import Bools, Complexes
+from phasord.kernels._jit import Bools, Complexes, Floats
 from phasord.kernels._ldl import Scalars
 
 _MOST_IMPEDANCE_FACTOR = 300.0
@@ -24,6 +25,8 @@ class MeasurementModel(Protocol):
     """Measurements of a network, as the search for errors sees them."""
 
     network: Network
+    model_error: ModelError | None
+    """The prior on every parameter; see `deviations`. None takes the network as exact."""
     allowed: Bools
     """Per hypothesis."""
     is_complex: Bools
@@ -35,6 +38,9 @@ class MeasurementModel(Protocol):
         """The factorised Jacobian and the weighted residuals."""
 
     def parameter_columns(self, network: Network, voltage_pu: Complexes) -> sparse.csc_array: ...
+
+    def prior_sigmas(self, network: Network) -> Floats:
+        """Shape (4, branches): what `model_error` comes to in this model."""
 
     def advance(self, voltage_pu: Complexes, step: Scalars) -> Complexes: ...
 
@@ -130,7 +136,10 @@ def dense_column(columns: sparse.csc_array, index: int) -> Scalars:
 
 
 def _limited(network: Network, corrections: Scalars, wanted: Scalars) -> Scalars:
-    """No impedance changes more than fourfold in a step, or passes through zero, where the model has a pole."""
+    """No impedance changes more than fourfold in a step, so none reaches zero, where the model has a pole.
+
+    One that should be zero stops just short of it; `Scores.rest` has the remainder of the way.
+    """
     step = wanted.copy()
     changes = step[: count_parameters(network)].reshape(len(PARAMETERS), -1)
     present = corrected(network, corrections)

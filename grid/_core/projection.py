@@ -9,6 +9,9 @@ identity that pick those rows, and M = [A E],
 S v is the residual of fitting v, with the Lagrange multipliers in the constraints' rows. All the
 statistics of a fit are products with S. K is factorised without pivoting: each multiplier is
 eliminated right after the voltage of its own bus, so that its pivot is not zero.
+
+In place of constraints there may be *deviations*: further unknowns, with the columns N and a unit normal prior
+each. Then M = [A N] and K = M^H M + diag(0, I), and v^H S v includes what the prior costs.
 """
 
 from dataclasses import dataclass
@@ -30,7 +33,7 @@ _DAMPING = 1e-14
 
 @dataclass(frozen=True, eq=False)
 class Elimination:
-    """`position` gives the place in L of each unknown, and then of each multiplier."""
+    """`position` gives the place in L of each unknown, and then of each multiplier or deviation."""
 
     position: Ints
     starts: Ints
@@ -65,19 +68,31 @@ def plan_elimination(
 
 
 class Projection:
-    def __init__(self, jacobian: sparse.csr_array, exact_rows: Ints, elimination: Elimination) -> None:
+    def __init__(
+        self,
+        jacobian: sparse.csr_array,
+        exact_rows: Ints,
+        elimination: Elimination,
+        deviations: sparse.csc_array | None = None,
+    ) -> None:
         self.jacobian = jacobian
-        height, unknowns = jacobian.shape
+        (height, unknowns), size = jacobian.shape, len(elimination.starts) - 1
         self._pattern = elimination.starts, elimination.rows
-        self._unknowns, self._multipliers = elimination.position[:unknowns], elimination.position[unknowns:]
-        ends = jacobian.indptr[exact_rows + 1]
-        columns = np.insert(self._unknowns[jacobian.indices], ends, self._multipliers)
-        starts = jacobian.indptr + np.searchsorted(exact_rows, np.arange(height + 1))
-        self._by_rows = starts, columns, np.insert(jacobian.data, ends, 1.0)
-        self._matrix = sparse.csr_array(self._by_rows[::-1], (height, len(elimination.position)))
-        lower, diagonal = np.zeros(len(elimination.rows), jacobian.dtype), np.zeros(len(elimination.position))
+        whole = (
+            jacobian if deviations is None else sparse.hstack([jacobian, deviations.tocsr()], format="csr")
+        )
+        self._unknowns, self._deviations, self._multipliers = np.split(
+            elimination.position, [unknowns, whole.shape[1]]
+        )
+        ends = whole.indptr[exact_rows + 1]
+        columns = np.insert(elimination.position[whole.indices], ends, self._multipliers)
+        starts = whole.indptr + np.searchsorted(exact_rows, np.arange(height + 1))
+        self._by_rows = starts, columns, np.insert(whole.data, ends, 1.0)
+        self._matrix = sparse.csr_array(self._by_rows[::-1], (height, size))
+        lower, diagonal = np.zeros(len(elimination.rows), jacobian.dtype), np.zeros(size)
         by_columns = compressed(self._matrix.tocsc())
         _least_squares.multiply_on_pattern(by_columns, self._by_rows, *self._pattern, lower, diagonal)
+        diagonal[self._deviations] += 1.0
         diagonal = np.where(diagonal > 1e-20, diagonal * (1 + _DAMPING), 1.0)
         diagonal[self._multipliers] = -100 * _DAMPING
         in_pairs = elimination.width == 2 and lower.dtype == np.float64
@@ -116,6 +131,7 @@ class Projection:
         solution = self._solve_once(self._transposed(target))
         defect = self._transposed(target - self._matrix @ solution)
         defect[self._multipliers] += solution[self._multipliers]
+        defect[self._deviations] -= solution[self._deviations]
         return np.asarray(solution + self._solve_once(defect))
 
     def _solve_once(self, vector: Scalars) -> Scalars:

@@ -106,6 +106,7 @@ class Rows:
         self.entry_rows: Ints = by_end.indices.astype(np.int64)
         """An *entry* is a row that holds the current of one branch end. They are sorted by branch."""
         self._entry_ends = np.repeat(np.arange(ends), np.diff(by_end.indptr))
+        self.entry_branches: Ints = self._entry_ends // 2
         self._branch_starts = by_end.indptr[::2].astype(np.int64)
 
     def phasors(self, network: Network) -> sparse.csr_array:

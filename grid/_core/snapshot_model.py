@@ -4,28 +4,44 @@ Each snapshot has its own state and the same rows: the meters, then P and Q of e
 bus, then one angle per island that serves as its reference unless a PMU does. A row without a reading
 has no weight. The hypotheses after the parameters are: each reading is wrong; each zero injection is
 not zero; and, over several snapshots, each meter has a lasting offset, or a lasting gain.
+
+With a `model_error`, every parameter has its `deviations`, and a zero injection may draw a little.
 """
+
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from phasord.grid._core.deviations import deviation_sigmas, hidden_load_pu, plan_with_deviations
 from phasord.grid._core.meters import Meters, Quantity
 from phasord.grid._core.projection import Elimination, Projection, compressed, plan_elimination
-from phasord.grid._core.rows import Rows, auditable, with_jumpers_lengthened
+from phasord.grid._core.rows import PARAMETERS, Rows, auditable, with_jumpers_lengthened
 from phasord.grid._core.snapshots import Snapshots
+from phasord.grid._core.uncertainty import ModelError
 from phasord.grid._network import Network
 from phasord.kernels._jit import Bools, Complexes, Floats, Ints
 from phasord.kernels._meter_readings import ANGLE, COMPONENT, MAGNITUDE, POWER, linearise_readings
 
 _FUNCTIONS = np.array([MAGNITUDE, ANGLE, POWER, POWER, MAGNITUDE, COMPONENT])
 _LARGEST_MAGNITUDE_STEP = 0.5
+_BATCH_WORK, _LARGEST_BATCH = 3e4, 6
+"""Buses times the cube of the snapshots in a batch, which sets the cost of its factorisation."""
 
 
 class SnapshotModel:
     tolerance = 1e-4
 
-    def __init__(self, network: Network, snapshots: Snapshots, zero_injection: Bools | None = None) -> None:
+    def __init__(
+        self,
+        network: Network,
+        snapshots: Snapshots,
+        zero_injection: Bools | None = None,
+        model_error: ModelError | None = None,
+    ) -> None:
+        self.model_error = model_error
+        """Its sizes may be changed later, but not whether it is None."""
         self.network = with_jumpers_lengthened(network)
         self.snapshots = snapshots
         self._islands = network.islands()
@@ -55,7 +71,7 @@ class SnapshotModel:
         usable = ~np.isnan(snapshots.value_pu) & self.energised[snapshots.bus_position]
         self._reading[:, :meters] = np.where(usable, snapshots.value_pu, 0.0)
         self._weight[:, :meters] = np.where(usable, 1 / snapshots.sigma_pu, 0.0)
-        self._weight[:, self._exact] = np.repeat(self._constraint_weights(), 2)
+        self._weight[:, self._exact] = np.repeat(self._constraint_weights(count), 2)
         self._fix_references()
         self.row_weights = self._weight.copy()
         """Shape (snapshots, rows): one over the sigma of the quantity as it was given."""
@@ -78,10 +94,7 @@ class SnapshotModel:
 
     def linearise(self, network: Network, voltage_pu: Complexes, padded: bool) -> tuple[Projection, Floats]:
         if padded not in self._eliminations:
-            held = self._exact[::2]
-            self._eliminations[padded] = plan_elimination(
-                network, self._rows, held, 2, len(voltage_pu), padded=padded
-            )
+            self._eliminations[padded] = self._plan(padded)
         (starts, buses, _), (values, residual, _) = self._evaluate(network, voltage_pu)
         copies = np.arange(len(voltage_pu))[:, None]
         columns = 2 * (buses + voltage_pu.shape[1] * copies)[:, :, None] + np.arange(2)
@@ -90,7 +103,15 @@ class SnapshotModel:
             (values.ravel(), columns.ravel(), row_starts), (residual.size, 2 * voltage_pu.size)
         )
         exact_rows = (self._exact + residual.shape[1] * copies).ravel()
-        return Projection(jacobian, exact_rows, self._eliminations[padded]), residual.ravel()
+        if not self.model_error:
+            return Projection(jacobian, exact_rows, self._eliminations[padded]), residual.ravel()
+        deviations = self._deviation_columns(network, voltage_pu)
+        return Projection(jacobian, exact_rows[:0], self._eliminations[padded], deviations), residual.ravel()
+
+    def prior_sigmas(self, network: Network) -> Floats:
+        if self.model_error:
+            return deviation_sigmas(network, self.model_error)
+        return np.zeros((len(PARAMETERS), len(network.branches)))
 
     def weighted_residuals(self, voltage_pu: Complexes) -> Floats:
         """Shape (snapshots, meters), in sigmas; NaN for a meter with no reading."""
@@ -110,6 +131,32 @@ class SnapshotModel:
         angle, magnitude = np.moveaxis(step.reshape(*voltage_pu.shape, 2), -1, 0)
         growth = 1 + np.clip(magnitude, -_LARGEST_MAGNITUDE_STEP, _LARGEST_MAGNITUDE_STEP)
         return np.asarray(voltage_pu * growth * np.exp(1j * angle))
+
+    def _batches(self) -> tuple[int, int]:
+        """How many there are, and the most snapshots in one."""
+        largest = int(np.clip(np.cbrt(_BATCH_WORK / len(self.network.buses)), 1, _LARGEST_BATCH))
+        batches = -(-len(self.snapshots) // largest)
+        return batches, -(-len(self.snapshots) // batches)
+
+    def _plan(self, padded: bool) -> Elimination:
+        network, count = self.network, len(self.snapshots)
+        if not self.model_error:
+            return plan_elimination(network, self._rows, self._exact[::2], 2, count, padded=padded)
+        batches, size = self._batches()
+        plan = plan_with_deviations(network, self._rows, 2 * size, len(PARAMETERS), batches, padded=padded)
+        places, deviations = np.split(plan.position, [2 * size * batches * len(network.buses)])
+        by_snapshot = places.reshape(batches, -1, size, 2).transpose(0, 2, 1, 3).reshape(batches * size, -1)
+        return replace(plan, position=np.append(by_snapshot[:count], deviations))
+
+    def _deviation_columns(self, network: Network, voltage_pu: Complexes) -> sparse.csc_array:
+        batches, size = self._batches()
+        entries, sigmas = (
+            self.parameter_columns(network, voltage_pu).tocoo(),
+            self.prior_sigmas(network).ravel(),
+        )
+        columns = entries.col + len(sigmas) * (entries.row // (size * len(self._quantity)))
+        values = entries.data * sigmas[entries.col] * np.sqrt(batches)
+        return sparse.csc_array((values, (entries.row, columns)), (entries.shape[0], batches * len(sigmas)))
 
     def _evaluate(
         self, network: Network, voltage_pu: Complexes
@@ -132,8 +179,10 @@ class SnapshotModel:
         candidates = candidates[np.argsort(~self.network.buses.is_reference[candidates], kind="stable")]
         return candidates[np.unique(self._islands[candidates], return_index=True)[1]]
 
-    def _constraint_weights(self) -> Floats:
-        """Any weight gives the same answer; these keep the rows about as large as the meters'."""
+    def _constraint_weights(self, count: int) -> Floats:
+        """For exact rows any weight gives the same answer; these keep them about as large as the meters'."""
+        if self.model_error:  # a hidden load is in every snapshot, so it must not average out
+            return np.full(len(self.held_buses), 1 / (hidden_load_pu(self.network) * np.sqrt(count)))
         starts, _, coefficients = self._file_phasors
         largest = np.maximum.reduceat(np.abs(coefficients), starts[:-1])[self._exact[::2]]
         return np.asarray(np.minimum(1e3, 1e5 / largest))

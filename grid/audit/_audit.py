@@ -82,7 +82,7 @@ def audit_model(
     multipliers = _multipliers(model, voltage, scores)
     blind = auditable(model.network) & ~testable[: count_parameters(network)].reshape(len(PARAMETERS), -1)
     with np.errstate(all="ignore"):
-        outcome = Search(model, rules).run(fit, scores)
+        outcome = Search(model, rules).run(fit)
     freedom = model.degrees_of_freedom() - outcome.scores.unit_count()
     return Audit(
         estimates,

@@ -13,7 +13,6 @@ from phasord.grid._input.errors import InputError
 from phasord.grid._network import Network
 from phasord.grid.audit._audit import MOST_FINDINGS, Audit, stack_snapshots
 from phasord.grid.audit._passing import estimate_errors
-from phasord.grid.audit._scores import Scores
 from phasord.grid.audit._search import Rules, Search
 from phasord.kernels._jit import Bools, Floats
 
@@ -48,7 +47,7 @@ def compare_models(
     model, voltage = stack_snapshots(first, snapshots, audit.estimates, aside, zero_injection)
     fit = start_at(model, voltage)
     with np.errstate(all="ignore"):
-        outcome = Search(model, Rules(audit.threshold, MOST_FINDINGS)).run(fit, Scores(model, fit))
+        outcome = Search(model, Rules(audit.threshold, MOST_FINDINGS)).run(fit)
     error, sigma = estimate_errors(outcome, len(ours))
     value = ours + error
     misses = ((np.array([ours, theirs]) - value) / sigma) ** 2

@@ -13,7 +13,6 @@ from phasord.grid._core.constrained import count_parameters, start_at
 from phasord.grid._core.rows import PARAMETERS, Parameter, parameter_values
 from phasord.grid._core.snapshot_model import SnapshotModel
 from phasord.grid._core.snapshots import Snapshots
-from phasord.grid.audit._scores import Scores
 from phasord.grid.audit._search import Outcome, Rules, Search
 from phasord.kernels._jit import Bools, Complexes, Floats
 
@@ -55,7 +54,7 @@ def find_passing_changes(
         alone = copy(model)
         alone.load(snapshots.select([position]))
         fit = start_at(alone, voltage_pu[[position]])
-        outcome = Search(alone, rules).run(fit, Scores(alone, fit))
+        outcome = Search(alone, rules).run(fit)
         errors[position], sigmas[position] = estimate_errors(outcome, count)
         for blame in (b for b in outcome.blames if max((b.hypothesis, *b.rivals)) < count):
             blamed.add(blame.hypothesis)

@@ -16,16 +16,20 @@ import numpy as np
 from phasord.grid._core.constrained import (
     Iterate,
     MeasurementModel,
+    corrected,
     dense_column,
     directions,
     hypothesis_columns,
     linearise,
 )
-from phasord.kernels._jit import Bools, Floats
+from phasord.grid._core.deviations import deviation_sigmas
+from phasord.kernels._jit import Bools, Floats, Ints
 from phasord.kernels._ldl import Scalars
 
 CRITICAL_SHARE = 1e-7
 """Information is a difference. Below this share of its first term it is rounding error."""
+_LEAST_DISCOUNT = 0.4
+"""A smaller gain could not be told from that of a meter which is merely near the edge of its class."""
 
 
 class Sensitivities(NamedTuple):
@@ -47,6 +51,13 @@ class Scores:
         self._model = model
         self._corrections = fit.corrections
         self.projection, residual = linearise(model, fit, padded=True)
+        network = corrected(model.network, fit.corrections)
+        self.prior_sigmas = model.prior_sigmas(network).ravel()
+        """Per parameter."""
+        own_sigmas = deviation_sigmas(network, model.model_error).ravel() if model.model_error else 0.0
+        self._excess_variance = np.pad(
+            self.prior_sigmas**2 - own_sigmas**2, (0, model.meter_columns.shape[1])
+        )
         self.columns = hypothesis_columns(model, fit)
         self.remainder = self.projection.remainder(residual)
         self.objective = float(np.vdot(residual, self.remainder).real)
@@ -58,6 +69,7 @@ class Scores:
         )
         self._accepted: list[tuple[int, complex]] = []
         self._overlaps: list[Scalars] = []
+        self._amounts: list[float] = []
 
     def testable(self) -> Bools:
         return self.information() > self._floor
@@ -95,6 +107,7 @@ class Scores:
             amount = _along(turn, self._sensitivities.pull[hypothesis]) / _along(turn, overlap[hypothesis])
             self._sensitivities = self._sensitivities.without(overlap, amount)
             self.objective -= amount**2
+            self._amounts.append(amount)
             self._accepted.append((hypothesis, turn))
         self._overlaps = overlaps
         return True
@@ -111,6 +124,21 @@ class Scores:
         inverse = np.linalg.inv(np.triu(triangle)) if self._accepted else triangle
         owners = np.array([hypothesis for hypothesis, _ in self._accepted])
         return {hypothesis: inverse[owners == hypothesis] for hypothesis in dict.fromkeys(owners.tolist())}
+
+    def rest(self, spread: Floats) -> float:
+        """What a further step would add to an accepted, real correction: nothing, unless a limit held it back."""
+        return float(spread[0] @ self._amounts)
+
+    def measured_sigma(self, sigma: Floats, parameters: Ints | int) -> Floats:
+        """Of parameters themselves, from the `sigma` of their corrections, which holds their own prior too."""
+        return np.asarray(np.sqrt(np.maximum(sigma**2 - self.prior_sigmas[parameters] ** 2, 1e-4 * sigma**2)))
+
+    def discount(self, variance: Floats | float, hypotheses: int | slice = slice(None)) -> Floats:
+        """The share of the threshold's square that a gain must reach, from the `variance` of its correction.
+
+        It is 1 unless the model's prior on a parameter is wider than the `ModelError`'s own.
+        """
+        return np.asarray(np.fmax(1 - self._excess_variance[hypotheses] / variance, _LEAST_DISCOUNT))
 
     def own_gain(self, hypothesis: int, spread: Floats) -> float:
         """The rise in the objective if an accepted hypothesis were given up."""

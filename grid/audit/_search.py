@@ -57,6 +57,8 @@ class Blame(NamedTuple):
     sigma: float
     """Of the correction; NaN for a branch that is open."""
     rivals: tuple[int, ...]
+    rest: float = 0.0
+    """To be added to the correction in the fit."""
 
 
 class Outcome(NamedTuple):
@@ -79,14 +81,19 @@ class Search:
         self._model = model
         self._rules = rules
         self._is_meter = np.arange(len(model.allowed)) >= count_parameters(model.network)
+        self._chosen: list[int] = []
         self._releases: Counter[int] = Counter()
         self._first_scores: dict[int, float] = {}
         self._opened: dict[int, float] = {}
         """The score of each branch that was found open."""
 
-    def run(self, fit: Iterate, scores: Scores) -> Outcome:
-        """From a converged fit with no corrections, and its scores."""
-        chosen: list[int] = []
+    def run(self, fit: Iterate) -> Outcome:
+        """From a fit with no corrections; or, after the model's prior has changed, from the last outcome's."""
+        chosen = self._chosen
+        self._releases.clear()
+        if self._model.model_error:
+            fit = self._refit(fit, chosen)
+        scores = Scores(self._model, fit)
         for _ in range(_MOST_PASSES):
             revised = self._revise(chosen, fit, scores)
             if revised == chosen:
@@ -148,7 +155,8 @@ class Search:
             gains = scores.gains()
             gains[passed_over] = 0.0
             noise = self._noise(scores, gains.max())
-            significant = gains > max(self._rules.threshold**2 * noise, _BATCH_SHARE * largest)
+            least = self._rules.threshold**2 * noise * scores.discount(1 / scores.information())
+            significant = gains > np.maximum(least, _BATCH_SHARE * largest)
             if not significant.any():
                 break
             best = int(np.argmax(self._merits(gains, noise) * significant))
@@ -173,6 +181,7 @@ class Search:
     def _outcome(self, fit: Iterate, scores: Scores, complete: bool) -> Outcome:
         noise, left = self._noise(scores), scores.gains()
         spreads = scores.spreads()
+        self._chosen = list(spreads)
         reactances = PARAMETERS.index("x") * len(self._model.network.branches)
         blames = [Blame(reactances + branch, score, np.nan, ()) for branch, score in self._opened.items()]
         for hypothesis, spread in spreads.items():
@@ -182,15 +191,19 @@ class Search:
             rivals = np.flatnonzero(close & (gains - left > own / 2))
             rivals = rivals[np.argsort(-gains[rivals], kind="stable")][:_MOST_RIVALS]
             score = float(np.sqrt(self._strength(hypothesis, fit, scores, spread) / noise))
-            sigma = float(np.linalg.norm(spread[0]) * np.sqrt(noise))
-            blames.append(Blame(hypothesis, score, sigma, tuple(rivals.tolist())))
+            sigma = np.array(np.linalg.norm(spread[0]))
+            if not self._is_meter[hypothesis]:
+                sigma = scores.measured_sigma(sigma, hypothesis)
+            widened = float(sigma * np.sqrt(noise))
+            blames.append(Blame(hypothesis, score, widened, tuple(rivals.tolist()), scores.rest(spread)))
         return Outcome(sorted(blames, key=lambda blame: -blame.score), fit, scores, complete)
 
     def _strength(self, hypothesis: int, fit: Iterate, scores: Scores, spread: Floats) -> float:
         """The squared score. As a branch opens, its impedance grows vague while its admittance does not."""
         is_impedance = hypothesis < 2 * len(self._model.network.branches)
         growth = self._growth(fit, self._branch(hypothesis)) if is_impedance else 1.0
-        return scores.own_gain(hypothesis, spread) * (growth**2 if growth > 2 else 1.0)
+        discount = scores.discount(spread[0] @ spread[0], hypothesis)
+        return float(scores.own_gain(hypothesis, spread) / discount * (growth**2 if growth > 2 else 1.0))
 
     def _noise(self, scores: Scores, explained: float = 0.0) -> float:
         """The variance that the fit shows, over the declared one."""

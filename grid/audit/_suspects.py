@@ -16,6 +16,8 @@ Status: TypeAlias = Literal["identified", "grouped", "ambiguous", "small", "open
 
 # Beyond this factor an impedance no longer differs from an open breaker's. A slipped digit gives 10.
 _OPEN_FACTOR = 30.0
+# A reactance under this share of the model's is a bypassed capacitor or reactor, whichever its sign.
+_SHORTED_SHARE = 0.02
 
 
 @dataclass(frozen=True)
@@ -82,8 +84,9 @@ def describe_suspect(
     before, after = (
         impedance_pu(one)[branch] for one in (network, corrected(network, outcome.fit.corrections))
     )
-    factor, estimate = abs(after / before), Interval.around(model_pu + change, blame.sigma)
-    is_absurd = (
+    factor, estimate = abs(after / before), Interval.around(model_pu + change + blame.rest, blame.sigma)
+    is_shorted = kind == 1 and abs(estimate.value) < _SHORTED_SHARE * abs(model_pu) + 3 * blame.sigma
+    is_absurd = not is_shorted and (
         factor < 1 / (5 * _OPEN_FACTOR)
         or after.imag * before.imag < 0
         or (kind == 0 and estimate.high < 0 <= model_pu)
@@ -105,6 +108,14 @@ def describe_suspect(
         status,
         name_rivals(network, blame, name_meter),
     )
+
+
+def describe_shunt(surplus_mvar: float) -> str:
+    """For a bus that has so much more capacitive shunt than the model."""
+    state = (
+        "a capacitor bank is in, or a reactor out" if surplus_mvar > 0 else "a reactor is in, or a bank out"
+    )
+    return f"a shunt of {abs(surplus_mvar):.3g} Mvar is in another state than the model's: {state}"
 
 
 def apply_corrections(network: Network, suspects: Iterable[Suspect]) -> Network:

@@ -6,14 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from phasord.grid._core.constrained import Iterate, count_parameters, start_at
+from phasord.grid._core.constrained import Iterate, count_parameters, linearise, refine, start_at
 from phasord.grid._core.meters import Meters
 from phasord.grid._core.rows import PARAMETERS, auditable, impedance_pu, with_jumpers_lengthened
+from phasord.grid._core.uncertainty import ModelError
 from phasord.grid._core.windows import Block
 from phasord.grid._network import Network
+from phasord.grid.audit._file_error import search_with_prior
 from phasord.grid.audit._scores import Scores
-from phasord.grid.audit._search import Blame, Outcome, Rules, Search, scaled_threshold
-from phasord.grid.audit._suspects import BadMeter, Suspect, describe_suspect, name_rivals
+from phasord.grid.audit._search import Blame, Outcome, Rules, scaled_threshold
+from phasord.grid.audit._suspects import BadMeter, Suspect, describe_shunt, describe_suspect, name_rivals
 from phasord.grid.audit._window_data import WindowData, compress, select_data
 from phasord.grid.audit._window_model import Components, WindowModel
 from phasord.kernels._jit import Bools, Floats, Ints
@@ -23,7 +25,14 @@ MOST_FINDINGS = 60
 _FALSE_ALARM_SHARE = 1e-4
 _MARGIN = 12.0
 _MOST_ROUNDS = 3
+_NOISE_ROUNDS, _SETTLED_FACTOR, _LEAST_WIDTH_FOR_ROWS = 4, 1.2, 4
+_MOST_NOISE_SCALE = 30.0
+"""Noise with a memory of 30 s is about this much more, in the mean of a window, than white noise of its size."""
+_SHUNT_LOSS_SHARE = 0.2
+"""What takes less active power than this share of its reactive power is a shunt, not a load."""
 _MISFIT_FACTOR = 20.0
+_NOTHING_SHARE = 1e-4
+"""A truth under this share of the reading is no ratio of any instrument."""
 _LEAST_CHARGING_PU = 0.005
 
 
@@ -48,6 +57,8 @@ class WindowTask:
     """When each branch was last switched or tapped."""
     tolerances: Tolerances
     threshold: float | None = None
+    model_error: ModelError | None = None
+    """None finds it from the data."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,12 +73,15 @@ class WindowAudit:
     misfit: float
     """The objective over its degrees of freedom, after the corrections."""
     complete: bool
+    model_error: ModelError | None = None
+    """The prior on every parameter, as it was given or found."""
 
 
 def audit_window(task: WindowTask) -> WindowAudit:
     network = with_jumpers_lengthened(task.network)
     with np.errstate(all="ignore"):
-        data = select_data(network, task.meters, task.blocks, task.changed_ns) if task.blocks else None
+        meters = _with_ratings(network, task.meters)
+        data = select_data(network, meters, task.blocks, task.changed_ns) if task.blocks else None
         if data is None or not data.meters.is_voltage.any():
             unknown = np.full((len(PARAMETERS), len(network.branches)), np.nan)
             return WindowAudit([], [], np.nan, unknown, int(auditable(network).sum()), 0, np.nan, True)
@@ -83,27 +97,40 @@ def audit_window(task: WindowTask) -> WindowAudit:
         return attempt.report(data.meters.branch_position[~kept])
 
 
+def _with_ratings(network: Network, meters: Meters) -> Meters:
+    """A current of unknown rating is given a usual one, so that its error grows at a light load.
+
+    At the rating it keeps the plain class that the map states, in angle as well as in ratio.
+    """
+    rated = meters.with_typical_ratings(network)
+    widening = rated.errors.steady_sigma() / meters.errors.steady_sigma()
+    classes = meters.errors.accuracy_class / np.nan_to_num(widening, nan=1.0)
+    return replace(rated, errors=rated.errors._replace(accuracy_class=classes))
+
+
 class _Attempt:
     """One search on one set of rows. It is made again without the channels that no gain can mend."""
 
     def __init__(self, task: WindowTask, network: Network, data: WindowData, components: Components) -> None:
         self._task = task
         self._data = data
-        self._model = model = WindowModel(network, data.meters, components)
+        self._model = model = WindowModel(network, data.meters, components, task.model_error or ModelError())
         fit, seen = self._first_fit()
+        redundancy = max(int(seen[data.meters.bus_position].sum() - seen.sum()), 1)
+        fit = self._weigh_noise(fit, redundancy)
         branches = network.branches
         model.allowed[: count_parameters(network)] &= np.tile(
             seen[branches.from_position] & seen[branches.to_position], len(PARAMETERS)
         )
         scores = Scores(model, fit)
         tested = scores.testable() & model.allowed
-        self._sigma_pu = (
-            1 / np.sqrt(np.where(tested, scores.information(), np.nan))[: count_parameters(network)]
-        )
+        parameters = np.arange(count_parameters(network))
+        sigma_pu = 1 / np.sqrt(np.where(tested, scores.information(), np.nan))[parameters]
+        self._sigma_pu = scores.measured_sigma(sigma_pu, parameters)
         self._threshold = task.threshold or scaled_threshold(int(tested.sum()), _FALSE_ALARM_SHARE)
-        self._freedom = 2.0 * model.width * max(int(seen[data.meters.bus_position].sum() - seen.sum()), 1)
+        self._freedom = 2.0 * model.width * redundancy
         rules = Rules(self._threshold, MOST_FINDINGS, _MARGIN, _MARGIN, self._freedom)
-        self._outcome: Outcome = Search(model, rules).run(fit, scores)
+        self._outcome: Outcome = search_with_prior(model, fit, rules, task.model_error is None)
         squares = np.abs(self._outcome.scores.remainder.reshape(-1, model.width)) ** 2
         self._squares = np.where(data.meters.is_zero_injection, 0.0, squares.sum(axis=1))
         self._usual = max(
@@ -119,9 +146,8 @@ class _Attempt:
         first_meter = count_parameters(network)
         meters = [blame for blame in outcome.blames if blame.hypothesis >= first_meter]
         distrusted = {*discarded_branches.tolist()}
-        distrusted |= {
-            int(self._data.meters.branch_position[blame.hypothesis - first_meter]) for blame in meters
-        }
+        rows = self._model.hypothesis_rows[[blame.hypothesis - first_meter for blame in meters]]
+        distrusted.update(self._data.meters.branch_position[rows].tolist())
         suspects = [
             self._judged(describe_suspect(network, outcome, blame, self._name), distrusted)
             for blame in outcome.blames
@@ -137,6 +163,7 @@ class _Attempt:
             self._data.readings_pu.shape[1],
             outcome.scores.objective / self._freedom,
             outcome.complete,
+            self._model.model_error,
         )
 
     def _first_fit(self) -> tuple[Iterate, Bools]:
@@ -147,6 +174,31 @@ class _Attempt:
         return start_at(model, model.advance(nothing, projection.fit(residual)))._replace(
             converged=True
         ), seen
+
+    def _weigh_noise(self, fit: Iterate, redundancy: int) -> Iterate:
+        """Noise with a memory averages out far less than the stated noise would. The variations show by how much:
+        first for all rows together, and then for those whose memory is longer than most."""
+        model, scale = self._model, 1.0
+        is_measured = ~self._data.meters.is_zero_injection
+        expected = 2 * redundancy / len(is_measured)
+        own = np.ones(len(is_measured))
+        for _ in range(_NOISE_ROUNDS):
+            model.weigh(scale * own, fit.voltage_pu)
+            fit = refine(model, fit, most_iterations=2)
+            if model.width == 1:
+                break
+            projection, residual = linearise(model, fit)
+            variations = np.abs(projection.remainder(residual).reshape(-1, model.width)[:, 1:]) ** 2
+            # Rows differ in how much of their error shows, so it takes a mean; trimmed, for gross errors.
+            squares = variations[is_measured].mean(axis=1)
+            factor = np.sqrt(np.minimum(squares, 2 * np.quantile(squares, 0.7)).mean() / expected)
+            if factor > _SETTLED_FACTOR:
+                scale = min(scale * factor, _MOST_NOISE_SCALE)
+            elif model.width >= _LEAST_WIDTH_FOR_ROWS:
+                # A wrong parameter or gain shows in one or two variations, and noise in all of them.
+                own *= np.sqrt(np.maximum(np.median(variations, axis=1) / (2 * np.log(2)), 1.0))
+        model.weigh(np.minimum(scale * own, _MOST_NOISE_SCALE), fit.voltage_pu)
+        return fit
 
     def _judged(self, suspect: Suspect, distrusted: set[int]) -> Suspect:
         if suspect.status not in ("identified", "grouped"):
@@ -167,16 +219,27 @@ class _Attempt:
 
     def _bad_meter(self, blame: Blame) -> BadMeter:
         network = self._model.network
-        row = blame.hypothesis - count_parameters(network)
+        index = blame.hypothesis - count_parameters(network)
         correction = complex(self._outcome.fit.corrections[blame.hypothesis])
-        if self._data.point[row] < 0:
-            fault = f"the bus takes {abs(correction) * network.base_mva:.3g} MVA"
+        if index < len(self._data.point) and self._data.point[index] >= 0:
+            fault = _describe_gain(1 - correction)
+        elif abs(correction.real) < _SHUNT_LOSS_SHARE * abs(correction.imag):
+            fault = describe_shunt(correction.imag * network.base_mva)
         else:
-            gain = 1 / np.complex128(1 - correction)
-            fault = f"reads {abs(gain):.4g} times the truth, turned by {np.angle(gain, deg=True):.2f} degrees"
-        return BadMeter(self._name(row), blame.score, fault, name_rivals(network, blame, self._name))
+            fault = f"the bus takes {abs(correction) * network.base_mva:.3g} MVA"
+        return BadMeter(self._name(index), blame.score, fault, name_rivals(network, blame, self._name))
 
-    def _name(self, row: int) -> str:
-        if (point := int(self._data.point[row])) >= 0:
-            return self._task.names[point]
-        return f"zero injection at {self._model.network.buses.number[self._data.meters.bus_position[row]]}"
+    def _name(self, index: int) -> str:
+        row = self._model.hypothesis_rows[index]
+        bus = self._model.network.buses.number[self._data.meters.bus_position[row]]
+        if index != row:
+            return f"shunt at {bus}"
+        point = int(self._data.point[row])
+        return self._task.names[point] if point >= 0 else f"zero injection at {bus}"
+
+
+def _describe_gain(cure: complex) -> str:
+    """`cure` is the truth over the reading."""
+    if abs(cure) < _NOTHING_SHARE:
+        return "reads something where there is next to nothing"
+    return f"reads {1 / abs(cure):.4g} times the truth, turned by {-np.angle(cure, deg=True):.2f} degrees"

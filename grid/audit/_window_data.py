@@ -11,7 +11,7 @@ import numpy as np
 
 from phasord.grid._core.meters import Meters
 from phasord.grid._core.rows import Rows
-from phasord.grid._core.uncertainty import LEAST_ERROR
+from phasord.grid._core.uncertainty import LEAST_ERROR, ModelError, rounding_sigma
 from phasord.grid._core.windows import Block
 from phasord.grid._network import Network
 from phasord.grid.audit._window_model import Components, WindowModel
@@ -47,11 +47,13 @@ def select_data(network: Network, meters: Meters, blocks: Sequence[Block], chang
     variance = np.zeros(readings.shape)
     readings[:points] = np.transpose([block.mean_pu for block in blocks])
     variance[:points] = np.transpose([block.variance_pu for block in blocks])
+    floor = meters.errors.floor_pu[:, None] ** 2 / [block.frames for block in blocks]
     size = np.abs(readings)
     currents = size[~meters.is_voltage & (size > 0).any(axis=1)]
     typical = float(np.nanmedian(currents)) if currents.size else 1.0
     least = np.maximum(size, _SMALL_CURRENT * typical * ~meters.is_voltage[:, None])
     variance = variance * (least / np.maximum(size, 1e-3 * least + 1e-300)) ** 2 + (LEAST_ERROR * least) ** 2
+    variance += floor
     rows = Rows(network, meters)
     starts_ns = np.array([block.start_ns for block in blocks])
     doubtful = (starts_ns < changed_ns[:, None]) | _contradicted(network, meters, size / typical)
@@ -80,8 +82,12 @@ def compress(data: WindowData, buses: int) -> Components:
     norm = np.linalg.norm(weights)
     mixture = weights[:, None] * vectors[:, ::-1][:, :count] / norm
     load = np.log(np.abs(data.readings_pu) + 1e-9)
-    drift = _DRIFT_SHARE * data.readings_pu * (load - load.mean(axis=1, keepdims=True))
-    return Components(data.readings_pu @ mixture, drift @ mixture, noise / norm)
+    level = _DRIFT_SHARE * (load - load.mean(axis=1, keepdims=True))
+    drift = np.stack([(data.readings_pu * shape) @ mixture for shape in (level, level**2 / 2)], axis=2)
+    errors, size = data.meters.errors, np.abs(data.readings_pu)
+    frame_noise = np.hypot(errors.noise * size.min(axis=1), errors.floor_pu)
+    rounding = rounding_sigma(errors.rating_pu, frame_noise)
+    return Components(data.readings_pu @ mixture, drift, noise / norm, rounding, size.mean(axis=1))
 
 
 def _contradicted(network: Network, meters: Meters, size: Floats) -> Bools:
@@ -112,7 +118,13 @@ def _disturbed(network: Network, data: WindowData) -> Bools:
         return np.zeros(data.readings_pu.shape, np.bool_)
     size = np.median(np.abs(data.readings_pu), axis=1, keepdims=True) + 0j
     noise = np.sqrt(np.median(data.variance_pu, axis=1))
-    model = WindowModel(network, data.meters, Components(size, 0 * size, noise))
+    rounding = rounding_sigma(data.meters.errors.rating_pu, 0 * noise)
+    model = WindowModel(
+        network,
+        data.meters,
+        Components(size, 0 * size[:, :, None], noise, rounding, size[:, 0].real),
+        ModelError(),
+    )
     projection, _ = model.linearise(network, np.zeros((len(network.buses), 1), np.complex128), False)
     residuals = np.transpose(
         [projection.remainder(model.whiten(block[:, None])) for block in data.readings_pu.T]
