@@ -79,7 +79,7 @@ def rounding_sigma(rating: Floats, noise: Floats) -> Floats:
     A phasor of 16 bits has steps that matter at a light load. Noise of half a step makes them average out.
     """
     step = _STEP_SHARE * rating
-    return np.nan_to_num(step / np.sqrt(12) * np.exp(-2 * (np.pi * noise / step) ** 2))
+    return np.asarray(np.nan_to_num(step / np.sqrt(12) * np.exp(-2 * (np.pi * noise / step) ** 2)))
 
 
 def clock_variance(time_error_s: Floats, nominal_hz: float) -> Floats:

@@ -212,7 +212,7 @@ def _reactance(value_ohm: float, sigma_ohm: float, other_ohm: float | None) -> I
 def _reactors(guess_us: float, fit: JointFit) -> Interval:
     row = np.zeros(len(fit.unknowns))
     row[priors.REACTOR_COLUMN] = 1e6 * fit.priors.columns[-1, priors.Y, priors.REACTOR_COLUMN].imag
-    return Interval.around(guess_us + row @ fit.unknowns, fit.sigma(row))
+    return Interval.around(guess_us + float(row @ fit.unknowns), fit.sigma(row))
 
 
 def _resistance(value_ohm: float, sigma_ohm: float) -> Interval:
