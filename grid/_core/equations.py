@@ -65,6 +65,7 @@ class Structure:
         self.pickup_pu: Floats = pickup_pu[self.bus] * (self.branch >= 0)
         """What a metered current may read while its branch is open."""
         self.branch_pickup_pu: Floats = pickup_pu[network.branches.from_position]
+        self.voltage_rows: Ints = np.flatnonzero(self.is_voltage)
         self._lay_out(network)
 
     def __len__(self) -> int:

@@ -95,7 +95,7 @@ class Weigher:
         self.scales = ErrorScales()
         self._structure, self._model_error = structure, model_error
         points, count = structure.points, len(structure.points)
-        self._voltages = np.flatnonzero(structure.is_voltage).astype(np.uint32)
+        self._voltages = structure.voltage_rows.astype(np.uint32)
         self._three_phase = np.flatnonzero(points.channel_rows[:, 1] >= 0)
         declared, self._typical_errors = _instrument_errors(network, structure)
         self._is_unrated = np.isnan(declared.rating_pu)

@@ -23,6 +23,16 @@ TIE_SCORE = 3.0
 _MOST_EXCESS = 3.0
 """The square of an error at the edge of its class, over the variance that the class gives it."""
 _LARGEST_GROUP = 12
+_REMOVAL_ROWS = 400_000
+_SUSPECT_SCORE = 6.5
+"""No row that scores less is rejected by any test. It is above the score that readmits."""
+_CLASS_MARGIN = 1.5
+"""An instrument in service may be somewhat outside its class and still be of use."""
+
+
+def most_removals(rows: int) -> int:
+    """How many fit into a frame period. The next set takes up the rest."""
+    return int(np.clip(_REMOVAL_ROWS // max(rows, 1), 6, 100))
 
 
 def score_limit(factor: Factorisation) -> float:
@@ -35,9 +45,33 @@ def passes_chi_square(fit: LinearFit) -> bool:
 
 
 def find_worst(fit: LinearFit) -> int | None:
-    """The row to remove next, if any.
+    """The row to remove next, if any."""
+    if fit.scores[fit.worst_row] < _SUSPECT_SCORE:
+        return None
+    row = _find_largest_residual(fit)
+    return _find_out_of_class(fit) if row is None else row
 
-    One bad channel among thousands hardly moves the chi-square sum, so passing that test does not end
+
+def _find_out_of_class(fit: LinearFit) -> int | None:
+    """A class is a bound. Where the other channels fix a voltage well, that is a sharper test than its variance."""
+    structure = fit.factor.model.structure
+    rows = structure.voltage_rows[fit.scores[structure.voltage_rows] > _SUSPECT_SCORE]
+    if not len(rows):
+        return None
+    errors, variances = fit.errors(rows)
+    size = np.abs(fit.readings[rows])
+    instruments = structure.meters.errors.select(rows)
+    excess = (
+        np.abs(size - np.abs(fit.readings[rows] - errors))
+        - _CLASS_MARGIN * instruments.accuracy_class / 100 * size
+    )
+    others = variances - 1 / fit.factor.weights[rows]
+    scores = np.maximum(excess, 0) ** 2 / (others + 2 * (instruments.noise * size) ** 2 + 1e-12)
+    return int(rows[scores.argmax()]) if scores.max() > score_limit(fit.factor) else None
+
+
+def _find_largest_residual(fit: LinearFit) -> int | None:
+    """One bad channel among thousands hardly moves the chi-square sum, so passing that test does not end
     the search. Failing it lowers the limit on the normalised residuals.
     """
     row = fit.worst_row

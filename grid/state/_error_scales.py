@@ -29,6 +29,9 @@ from phasord.kernels._jit import Ints
 _LADDER = (1 / 32, 1 / 8, 1 / 4, 1 / 2, 0.7, 1.0, 1.4, 2.0, 3.0)
 _PRICE_OF_HALVING, _PRICE_OF_DOUBLING = 1.0, 0.5
 """In log-likelihood. A sigma that is too small does more harm than one that is too large."""
+_MARGIN = 1.25
+"""The weights use this multiple of the likeliest scale. That is itself uncertain, and the error of a real
+parameter lies along a line, so that it leaves a circle of given variance more often than a round error does."""
 _LEAST_GAIN = 0.5
 """So that noise does not move a scale to and fro."""
 _MORE_REDUNDANCY = 1.25
@@ -51,7 +54,9 @@ class ScaleSearch:
             weigher.has_unrated_currents,
         )
         self._free = list(compress(ErrorScales._fields, are_free))
+        self._likeliest = weigher.scales
         self._steps: Generator[None, None, None] | None = None
+        weigher.scales = self._with_margin()
         self._backoff = Backoff()
         self._redundancy = 0
 
@@ -75,6 +80,7 @@ class ScaleSearch:
             count = trials_per_set(len(readings.valid)) * (_FIRST_SET_SHARES if is_first else 1)
             if len(list(islice(self._steps, count))) < count:
                 self._steps = None
+            self._weigher.scales = self._with_margin()
         return self._weigher.scales != scales
 
     def _search(self, fit: LinearFit, readings: RowReadings, out: Ints) -> Generator[None, None, None]:
@@ -93,19 +99,24 @@ class ScaleSearch:
                 + _price(scales, self._free)
             )
 
-        costs = {weigher.scales: cost(weigher.scales)}
+        costs = {self._likeliest: cost(self._likeliest)}
         while True:
-            start = weigher.scales
+            start = self._likeliest
             for name, step in ((name, step) for name in self._free for step in (-1, 1)):
-                while (scales := _moved(weigher.scales, name, step)) is not None:
+                while (scales := _moved(self._likeliest, name, step)) is not None:
                     if scales not in costs:
                         yield
                         costs[scales] = cost(scales)
-                    if not costs[scales] < costs[weigher.scales] - _LEAST_GAIN:
+                    if not costs[scales] < costs[self._likeliest] - _LEAST_GAIN:
                         break
-                    weigher.scales = scales
-            if weigher.scales == start:
+                    self._likeliest = scales
+            if self._likeliest == start:
                 return
+
+    def _with_margin(self) -> ErrorScales:
+        return self._likeliest._replace(
+            **{name: _MARGIN * getattr(self._likeliest, name) for name in self._free}
+        )
 
 
 def _moved(scales: ErrorScales, name: str, step: int) -> ErrorScales | None:

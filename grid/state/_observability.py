@@ -64,7 +64,8 @@ def assess_observability(
     is_known = (adjacent & (sigma_pu < 10 * max_sigma_pu)) | (sigma_pu < max_sigma_pu)
     if (is_known & ~adjacent).any():
         is_known &= adjacent | ~_in_null_space(factor)
-    is_known &= factor.is_sound
+    # Charging alone gives a voltage's size only through the file's B, whose errors may all lean one way.
+    is_known &= (np.bincount(model.islands, measured) > 0)[model.islands] & factor.is_sound
     observability = np.where(
         is_known, Observability.INFERRED - adjacent - measured, Observability.UNOBSERVABLE
     )

@@ -64,6 +64,7 @@ class Rejections:
     def bar(self, time_ns: int, impossible: Ints, readings: RowReadings) -> None:
         """Keep out the `impossible` rows, and no longer those that have stopped being so."""
         if len(impossible) or self.is_impossible.any():
+            impossible = impossible[~self.is_held[impossible]]
             barred = np.flatnonzero(self.is_impossible & readings.valid)
             self.release(np.setdiff1d(barred, impossible, assume_unique=True).tolist())
             self.add(time_ns, map(Removal, impossible[~self.is_impossible[impossible]].tolist()), readings)

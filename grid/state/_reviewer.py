@@ -62,8 +62,8 @@ class Reviewer:
         self._reviewed = np.zeros(count, np.bool_)
         self._lately_pu = np.zeros(count)
         self._idle_looks = np.zeros(count, np.int8)
-        self._is_faint = np.zeros(count, np.bool_)
-        """It reads nothing, but not a clean zero."""
+        self._is_zero = np.zeros(count, np.bool_)
+        """Per row: a current that is not merely faint, but a clean zero."""
         self._look_ns = self._recheck_ns = self._whole_ns = 0
         self._backoff = Backoff()
         self._first_ns: int | None = None
@@ -74,7 +74,7 @@ class Reviewer:
         self._reviewed[:] = False
         self._look_ns = 0
         # A switching moves the flows, and may well have left one of them faint.
-        self._lately_pu[self._is_faint] = self._idle_looks[self._is_faint] = 0
+        self._lately_pu[~self._is_zero] = self._idle_looks[~self._is_zero] = 0
 
     def advance(self, time_ns: int, fit: LinearFit, readings: RowReadings, is_whole: bool) -> Verdict | None:
         """Run this set's share of the trials. A set that every source is due in, `is_whole`, is the best evidence."""
@@ -104,7 +104,7 @@ class Reviewer:
             [rival for row in lasting.tolist() for rival in rejections.rivals.get(row, ())], np.int64
         )
         is_sudden = self._first_ns is not None and bool((rejections.since_ns[lasting] > self._first_ns).any())
-        out = rejections.is_out.copy(), is_barred
+        out = rejections.is_out.copy(), rejections.is_held.copy(), is_barred
         evidence = Evidence(fit.factor.model, readings, fit.unknowns, *out, lasting, rivals, is_sudden)
         return Trials(evidence, self._weigher)
 
@@ -155,7 +155,7 @@ class Reviewer:
         size, branch = np.abs(readings.value), model.structure.branch
         is_current = readings.valid & ~rejections.is_held & ~rejections.is_impossible & (branch >= 0)
         reads_nothing = is_current & (size < readings.idle_pu)
-        self._is_faint = reads_nothing & (_COLLAPSE_FACTOR * size > readings.idle_pu)
+        self._is_zero = reads_nothing & (_COLLAPSE_FACTOR * size < readings.idle_pu)
         has_fallen = (self._lately_pu > np.maximum(_COLLAPSE_FACTOR * size, readings.idle_pu)) | (
             self._idle_looks > 0
         )

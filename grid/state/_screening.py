@@ -14,14 +14,14 @@ import numpy as np
 from phasord.grid._core.equations import Equations
 from phasord.grid._core.incremental import Factorisations, LinearFit
 from phasord.grid._core.weights import RowReadings, Weigher
-from phasord.grid.state._bad_data import find_worst, remove_bad_rows
+from phasord.grid.state._bad_data import find_worst, most_removals, remove_bad_rows
 from phasord.grid.state._disturbance import Disturbance, have_jumped
 from phasord.grid.state._rejections import Rejections
 from phasord.grid.state._ties import Hints, Removal
 from phasord.kernels._jit import Complexes
 
-_REMOVAL_ROWS = 400_000
-"""Over the number of rows: how many removals fit into a frame period. The next set takes up the rest."""
+_WILD_PU = 2.0
+"""A fit is tied to where it starts from, so it must not start from a state that garbage has thrown this far."""
 
 
 class Screening:
@@ -31,7 +31,7 @@ class Screening:
         self.doubted_laws: frozenset[int] = frozenset()
         self.factors = Factorisations()
         self._weigher, self._rejections = weigher, rejections
-        self._most_removals = int(np.clip(_REMOVAL_ROWS // max(len(structure), 1), 4, 100))
+        self._most_removals = most_removals(len(structure))
         self._start: LinearFit | Complexes = np.zeros(len(structure.pattern.order), np.complex128)
 
     def screen(
@@ -62,7 +62,8 @@ class Screening:
             self.factors.keep(fit.factor)
         if len(out := np.flatnonzero(rejections.is_out & readings.valid)):
             rejections.note(time_ns, out, fit, readings, phases_pu)
-        self._start = fit
+        is_wild = not np.abs(model.structure.voltages(fit.unknowns).view(np.float64)).max() < _WILD_PU
+        self._start = np.zeros_like(fit.unknowns) if is_wild else fit
         return fit, readings
 
     def _remove(self, fit: LinearFit, readings: RowReadings) -> tuple[LinearFit, list[Removal]]:

@@ -12,6 +12,7 @@ A trial mends the readings. If it is adopted, its channels are *held* out, whate
 since nothing is applied for the user. They are let in again once they fit better as they are than mended.
 """
 
+from collections import Counter
 from collections.abc import Iterator
 from typing import Literal, NamedTuple
 
@@ -22,11 +23,15 @@ from phasord.grid._core.mistakes import Mistake, fitting_mistake
 from phasord.grid._topology import around
 from phasord.grid.state._bad_data import READMIT_SCORE
 from phasord.grid.state._trials import Trial, Trials
-from phasord.kernels._jit import Bools, Complexes, Ints
+from phasord.kernels._jit import Bools, Complexes, Floats, Ints
 
 _MOST_PMUS = 8
 _RATIO_TOLERANCE = 0.1
 """Of a ratio that is fitted to many channels, within which it names a mistake."""
+_ROUGH_TOLERANCE = 0.7
+_LEAST_SPREAD = 0.03
+"""So that no one current decides for its PMU."""
+_MOST_ROUNDS = 6
 _SOUND_SHARE = 0.6
 """Of the mended channels, more than this share must then fit."""
 _MOST_BAYS = 40
@@ -131,7 +136,7 @@ def _try(trials: Trials, error: SharedError, pardoned: Bools) -> tuple[Trial, He
 
 def _wrong_scale_of_voltages(trials: Trials) -> SharedError | None:
     """Voltages are near 1 pu, so their scale shows on its face."""
-    rows = np.flatnonzero(trials.structure.is_voltage & trials.readings.valid)
+    rows = np.flatnonzero(trials.structure.is_voltage & trials.readings.valid & ~trials.evidence.is_held)
     sizes = np.abs(trials.readings.value[rows])
     is_odd = (sizes < _LOWEST_SAG_PU) | (sizes > _HIGHEST_SWELL_PU)
     rows, sizes = rows[is_odd], sizes[is_odd]
@@ -146,41 +151,58 @@ def _wrong_scale_of_voltages(trials: Trials) -> SharedError | None:
 
 def _common_mistake(trials: Trials, factor: Factorisation, currents: Bools) -> SharedError | None:
     multiple, _ = trials.best_multiple(factor, trials.readings.value * currents)
-    mistake = (
-        fitting_mistake(1 / (1 + multiple), _RATIO_TOLERANCE, is_voltage=False) if multiple != -1 else None
-    )
+    ratio = 1 / (1 + multiple) if multiple != -1 else np.inf
+    # Readings in the wrong unit have the wrong weights too, so their ratio comes out only roughly.
+    tolerance = _RATIO_TOLERANCE if 0.01 < abs(ratio) < 100 else _ROUGH_TOLERANCE
+    mistake = fitting_mistake(ratio, tolerance, is_voltage=False)
     return SharedError("currents", np.flatnonzero(currents), mistake.ratio, mistake) if mistake else None
 
 
 def _mistake_of_some_pmus(trials: Trials, is_current: Bools) -> SharedError | None:
-    """The PMUs whose currents are off by one mistake from those that the voltages alone would drive."""
-    readings, pmus = trials.readings, _pmu_of_rows(trials)
-    in_use = readings.valid & ~trials.evidence.is_barred & ~is_current
-    fit = Factorisation.build(trials.model, in_use / readings.variance).fit(
-        readings.value, trials.evidence.unknowns
+    """The PMUs whose currents are off by one mistake from those that the voltages alone would drive.
+
+    Each PMU that is so found to be sound or wrong then helps to judge its neighbours.
+    """
+    pmus, mistake = _pmu_of_rows(trials), None
+    undecided, wrong = is_current.copy(), np.zeros_like(is_current)
+    for _ in range(_MOST_ROUNDS):
+        value = trials.readings.value / np.where(wrong, mistake.ratio if mistake else 1, 1)
+        ratios, spreads = _ratios_of_pmus(trials, value, undecided)
+        if mistake is None:
+            clear = np.flatnonzero(spreads < _ROUGH_TOLERANCE / 3)
+            named = Counter(
+                fitting_mistake(ratios[k], _RATIO_TOLERANCE + 2 * spreads[k], False) for k in clear
+            )
+            if (mistake := max(filter(None, named), key=named.__getitem__, default=None)) is None:
+                return None
+        odds = (np.abs(ratios - 1) ** 2 - np.abs(ratios - mistake.ratio) ** 2) / spreads**2
+        wrong |= undecided & (odds > READMIT_SCORE)[pmus]
+        if not (decided := undecided & (np.abs(odds) > READMIT_SCORE)[pmus]).any():
+            break
+        undecided &= ~decided
+    assert mistake
+    is_shared = len(np.unique(pmus[wrong])) > 1
+    return SharedError("currents", np.flatnonzero(wrong), mistake.ratio, mistake) if is_shared else None
+
+
+def _ratios_of_pmus(trials: Trials, value: Complexes, judged: Bools) -> tuple[Complexes, Floats]:
+    """Per PMU: its `judged` rows over what the other rows expect of them, and the sigma of that."""
+    fit = trials.fit_without(judged, value)
+    rows, count = np.flatnonzero(judged), trials.structure.points.pmu_position.max() + 1
+    pmus, expected = trials.structure.points.pmu_position[rows], fit.predicted[rows]
+    weights = 1 / (fit.factor.estimate_variance[rows] + np.abs(_LEAST_SPREAD * expected) ** 2 + 1e-12)
+    strengths, pulls = (
+        np.bincount(pmus, weights * np.abs(expected) ** 2, count) + 1e-12,
+        np.zeros(count, np.complex128),
     )
-    rows = np.flatnonzero(is_current)
-    expected, weights = fit.predicted[rows], 1 / (fit.factor.estimate_variance[rows] + 1e-12)
-    strengths = np.bincount(pmus[rows], weights * np.abs(expected) ** 2)
-    pulls = np.zeros(len(strengths), np.complex128)
-    np.add.at(pulls, pmus[rows], weights * expected.conj() * readings.value[rows])
-    found: dict[Mistake, list[int]] = {}
-    for pmu in np.flatnonzero(strengths > 2 * READMIT_SCORE).tolist():
-        tolerance = _RATIO_TOLERANCE + 2 / np.sqrt(strengths[pmu])
-        if mistake := fitting_mistake(pulls[pmu] / strengths[pmu], tolerance, is_voltage=False):
-            found.setdefault(mistake, []).append(pmu)
-    mistake = max(found, key=lambda each: len(found[each]), default=None)
-    if mistake is None or len(found[mistake]) < 2:
-        return None
-    return SharedError("currents", rows[np.isin(pmus[rows], found[mistake])], mistake.ratio, mistake)
+    np.add.at(pulls, pmus, weights * expected.conj() * value[rows])
+    return pulls / strengths, 1 / np.sqrt(strengths)
 
 
 def _likeliest_swap(trials: Trials, factor: Factorisation, currents: Bools) -> SharedError | None:
     """The two currents that best fit each other's bays, by what the other PMUs expect there."""
     rows, readings = np.flatnonzero(currents)[:_MOST_BAYS], trials.readings
-    fit = Factorisation.build(trials.model, factor.weights * ~currents).fit(
-        readings.value, trials.evidence.unknowns
-    )
+    fit = Factorisation.build(trials.model, factor.weights * ~currents).fit(readings.value, trials.base)
     variance = fit.factor.estimate_variance[rows] + readings.variance[rows, None]
     costs = (
         np.abs(readings.value[rows, None] - fit.predicted[rows]) ** 2 / variance

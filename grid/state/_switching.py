@@ -23,10 +23,12 @@ from phasord.kernels._jit import Bools, Ints
 _MOST_BRANCHES = 16
 _LIVE_PU = 0.5
 _BLIND_PU = 0.05
+_IN_STEP_PU = 0.1
 _SEEN_CHARGING_PU = 0.01
-_UNMETERED_SCORES = 100.0, 1000.0
-"""A smaller disagreement is too easily matched, by chance, by one of the unmetered branches around it. The
-first is for one that began while we watched, and the second for one that a wrong parameter could give."""
+_LARGE_SCORE = 100.0
+"""A smaller disagreement is too easily matched, by chance, by opening an idle or unmetered branch close by."""
+_LARGE_OLD_SCORE = 1000.0
+"""The same for an unmetered branch, if a wrong parameter could as well be behind the disagreement."""
 
 
 class Switched(NamedTuple):
@@ -84,7 +86,8 @@ class Switching:
         is_summed = np.zeros(len(self._network.buses), np.bool_)
         is_summed[structure.bus[structure.is_balance & trials.readings.valid]] = True
         is_candidate = self._is_near & (is_summed[branches.from_position] | is_summed[branches.to_position])
-        is_candidate &= self._are_near_large_residual() | self._live.contradicted
+        least_score = _LARGE_SCORE if trials.evidence.is_sudden else _LARGE_OLD_SCORE
+        is_candidate &= self._are_near_residual(least_score) | self._live.contradicted
         is_candidate[[*structure.branch[self._rows].tolist(), *trusted]] = False
         suspects = np.flatnonzero(is_candidate)
         is_at = trials.suspect_buses(0).astype(np.int64)
@@ -99,7 +102,10 @@ class Switching:
         branch = structure.branch[rows]
         is_failing = is_out[rows] | is_out[structure.first_law + branch]
         is_doubted = is_failing | (self._live.contradicted & self._is_near)[branch]
-        is_idle = currents.reads_nothing[rows] & self._is_near[branch]
+        is_idle = (
+            currents.reads_nothing[rows]
+            & (self._is_near & (self._are_near_residual(_LARGE_SCORE) | self._live.contradicted))[branch]
+        )
         is_odd = np.where(branches.in_service[branch], is_idle, is_doubted)
         odd = rows[is_odd][np.argsort(~is_failing[is_odd], kind="stable")]
         suspects = dict.fromkeys(
@@ -119,13 +125,12 @@ class Switching:
         is_checked = flipped.fit.factor.rank < trials.base.factor.rank + 0.5
         return -TIE_SCORE if self._live.contradicted[branch] and is_checked else trials.penalty / 2
 
-    def _are_near_large_residual(self) -> Bools:
+    def _are_near_residual(self, least_score: float) -> Bools:
         """Per branch."""
         trials, branches = self._trials, self._network.branches
         rows, base = trials.evidence.lasting, trials.base
         variance = trials.readings.variance[rows] + base.factor.estimate_variance[rows]
-        least = _UNMETERED_SCORES[0 if trials.evidence.is_sudden else 1]
-        rows = rows[np.abs(base.residuals(rows)) ** 2 > least * variance]
+        rows = rows[np.abs(base.residuals(rows)) ** 2 > least_score * variance]
         is_near = around(self._network, self._structure.bus[rows], 3)
         return is_near[branches.from_position] | is_near[branches.to_position]
 
@@ -135,7 +140,22 @@ class Switching:
         # Cutting a bus off would explain any error of its voltage channel, but then it would be dead.
         is_cut_off = trial.fit.factor.model.unsupplied & ~trials.model.unsupplied
         voltages = trials.readings.value[structure.is_voltage & is_cut_off[structure.bus]]
-        return trial._replace(cost=np.inf) if (np.abs(voltages) > _LIVE_PU).any() else trial
+        is_refuted = (np.abs(voltages) > _LIVE_PU).any() or self._stays_in_step(branch, trial)
+        return trial._replace(cost=np.inf) if is_refuted else trial
+
+    def _stays_in_step(self, branch: int, opened: Trial) -> bool:
+        """It would leave two islands at nearly one voltage and angle: an idle step-up with a stale tap."""
+        model, ends = opened.fit.factor.model, self._ends(branch)
+        if (
+            model.islands[ends[0]] == model.islands[ends[1]]
+            or branch in self._structure.branch[self._currents.collapsed]
+        ):
+            return False
+        branches, columns = self._network.branches, self._structure.bus_column[ends]
+        start, end = opened.fit.unknowns[columns]
+        across = start / (branches.tap[branch] * np.exp(1j * branches.shift_rad[branch])) - end
+        is_seen = opened.fit.factor.unknown_variance[columns].max() < _BLIND_PU**2
+        return bool(is_seen and abs(end) > _LIVE_PU and abs(across) < _IN_STEP_PU)
 
     def _has_vanished(self, branch: int, opened: Trial) -> bool:
         """A current that nothing checks has fallen to zero, where the branch would carry some if closed."""

@@ -19,11 +19,9 @@ from phasord.grid._core.incremental import Factorisation, LinearFit
 from phasord.grid._core.live import Arrangement
 from phasord.grid._core.weights import RowReadings, Weigher
 from phasord.grid._topology import around
-from phasord.grid.state._bad_data import remove_bad_rows, score_limit
+from phasord.grid.state._bad_data import most_removals, remove_bad_rows, score_limit
 from phasord.grid.state._ties import Hints
 from phasord.kernels._jit import Bools, Complexes, Ints
-
-_MOST_REMOVALS = 12
 
 
 class Evidence(NamedTuple):
@@ -33,8 +31,9 @@ class Evidence(NamedTuple):
     readings: RowReadings
     unknowns: Complexes
     is_out: Bools
+    is_held: Bools
     is_barred: Bools
-    """Out for a reason that no change of the network can remove."""
+    """Held, or wrong on its face: out for a reason that no change of the network can remove."""
     lasting: Ints
     """The rejections to explain."""
     rivals: Ints
@@ -97,10 +96,16 @@ class Trials:
         if current_pu is not self._weigher.current_pu:
             readings = self._weigher.reweigh(readings, model, current_pu=current_pu)
             fit = self._fit(model, readings, pardoned, fit.unknowns)
-        most = min(int(np.count_nonzero(pardoned)) + 1, _MOST_REMOVALS)
+        most = min(int(np.count_nonzero(pardoned)) + 1, most_removals(len(pardoned)))
         fit, removals = remove_bad_rows(fit, readings, most, Hints())
         still_out = len(removals) + int(np.count_nonzero(self.is_out & ~pardoned))
         return Trial(fit.misfit + self.penalty * still_out, fit, pardoned)
+
+    def fit_without(self, left_out: Bools, value: Complexes) -> LinearFit:
+        """Of other values, with every rejection pardoned but for those `left_out`."""
+        readings = self._weigher.reweigh(self.readings._replace(value=value), self.model)
+        in_use = readings.valid & ~self.evidence.is_barred & ~left_out
+        return Factorisation.build(self.model, in_use / readings.variance).fit(value, self.evidence.unknowns)
 
     def gains(self, trial: Trial, least_gain: float) -> bool:
         """`least_gain` may be negative, for a hypothesis that has other evidence for it."""

@@ -40,6 +40,8 @@ _TOLERANCE_STEPS = 0.4
 """12 degrees, for a plant that runs at another output than the file's."""
 _NORMAL_PU = 0.2
 _LOOK_EVERY_NS, _NEW_NS = 500_000_000, 1_600_000_000
+_PENDING_NS = 30 * 10**9
+"""Another fault may hide a shift until that has been found, so a turn that was refused is tried again."""
 _WIRING_NS = 10**9
 """Rotated or reversed phases give the even multiples, so those wait until the wiring has been reviewed."""
 _NEVER_NS = np.iinfo(np.int64).max
@@ -51,10 +53,12 @@ class VectorGroups:
         branches, self._zone = live.file.branches, zones(live.file)
         self._ends = self._zone[branches.from_position], self._zone[branches.to_position]
         self._borders = np.flatnonzero(self._ends[0] != self._ends[1])
-        self._rows = np.flatnonzero(structure.is_voltage)
+        self._rows = structure.voltage_rows
         if len(np.unique(self._zone[structure.bus[self._rows]])) < 2:
             self._rows = self._rows[:0]
         self._first_ns = np.full(len(self._rows), _NEVER_NS)
+        self._is_pending = np.zeros(len(self._rows), np.bool_)
+        """Per witness: its zone seemed turned at the last look."""
         self._unseen = self._rows
         self._look_ns = _NEVER_NS
 
@@ -71,12 +75,13 @@ class VectorGroups:
 
     def look(self, time_ns: int, trials: Trials) -> Amended | None:
         age_ns = time_ns - self._first_ns
-        is_new = (age_ns >= 0) & (age_ns < _NEW_NS)
+        is_new = (age_ns >= 0) & (age_ns < np.where(self._is_pending, _PENDING_NS, _NEW_NS))
         self._look_ns = time_ns + _LOOK_EVERY_NS if is_new.any() else _NEVER_NS
         used = _is_normal(trials.readings, self._rows) & ~trials.evidence.is_barred[self._rows]
         if not (is_new & used).any():
             return None
         turns = self._zone_turns(trials.readings, self._rows[used], is_new[used], age_ns[used] >= _WIRING_NS)
+        self._is_pending = turns[self._zone[self._structure.bus[self._rows]]] != 0
         while turns.any():
             amended, doubted = self._try(trials, turns)
             if not doubted.any():
@@ -104,8 +109,12 @@ class VectorGroups:
         doubted = np.zeros(len(turns), np.bool_)
         far = trials.model.far_bus[failing]
         doubted[self._zone[np.append(structure.bus[failing], far[far >= 0])]] = True
+        doubted &= turns != 0
+        # A current may have a fault of its own. Then the turns in doubt must explain more than they leave.
+        if (structure.branch[failing] >= 0).all() and (doubted == (turns != 0)).all():
+            doubted &= not trials.gains(trial, trials.penalty / 2)
         is_no_worse = trial.cost < trials.present_cost + TIE_SCORE + trials.penalty
-        return Amended(corrections, np.flatnonzero(pardoned)) if is_no_worse else None, doubted & (turns != 0)
+        return Amended(corrections, np.flatnonzero(pardoned)) if is_no_worse else None, doubted
 
     def _zone_turns(self, readings: RowReadings, rows: Ints, is_new: Bools, may_be_even: Bools) -> Ints:
         """Per zone: the steps by which it leads what the live network has."""
