@@ -16,15 +16,16 @@ from phasord.grid.state._ties import Hints, Removal, settle_tie
 from phasord.kernels._jit import Bools, Ints
 
 _FALSE_ALARMS_PER_SET = 1e-3
-READMIT_SCORE = 5.0
-"""Well under the score that rejects, so that a channel near the limit does not come and go."""
+READMIT_SCORE = 7.5
+"""Well under the score that rejects, so that a channel near the limit does not come and go; and not
+so low that a sound channel which a transient has put out stays there."""
 TIE_SCORE = 3.0
 """Explanations whose scores are closer than this are within 20 times as likely as each other."""
 _MOST_EXCESS = 3.0
 """The square of an error at the edge of its class, over the variance that the class gives it."""
 _LARGEST_GROUP = 12
 _REMOVAL_ROWS = 400_000
-_SUSPECT_SCORE = 6.5
+_SUSPECT_SCORE = 8.0
 """No row that scores less is rejected by any test. It is above the score that readmits."""
 _CLASS_MARGIN = 1.5
 """An instrument in service may be somewhat outside its class and still be of use."""

@@ -65,7 +65,7 @@ class Disturbance:
             self._added = np.maximum(kept * self._added, self._moves(readings, self._sets[-2]))
             self.variance_pu = kept * self.variance_pu
             if time_ns - self._began_ns > _LONGEST_S * 1e9:
-                self.end()
+                self.ends(0)
 
     def begins(self, failing_rows: int) -> bool:
         if failing_rows < _LEAST_FAILING_ROWS or len(self._sets) < 3:
@@ -78,8 +78,10 @@ class Disturbance:
             self.variance_pu = np.zeros(len(self._structure.bus_column))
         return self.is_on
 
-    def end(self) -> None:
-        self._added = self.variance_pu = None
+    def ends(self, failing_rows: int) -> None:
+        """The plain variances fit all but so many rows."""
+        if failing_rows < _LEAST_FAILING_ROWS:
+            self._added = self.variance_pu = None
 
     def widened(self, readings: RowReadings) -> RowReadings:
         assert self._added is not None

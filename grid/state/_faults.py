@@ -19,6 +19,8 @@ from phasord.grid.state._shared_errors import SharedError
 from phasord.grid.state._ties import lies_along
 from phasord.kernels._jit import Ints
 
+_LEAST_CURED_SIGMAS = 5.0
+"""The cure of a smaller error would be in good part the other channels' errors."""
 _LARGEST_CURE = 1e4
 """A reading that is further from the truth than this factor is garbage, which no gain mends."""
 
@@ -140,7 +142,7 @@ class Faults:
         return adopted(self._live)
 
     def _doubted(self, point: int, found: Attribution) -> Attribution:
-        """Any one reading can be matched by some gain. That is a cure only if it is steady, and stands alone."""
+        """Any one reading can be matched by some gain. That is a cure only if it is large, steady, and alone."""
         rejections, structure, network = self._rejections, self._structure, self._live.network
         error, voltage = rejections.reading[point] - rejections.expected[point], rejections.reference[point]
         branch = structure.branch[point]
@@ -156,7 +158,8 @@ class Faults:
         ]
         is_curable = all(1 / _LARGEST_CURE < abs(ratio) < _LARGEST_CURE for ratio in found.ratios.values())
         is_alone = not is_near[structure.bus[others]].any()
-        return found if is_curable and is_alone and rejections.is_steady(point) else found._replace(ratios={})
+        is_sure = rejections.is_steady(point) and self._normalised_residual(point) > _LEAST_CURED_SIGMAS
+        return found if is_curable and is_alone and is_sure else found._replace(ratios={})
 
     def _sigma(self, row: int) -> float:
         return sqrt(self._rejections.expected_variance[row] + self._rejections.reading_variance[row])

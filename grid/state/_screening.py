@@ -45,8 +45,8 @@ class Screening:
         fit = self._readmit(self._fit(model, readings, self._start), readings)
         fit, readings = self._follow_currents(fit, readings)
         removals: list[Removal] = []
-        if disturbance.is_on and not rejections.is_recent(time_ns).any() and find_worst(fit) is None:
-            disturbance.end()
+        if disturbance.is_on and find_worst(fit) is None:
+            disturbance.ends(int(rejections.is_recent(time_ns).sum()))
         if not disturbance.is_on:
             kept, removals = self._remove(fit, readings)
             if removals and disturbance.begins(len(removals) + int(rejections.is_recent(time_ns).sum())):

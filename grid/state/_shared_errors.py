@@ -21,11 +21,12 @@ import numpy as np
 from phasord.grid._core.incremental import Factorisation
 from phasord.grid._core.mistakes import Mistake, fitting_mistake
 from phasord.grid._topology import around
-from phasord.grid.state._bad_data import READMIT_SCORE
 from phasord.grid.state._trials import Trial, Trials
 from phasord.kernels._jit import Bools, Complexes, Floats, Ints
 
 _MOST_PMUS = 8
+_SHOWN_SCORE = 5.0
+"""A difference of a lower score could be chance."""
 _RATIO_TOLERANCE = 0.1
 """Of a ratio that is fitted to many channels, within which it names a mistake."""
 _ROUGH_TOLERANCE = 0.7
@@ -62,14 +63,17 @@ def recheck(trials: Trials, error: SharedError) -> Held | None:
     """Whether a held error has ended, or, if it is a clock's, how far it has drifted."""
     own = _marked(trials, error.rows) & trials.readings.valid
     value = trials.readings.value
+    if error.scope == "voltages":
+        is_over = own.any() and not _is_abnormal(np.median(np.abs(value[own])))
+        return Held(error, error.rows, is_over=True) if is_over else None
     if error.scope == "bays" and not own[error.rows].all():
         return None
     multiple, strength = trials.best_multiple(trials.factor(own), error.mended(value) - value)
-    if strength < READMIT_SCORE:
+    if strength < _SHOWN_SCORE:
         return None  # nothing that is in use could show it
     if error.scope == "pmu" and not error.mistake:
         angle_rad = -float(np.angle(1 + multiple * (1 / error.ratio - 1)))
-        if strength * abs(multiple) ** 2 > READMIT_SCORE and abs(angle_rad) > abs(np.angle(error.ratio)) / 4:
+        if strength * abs(multiple) ** 2 > _SHOWN_SCORE and abs(angle_rad) > abs(np.angle(error.ratio)) / 4:
             return Held(error._replace(ratio=complex(np.exp(1j * angle_rad))), error.rows[:0])
     elif abs(multiple - 1) < 0.5 + np.sqrt(1 / strength):
         return None
@@ -138,7 +142,7 @@ def _wrong_scale_of_voltages(trials: Trials) -> SharedError | None:
     """Voltages are near 1 pu, so their scale shows on its face."""
     rows = np.flatnonzero(trials.structure.is_voltage & trials.readings.valid & ~trials.evidence.is_held)
     sizes = np.abs(trials.readings.value[rows])
-    is_odd = (sizes < _LOWEST_SAG_PU) | (sizes > _HIGHEST_SWELL_PU)
+    is_odd = _is_abnormal(sizes)
     rows, sizes = rows[is_odd], sizes[is_odd]
     mistake = (
         fitting_mistake(float(np.median(sizes)), _RATIO_TOLERANCE, is_voltage=True) if len(rows) > 1 else None
@@ -147,6 +151,10 @@ def _wrong_scale_of_voltages(trials: Trials) -> SharedError | None:
         return None
     rows = rows[np.abs(sizes / abs(mistake.ratio) - 1) < 2 * _RATIO_TOLERANCE]
     return SharedError("voltages", rows, mistake.ratio, mistake) if len(rows) > 1 else None
+
+
+def _is_abnormal(size_pu: Floats) -> Bools:
+    return (size_pu < _LOWEST_SAG_PU) | (size_pu > _HIGHEST_SWELL_PU)
 
 
 def _common_mistake(trials: Trials, factor: Factorisation, currents: Bools) -> SharedError | None:
@@ -176,8 +184,8 @@ def _mistake_of_some_pmus(trials: Trials, is_current: Bools) -> SharedError | No
             if (mistake := max(filter(None, named), key=named.__getitem__, default=None)) is None:
                 return None
         odds = (np.abs(ratios - 1) ** 2 - np.abs(ratios - mistake.ratio) ** 2) / spreads**2
-        wrong |= undecided & (odds > READMIT_SCORE)[pmus]
-        if not (decided := undecided & (np.abs(odds) > READMIT_SCORE)[pmus]).any():
+        wrong |= undecided & (odds > _SHOWN_SCORE)[pmus]
+        if not (decided := undecided & (np.abs(odds) > _SHOWN_SCORE)[pmus]).any():
             break
         undecided &= ~decided
     assert mistake
