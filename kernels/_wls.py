@@ -80,8 +80,8 @@ def follow_sizes(
         value, unit = unknowns[column], units[index]
         size = min(max(unit * np.sqrt(value.real * value.real + value.imag * value.imag), least), most)
         change = size - held[index]
-        allowed = (tolerance * held[index]) ** 2 + 4 * unit * unit * unknown_variance[column]
-        if change * change > allowed and (may_fall or change > 0):
+        excess = change * change - (tolerance * held[index]) ** 2
+        if excess > 0 and excess > 4 * unit * unit * unknown_variance[column] and (may_fall or change > 0):
             if not is_copy:
                 sizes, is_copy = held.copy(), True
             sizes[index] = size

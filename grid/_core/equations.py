@@ -128,7 +128,9 @@ class Equations:
         self.structure, self.network = structure, network
         branches, impedance = network.branches, impedance_pu(network)
         closed = branches.in_service
-        self.current_unit_pu: Floats = np.where(is_jumper(network), _JUMPER_CURRENT_PU, 1 / np.abs(impedance))
+        self.current_unit_pu: Floats = np.where(
+            is_jumper(network), _JUMPER_CURRENT_PU, np.maximum(1 / np.abs(impedance), 1)
+        )
         """Per branch: the unit of its unknown, which makes that about as large as a voltage."""
         self.ends = form = series_form(network)
         coefficients = (

@@ -45,6 +45,7 @@ def passes_chi_square(fit: LinearFit) -> bool:
     return fit.misfit <= _misfit_limit(max(fit.factor.redundancy, 1))
 
 
+@lru_cache(maxsize=1)  # each set asks several times
 def find_worst(fit: LinearFit) -> int | None:
     """The row to remove next, if any."""
     if fit.scores[fit.worst_row] < _SUSPECT_SCORE:

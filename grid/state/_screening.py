@@ -20,6 +20,8 @@ from phasord.grid.state._rejections import Rejections
 from phasord.grid.state._ties import Hints, Removal
 from phasord.kernels._jit import Complexes
 
+_FOLLOW_EVERY_NS = 100_000_000
+"""How often the laws take up the currents while nothing fails. A set in which something does cannot wait."""
 _WILD_PU = 2.0
 """A fit is tied to where it starts from, so it must not start from a state that garbage has thrown this far."""
 
@@ -31,6 +33,7 @@ class Screening:
         self.doubted_laws: frozenset[int] = frozenset()
         self.factors = Factorisations()
         self._weigher, self._rejections = weigher, rejections
+        self._follow_ns = 0
         self._most_removals = most_removals(len(structure))
         self._start: LinearFit | Complexes = np.zeros(len(structure.pattern.order), np.complex128)
 
@@ -43,7 +46,7 @@ class Screening:
         rejections.bar(time_ns, self._weigher.find_impossible(readings, phases_pu), readings)
         disturbance.follow(time_ns, readings, self._start)
         fit = self._readmit(self._fit(model, readings, self._start), readings)
-        fit, readings = self._follow_currents(fit, readings)
+        fit, readings = self._follow_currents(time_ns, fit, readings)
         removals: list[Removal] = []
         if disturbance.is_on and find_worst(fit) is None:
             disturbance.ends(int(rejections.is_recent(time_ns).sum()))
@@ -71,10 +74,14 @@ class Screening:
         jumped = partial(have_jumped, readings, last) if last else None
         return remove_bad_rows(fit, readings, self._most_removals, Hints(jumped, self.doubted_laws))
 
-    def _follow_currents(self, fit: LinearFit, readings: RowReadings) -> tuple[LinearFit, RowReadings]:
+    def _follow_currents(
+        self, time_ns: int, fit: LinearFit, readings: RowReadings
+    ) -> tuple[LinearFit, RowReadings]:
         """While some row disagrees, it may be pulling a current down, so none is let fall."""
         weigher, factor = self._weigher, fit.factor
-        may_fall = find_worst(fit) is None
+        if (may_fall := find_worst(fit) is None) and time_ns < self._follow_ns:
+            return fit, readings
+        self._follow_ns = time_ns + _FOLLOW_EVERY_NS
         current_pu = weigher.followed_currents(factor.model, fit.unknowns, factor.unknown_variance, may_fall)
         if current_pu is weigher.current_pu:
             return fit, readings

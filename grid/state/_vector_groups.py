@@ -131,14 +131,20 @@ class VectorGroups:
             pair = int(self._zone[buses[one]]), int(self._zone[buses[other]])
             difference = lead[one] - lead[other] if is_new[one] or is_new[other] else 0.0
             if pair[0] != pair[1] and abs(difference - (steps := round(difference))) < _TOLERANCE_STEPS:
-                waits = steps % 2 == 0 and not (may_be_even[one] and may_be_even[other])
-                steps = 0 if waits else steps if pair[0] < pair[1] else -steps
+                steps = steps if pair[0] < pair[1] else -steps
                 votes.setdefault((min(pair), max(pair)), np.zeros(_STEPS))[steps % _STEPS] += 1 / distance
         strongest = sorted(votes, key=lambda pair: -votes[pair].max())
         witnessed = np.unique(self._zone[buses])
         roots = witnessed[np.argsort(-self._zone_kv[witnessed], kind="stable")]
         turns = _spread(len(known), [(*pair, int(votes[pair].argmax())) for pair in strongest], roots)
-        return self._with_unwitnessed(turns, witnessed) if turns.any() else turns
+        if not turns.any():
+            return turns
+        turns = self._with_unwitnessed(turns, witnessed)
+        is_odd = (turns + known) % 2 == 1
+        is_odd[np.concatenate(self._ends)[np.tile(is_odd[self._ends[0]] | is_odd[self._ends[1]], 2)]] = True
+        waiting = self._zone[buses[~may_be_even]]
+        turns[waiting[~is_odd[waiting]]] = 0
+        return self._with_unwitnessed(turns, witnessed)
 
     def _neighbours(self, buses: Ints) -> list[tuple[int, int, float]]:
         """The witnesses whose surroundings touch, as places in `buses`, and the impedance between them."""
