@@ -3,8 +3,8 @@
 Every set is weighed (`_core.weights`), screened for the rows that disagree (`_screening`), and concluded with
 each bus's sigma and observability. Three searches run beside that, each a few trials at a time: for omitted
 shifts of 30 degrees (`_vector_groups`), for the size of the file's errors (`_error_scales`), and for the
-causes of lasting rejections (`_reviewer`). The first two act on the set in hand, which is then screened again,
-so that even the first estimate is honest.
+causes of lasting rejections (`_reviewer`). What they can find at the start acts on the set in hand, which is
+then screened again, so that even the first estimate is honest.
 """
 
 from collections.abc import Iterable
@@ -101,7 +101,7 @@ class StateEstimator:
         self._follow_network()
         readings = self._weigher.read(self._model, measurements, self._live.nominal_hz)
         fit, screened = self._screening.screen(time_ns, self._model, readings, measurements.phases_pu)
-        for learn in (self._find_vector_groups, self._find_scales):
+        for learn in (self._find_vector_groups, self._find_conventions, self._find_scales):
             if learn(time_ns, fit, screened):
                 readings = self._weigher.reweigh(readings, self._model)
                 fit, screened = self._screening.screen(time_ns, self._model, readings, measurements.phases_pu)
@@ -162,6 +162,11 @@ class StateEstimator:
             # The live grid takes a proposal up with the next set, which is too late for this one.
             self._model = Equations(self._model.structure, *self._live.what_if())
         return amended is not None
+
+    def _find_conventions(self, time_ns: int, fit: LinearFit, readings: RowReadings) -> bool:
+        if verdict := self._reviewer.first_look(fit, readings):
+            self._act(time_ns, verdict, readings)
+        return verdict is not None
 
     def _find_scales(self, time_ns: int, fit: LinearFit, readings: RowReadings) -> bool:
         if self._screening.disturbance.is_on:

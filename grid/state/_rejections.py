@@ -11,6 +11,8 @@ from phasord.grid.state._ties import Removal
 from phasord.kernels._jit import Bools, Complexes, Floats, Ints
 
 _LASTING_NS = 200_000_000
+_PROVEN_NS = 2 * 10**9
+"""A law that has failed for less may have done so through a channel that has since been screened out."""
 _FORGET_NS = 500_000_000
 _STEADY_SHARE = 0.05
 """A ratio to the truth that stays within this, and its noise, is steady."""
@@ -38,6 +40,7 @@ class Rejections:
         """What gives the error its meaning: a law's current, or the voltage at any other row's bus."""
         self.steady_ns: Ints = np.zeros(count, np.int64)
         """Since when the reading has been the same multiple of what is expected."""
+        self._shown_ns: Ints = np.zeros(count, np.int64)
         self._steady_ratio: Complexes = np.zeros(count, np.complex128)
         self.rivals: dict[int, tuple[int, ...]] = {}
         self._doubts: dict[int, tuple[Ints, Floats]] = {}
@@ -78,11 +81,15 @@ class Rejections:
     def recovered(self, rows: Ints, fit: LinearFit, readings: RowReadings) -> Ints:
         """Those of `rows` that agree with the rest again.
 
-        A channel with a lasting fault stays out while the rest are too few to show that fault.
+        A channel or a law with a lasting fault stays out while the rest are too few to show that fault.
         """
         variance = readings.variance[rows] + fit.factor.estimate_variance[rows]
         is_hidden = np.abs(self.reading[rows] - self.expected[rows]) ** 2 < 2 * variance
-        is_hidden &= ~fit.factor.model.structure.is_zero_injection[rows] & self.is_lasting(rows)
+        structure = fit.factor.model.structure
+        is_proven_law = (rows >= structure.first_law) & (
+            self._shown_ns[rows] - self.since_ns[rows] >= _PROVEN_NS
+        )
+        is_hidden &= ((rows < len(structure.points)) & self.is_lasting(rows)) | is_proven_law
         is_hidden &= fit.factor.estimate_variance[rows] > readings.variance[rows]
         recovered: Ints = rows[
             agree(fit, readings, rows) & ~is_hidden & ~self.is_held[rows] & ~self.is_impossible[rows]
@@ -96,6 +103,7 @@ class Rejections:
         self.last_ns[rows] = time_ns
         self.sets[rows] += 1
         shown = rows[~agree(fit, readings, rows) | (self.sets[rows] == 1)]
+        self._shown_ns[shown] = time_ns
         self.reading[shown] = readings.value[shown]
         self.reading_variance[shown] = readings.variance[shown]
         self.expected[shown] = fit.predicted[shown]

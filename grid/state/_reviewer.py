@@ -36,7 +36,7 @@ from phasord.grid.state._shared_errors import (
 )
 from phasord.grid.state._switching import Currents, Switched, Switching
 from phasord.grid.state._trials import Evidence, Trial, Trials
-from phasord.kernels._jit import Bools
+from phasord.kernels._jit import Bools, Ints
 
 Verdict: TypeAlias = Switched | Amended | Held
 
@@ -67,6 +67,7 @@ class Reviewer:
         self._look_ns = self._recheck_ns = self._whole_ns = 0
         self._backoff = Backoff()
         self._first_ns: int | None = None
+        self._has_looked = False
 
     def restart(self) -> None:
         """What was being tried, or has been, no longer applies."""
@@ -94,11 +95,21 @@ class Reviewer:
                 self._steps = None
         return None
 
-    def trials(self, fit: LinearFit, readings: RowReadings) -> Trials:
+    def first_look(self, fit: LinearFit, readings: RowReadings) -> Verdict | None:
+        """An error of convention is there from the start, so the first set with any redundancy is tried for one."""
+        if self._has_looked or not fit.factor.redundancy + self._rejections.is_out.sum():
+            return None
+        self._has_looked = True
+        if not self._rejections.is_out.any():
+            return None
+        trials = self.trials(fit, readings, np.flatnonzero(self._rejections.is_out))
+        return next(filter(None, _with_result(_choose(trials, try_whole_grid(trials)))), None)
+
+    def trials(self, fit: LinearFit, readings: RowReadings, lasting: Ints | None = None) -> Trials:
         """On this set."""
         rejections = self._rejections
         is_barred = rejections.is_held | rejections.is_impossible
-        lasting = rejections.lasting()
+        lasting = rejections.lasting() if lasting is None else lasting
         lasting = lasting[readings.valid[lasting] & ~is_barred[lasting]]
         rivals = np.array(
             [rival for row in lasting.tolist() for rival in rejections.rivals.get(row, ())], np.int64
@@ -169,6 +180,10 @@ class Reviewer:
         is_found_open = np.append(self._live.contradicted & self._live.reported, False)[branch]
         revived = np.flatnonzero(is_current & ~reads_nothing & is_found_open)
         return Currents(reads_nothing, np.flatnonzero(self._idle_looks == _COLLAPSED_LOOKS), revived)
+
+
+def _with_result(steps: Generator[None, None, Verdict | None]) -> Iterator[Verdict | None]:
+    yield (yield from steps)
 
 
 def _choose(trials: Trials, tried: Iterator[tuple[Trial, Verdict]]) -> Generator[None, None, Verdict | None]:
