@@ -36,6 +36,7 @@ from phasord.daemon._tasks import cancel, keep_running
 from phasord.daemon._web.server import View, WebServer
 from phasord.daemon._workers import LocalRunner
 from phasord.grid._input.errors import InputError, Problem
+from phasord.grid._wording import counted
 
 _log = logging.getLogger(__name__)
 _NEED_A_RESTART = ("state_dir", "redis", "http", "cluster")
@@ -168,7 +169,7 @@ class Daemon:
         if self._driver.is_standing_by:
             return f"Standing by, {sources}"
         redis = "up" if self._redis.sink.is_up else "away"
-        return f"{sources}, {len(self._journal.standing())} alarms standing, Redis {redis}"
+        return f"{sources}, {counted(len(self._journal.standing()), 'alarm')} standing, Redis {redis}"
 
     def _check(self, site: Site) -> None:
         """A reload refuses all that a start would, and does so before it changes anything."""

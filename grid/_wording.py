@@ -14,3 +14,10 @@ def listed(items: Sequence[object], most: int = 8, separator: str = ", ", total:
 
 def counted(count: int, noun: str, plural: str = "s") -> str:
     return f"{count:,} {noun}{'' if count == 1 else plural}"
+
+
+def unlike(value: float, limit: float, decimals: int = 3) -> str:
+    """A value that is beyond a limit, with enough decimals that it does not read as the limit itself."""
+    while decimals < 9 and value != limit and round(value, decimals) == round(limit, decimals):
+        decimals += 1
+    return f"{value:.{decimals}f}"

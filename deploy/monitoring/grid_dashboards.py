@@ -142,7 +142,7 @@ def generators() -> Dashboard:
                     "slowest": f"min(min_over_time({chosen('speed_min_ratio')}[$__rate_interval]))",
                 },
                 RECENT,
-            ).decimals(4),
+            ),
         ],
         [
             graph("Mechanical power", _MW, each(f"{chosen('mechanical_power_watts')} / 1e6"), "The largest."),

@@ -12,6 +12,8 @@ _DATASOURCE = model.DataSourceRef("prometheus", "${datasource}")
 _SERIES = re.compile(r"((?:\w+:)?phasord_[\w:]+)(?:\{([^}]*)\})?")
 _LEGEND_SUBJECT = re.compile(r"\{\{(bus|branch|generator)\}\}")
 _WIDTH = 24
+_PER_UNIT_DECIMALS = 4
+"""Left to itself Grafana shows two, which hides a per cent of voltage and the whole of a resistance."""
 
 Panel = timeseries.Panel | stat.Panel | bargauge.Panel
 Steps = Mapping[float | None, str]
@@ -144,6 +146,8 @@ def ranking(
 
 
 def _described(panel: Any, title: str, unit: str, about: str) -> Any:
+    if unit == "suffix: pu":
+        panel.decimals(_PER_UNIT_DECIMALS)
     return panel.title(title).description(about).unit(unit).datasource(_DATASOURCE)
 
 

@@ -201,7 +201,7 @@ def sources() -> Dashboard:
             graph(
                 "Frames moved in time",
                 "suffix:/s",
-                {"{{source}}: {{cause}}": top(rate(f"phasord_source_frames_moved_total{_SOURCE}") + " > 0")},
+                {"{{source}}: {{cause}}": top(rate(f"phasord_source_frames_moved_total{_SOURCE}"))},
                 "Resampled: the source's rate does not divide the sets'. Off grid: its timestamps are not on its "
                 "reporting times, so check the device.",
             ),
