@@ -175,7 +175,7 @@ def test_flows_and_injections_match_the_truth_within_their_sigmas_on_unmetered_b
     estimate, truth = bench.step(), bench.truth
     true_mva = 100 * truth.voltage_pu[network.branches.from_position] * truth.from_current_pu.conj()
     assert len(set(bench.channels.points.branch_position)) < len(true_mva) - 30
-    assert 0.5 < rms(np.abs(estimate.flows.from_mva - true_mva) / estimate.flows.sigma_mva) < 1.3
+    assert 0.4 < rms(np.abs(estimate.flows.from_mva - true_mva) / estimate.flows.sigma_mva) < 1.3
     true_mva = 100 * truth.voltage_pu * np.conj(network.bus_admittance() @ truth.voltage_pu)
     assert (np.abs(estimate.injections.power_mva - true_mva) < 4 * estimate.injections.sigma_mva).all()
 

@@ -1,0 +1,117 @@
+"""Recorded sites that are easy to estimate wrongly, and the alarms of a healthy grid with a wrong file."""
+
+import re
+
+import numpy as np
+import pytest
+
+from phasord.grid import meter_buses
+from phasord.simulator import FieldSite, Setup, Simulation, SteadyPlant
+from phasord.simulator._scenarios import SCENARIOS
+from tests.support.command import on_topic, phasord, raised, replay
+from tests.support.data import ROOT, case, case_path
+
+SITES = ROOT / "tests/data/estimation"
+DATA_KINDS = ("bad_data", "wiring_error", "topology_error")
+
+
+def replayed(name):
+    """The states, the alarms that would page, and each state's errors against the independent truth."""
+    folder = SITES / name
+    messages = replay(sorted(folder.glob("*.c37")), folder / "phasord.toml", ["state", "alarms"])
+    states, errors_pu = on_topic(messages, "state"), None
+    if (folder / "truth.csv").exists():
+        truth = np.genfromtxt(folder / "truth.csv", delimiter=",", names=True)
+        vm, va = (np.array([state[key] for state in states], float) for key in ("vm_pu", "va_deg"))
+        errors_pu = np.abs(
+            vm * np.exp(1j * np.radians(va)) - truth["vm_pu"] * np.exp(1j * np.radians(truth["va_deg"]))
+        )
+    return (
+        states,
+        [alarm for alarm in raised(messages) if alarm["change"] == "raised" and not alarm["cause"]],
+        errors_pu,
+    )
+
+
+def test_currents_that_all_count_into_the_bus_are_one_alarm_and_no_voltage_is_blamed():
+    states, (alarm,), errors_pu = replayed("currents-all-reversed")
+    assert (alarm["details"]["explanation"], len(alarm["details"]["cures"])) == ("reversed_polarity", 12)
+    assert not any(entry["channel"] == "V" for state in states for entry in state["rejected"])
+    assert errors_pu.max() < 0.01
+
+
+def test_parallel_couplers_may_share_their_current_in_any_way():
+    states, alarms, errors_pu = replayed("parallel-couplers")
+    assert not alarms
+    assert not any(state["rejected"] or state["rejected_zero_injections"] for state in states)
+    assert errors_pu.max() < 0.005
+
+
+def test_a_bypassed_capacitor_is_one_finding_on_its_branch():
+    states, (alarm,), errors_pu = replayed("series-capacitor-bypassed")
+    assert (alarm["subject"], alarm["details"]["explanation"]) == ("branch:2-3-1", "bypassed")
+    assert not any(state["rejected"] for state in states)
+    assert errors_pu[len(states) // 4 :].max() < 0.005  # the truth is that from 5 s of 20
+
+
+def test_an_omitted_vector_group_is_said_once_and_followed_at_once():
+    _, (alarm,), errors_pu = replayed("vector-group-missing/live")
+    assert (alarm["subject"], alarm["details"]["shift_deg"]) == ("branch:4-5-1", 30)
+    assert errors_pu.max() < 0.005
+
+
+def test_a_few_amperes_on_an_open_line_are_no_fault():
+    states, alarms, _ = replayed("open-line-crash")
+    assert not alarms
+    assert not states[-1]["rejected"]
+
+
+@pytest.mark.parametrize(
+    ("name", "duration_s"),
+    [
+        ("case118", 30),
+        *(pytest.param(name, 3600, marks=pytest.mark.long) for name in ("case118", "case_ACTIVSg200")),
+    ],
+)
+def test_a_healthy_grid_in_the_field_raises_few_alarms_besides_those_of_its_planted_errors(
+    tmp_path, name, duration_s
+):
+    site = FieldSite(case(name), seed=2)
+    plant = SteadyPlant(
+        site.network, solve_every_s=30, load_scale=lambda time_s: 1 - 0.12 * np.sin(time_s / 1150) ** 2
+    )
+    simulation = Simulation(
+        Setup(case_path(name), plant, site.equip(meter_buses(site.file)), site=site), rate=2
+    )
+    others = "".join(
+        f"[{topic}]\nenabled = false\n" for topic in ("lines", "parameters", "security", "oscillations")
+    )
+    files = simulation.record(tmp_path, duration_s)
+    alarms = raised(replay(files, simulation.write_site(tmp_path, settings=others), ["alarms"]))
+    subjects = [
+        alarm["subject"] for alarm in alarms if alarm["kind"] in DATA_KINDS and alarm["change"] == "raised"
+    ]
+    found = {error.subject for error in site.planted}.intersection(subjects)
+    print(f"{name}: {len(subjects)} alarms, {len(found)} on planted errors")
+    assert found
+    assert len(subjects) - len(found) <= 5 * duration_s / 3600
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("field", [[], ["--field"]], ids=["ideal", "field"])
+@pytest.mark.parametrize(("scenario", "duration_s"), [("faults", 45), ("wrong-model", 20)])
+def test_the_demos_with_faults_advise_changing_only_the_channels_that_they_spoil(
+    tmp_path, scenario, duration_s, field
+):
+    options = ["--scenario", scenario, "--duration", duration_s, "--rate", 10, "--record", *field]
+    assert phasord("simulate", SCENARIOS[scenario].demo_network, "--out", tmp_path, *options).status == 0
+    alarms = raised(replay(sorted(tmp_path.glob("*.c37")), tmp_path / "phasord.toml", ["alarms"]))
+    advice = [
+        alarm
+        for alarm in alarms
+        if alarm["change"] == "raised" and re.search("`gain`|gain =", alarm["message"])
+    ]
+    own = [alarm["details"]["explanation"] for alarm in advice if alarm["owner"] == "state"]
+    spoilt = ["reversed_polarity", "unexplained", "clock_offset", "swapped_phases", "scale"]
+    assert own == (spoilt if scenario == "faults" else [])
+    assert all(alarm["cause"] for alarm in advice if alarm["owner"] != "state")
