@@ -112,6 +112,14 @@ def state() -> Dashboard:
                 MOST_INCONSISTENT_RATIO,
             ),
         ],
+        [
+            graph(
+                "Error of the network file",
+                "percentunit",
+                {"{{parameter}}": "phasord_state_model_error_ratio"},
+                "One sigma, as the estimate takes it. It falls as the file is mended.",
+            ),
+        ],
         choose=("bus", "phasord_bus_voltage_pu", "bus"),
     )
 

@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from phasord.grid._core.deviations import hidden_load_pu
 from phasord.grid._core.equations import Equations, Structure
 from phasord.grid._core.mistakes import turn_backwards
 from phasord.grid._core.rows import impedance_pu, is_jumper
@@ -40,8 +41,6 @@ _LEAST_SIGMA = 2e-5
 """About the step of a 16-bit phasor."""
 _VOLTAGE_CLASS_FACTOR = 1.1
 """IEC 61869-3 allows class 0.5 an angle of 0.6 centiradians, not 0.5. This is the RMS over both parts."""
-_HIDDEN_LOAD_MVA, _HIDDEN_LOAD_SHARE = 0.6, 0.2
-"""Station service and tapped loads at a zero injection; on a feeder, at most this share of a typical load."""
 _CURRENT_TOLERANCE = 0.3
 """A held current is renewed once it is off by this share."""
 _MOST_CURRENT_PU = 1e3
@@ -104,7 +103,7 @@ class Weigher:
         typical_load_pu = float(np.median(loads)) if len(loads) else np.inf
         # A feeder's currents may all be small on its file's base.
         self._least_current = min(_LEAST_READING_PU, typical_load_pu / 2)
-        self._hidden_load_pu = min(_HIDDEN_LOAD_MVA / network.base_mva, _HIDDEN_LOAD_SHARE * typical_load_pu)
+        self._hidden_load_pu = hidden_load_pu(network)
         self.least_size: Floats = np.where(
             structure.is_voltage[:count], _LEAST_READING_PU, self._least_current
         )

@@ -171,6 +171,8 @@ class Reviewer:
             self._idle_looks > 0
         )
         is_idle: Bools = reads_nothing & has_fallen & (model.far_bus >= 0)
+        # A slow filter may have had the current rejected, and reviewed, while it was still falling.
+        self._reviewed[is_idle & (self._idle_looks == _COLLAPSED_LOOKS - 1)] = False
         self._idle_looks = np.minimum(self._idle_looks + 1, _COLLAPSED_LOOKS) * is_idle
         # One wild frame must not pass for a flow that has since collapsed.
         self._lately_pu = np.maximum(
@@ -187,27 +189,31 @@ def _with_result(steps: Generator[None, None, Verdict | None]) -> Iterator[Verdi
 
 
 def _choose(trials: Trials, tried: Iterator[tuple[Trial, Verdict]]) -> Generator[None, None, Verdict | None]:
-    """The cheapest hypothesis, if it gains enough, and no hypothesis of another sort comes close."""
+    """The cheapest of the hypotheses that gain enough, unless one that says something else comes close."""
     found: list[tuple[Trial, Verdict]] = []
     for trial, verdict in tried:
-        least = min((each.cost for each, _ in found), default=np.inf)
-        if trial.cost < min(least + TIE_SCORE, np.inf):
-            found = [each for each in found if each[0].cost < trial.cost + TIE_SCORE] + [(trial, verdict)]
+        if trial.cost + _least_gain(trials, verdict) < trials.present_cost:
+            found = sorted([*found, (trial, verdict)], key=lambda each: each[0].cost)
+            found = [each for each in found if each[0].cost < found[0][0].cost + TIE_SCORE]
         yield
     if not found:
         return None
-    (trial, best), *others = sorted(found, key=lambda each: each[0].cost)
-    close, least_gain = [verdict for _, verdict in others], trials.penalty / 2
-    match best:
-        case Switched():
-            best = best._replace(rivals=tuple(other.branch for other in close if isinstance(other, Switched)))
+    (trial, best), close = found[0], [verdict for _, verdict in found[1:]]
+    if isinstance(best, Switched):
+        best = best._replace(rivals=tuple(other.branch for other in close if isinstance(other, Switched)))
+    elif not all(_is_alike(best, other) for other in close):
+        return None
+    return best if trials.gains(trial, _least_gain(trials, best)) else None
+
+
+def _least_gain(trials: Trials, verdict: Verdict) -> float:
+    """Going back to the file needs no gain, nor does a clock that one voltage's angle points to."""
+    match verdict:
         case Amended(is_withdrawal=True):
-            least_gain = -TIE_SCORE
-        case _ if any(not _is_alike(best, other) for other in close):
-            return None
-        case Held() if suggests_clock(trials, best.error):
-            least_gain = -TIE_SCORE
-    return best if trials.gains(trial, least_gain) else None
+            return -TIE_SCORE
+        case Held(error) if suggests_clock(trials, error):
+            return -TIE_SCORE
+    return trials.penalty / 2
 
 
 def _is_alike(one: Verdict, other: Verdict) -> bool:

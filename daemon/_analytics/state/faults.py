@@ -1,5 +1,7 @@
 """Alarms on what the state estimator finds wrong with the data and the topology."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from phasord.daemon._alarms.alarm import Selector
@@ -135,7 +137,10 @@ class FaultAlarms:
             diagnosis.normalised_residual,
             since_ns=diagnosis.since_ns,
             details=details,
-            explains=self._symptoms(np.array(diagnosis.points)),
+            explains=[
+                *self._symptoms(np.array(diagnosis.points)),
+                *self._currents_of(diagnosis.rival_branches),
+            ],
         )
         return self._with_rivals(
             finding, Rivals(diagnosis.rival_points, diagnosis.rival_buses, diagnosis.rival_branches)
@@ -185,6 +190,7 @@ class FaultAlarms:
             since_ns=law.since_ns,
             causes=[("parameter_error", f"branch:{name}")],
             details={"explanation": "impedance"},
+            explains=self._currents_of([law.branch_position]),
         )
         return self._with_rivals(finding, law.rivals)
 
@@ -198,6 +204,11 @@ class FaultAlarms:
             return finding
         message = f"{finding.message} The fault could as well lie with {listed(group)}."
         return finding._replace(message=message, details={**(finding.details or {}), "group": group})
+
+    def _currents_of(self, branches: Sequence[int]) -> list[Selector]:
+        """A wrong tap also fails the current at one end."""
+        points = np.flatnonzero(np.isin(self._points.branch_position, branches)).tolist()
+        return [("bad_data", f"channel:{self._names.point_label(point)}") for point in points]
 
     def _symptoms(self, points: Ints) -> list[Selector]:
         """What the lines say of the branches that these points measure, and the phases' watch of their rows."""

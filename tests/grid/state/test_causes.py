@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from phasord.grid import Channel, PointKind, meter_buses
+from phasord.grid import PointKind, meter_buses
 from phasord.simulator._faults import add_load, drop_pmus, misread, move_tap, offset_clock
 from phasord.simulator._plant import Change, switch_branch
 from tests.support.data import case
@@ -129,7 +129,7 @@ def test_a_wrong_reactance_is_the_branchs_fault_and_spoils_no_voltage():
 
 def test_a_plants_voltage_or_its_tap_gets_no_cure_until_the_audit_decides():
     network = case("case39")
-    bench = Bench(network, changes=[move_tap(0, "2-30-1", 1.06)], rate=10)
+    bench = Bench(network, changes=[move_tap(0, "2-30-1", 1.05)], rate=10, errors=False)
     bench.run(0.6)
     (found,), branch = diagnoses(bench), network.find_named_branch("2-30-1")
     assert (found.cures, found.rival_branches) == ((), (branch,))
@@ -236,8 +236,7 @@ def test_a_voltage_far_outside_its_class_is_rejected_though_its_variance_would_a
 
 def test_a_turned_voltage_whose_currents_nothing_checks_is_put_down_to_its_clock():
     network = case("case14")
-    rows = [row for row in meter_buses(network, [2, 4]) if row.bus == 2 or row.to_bus in (None, 7)]
-    rows.append(Channel(pmu="2", channel="V2", kind="voltage", bus=2))
+    rows = [row for row in meter_buses(network, [2, 4, 5]) if row.bus != 4 or row.to_bus in (None, 7)]
     bench = Bench(network, rows, faults=[offset_clock("4", 1e-3)], rate=10)
     bench.run(1)
     assert [found.cause for found in diagnoses(bench)] == ["clock_offset"]
@@ -271,7 +270,7 @@ def test_a_small_disagreement_does_not_open_an_unmetered_branch_that_happens_to_
     network = case("case14")
     is_condenser = network.buses.number[network.generators.bus_position] == 8
     network = network.with_buses(
-        load_pu=network.buses.load_pu + 0.02 * (network.buses.number == 8),
+        load_pu=network.buses.load_pu + 0.04 * (network.buses.number == 8),
         holds_voltage=network.buses.holds_voltage & (network.buses.number != 8),
     ).with_generators(power_pu=network.generators.power_pu * ~is_condenser)
     rows = [
@@ -279,7 +278,7 @@ def test_a_small_disagreement_does_not_open_an_unmetered_branch_that_happens_to_
         for row in meter_buses(network, accuracy_class=0.02, sigma=1e-4)
         if {row.bus, row.to_bus} != {7, 8}
     ]
-    bench = Bench(network, rows, changes=[add_load(0.3, 7, -2)], rate=10)
+    bench = Bench(network, rows, changes=[add_load(0.3, 7, -4)], rate=10)
     estimate = bench.run(1.2)
     assert len(estimate.rejected_zero_injections) + len(estimate.rejected_branches) + estimate.rejected.sum()
     assert not bench.estimator.faults.branches()
