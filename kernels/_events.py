@@ -134,3 +134,14 @@ def set_apart(
         apart[pmu] = origins[pmu] + (0.0 if agrees else deviations[pmu])
         count += is_voter[pmu] and abs(deviations[pmu] - system) > tolerance
     return count
+
+
+@kernel
+def track_drift(
+    deviation_hz: Floats, islands_hz: Floats, labels: Ints, period_s: float, memory_s: float, turns: Floats
+) -> None:
+    """Add to each PMU's angle, which fades over `memory_s`. One that is silent goes with its island."""
+    kept = 1 - period_s / (period_s + memory_s)
+    for pmu in range(len(turns)):
+        value = deviation_hz[pmu] if deviation_hz[pmu] == deviation_hz[pmu] else islands_hz[labels[pmu]]
+        turns[pmu] = kept * (turns[pmu] + (period_s * value if value == value else 0.0))

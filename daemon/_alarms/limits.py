@@ -13,15 +13,16 @@ from phasord.kernels._limits import track_limits
 class Limits:
     """Watches one value per subject. NaN is "unknown": it neither raises nor clears.
 
-    `describe(index, value, limit)` words the message. `low` and `high` are limits of the subjects'
-    own, such as the network file's, with NaN for none; they serve where the rule sets no limit.
+    `describe(index, value, limit)` words the message, or returns None to hold the alarm back for now.
+    `low` and `high` are limits of the subjects' own, such as the network file's, with NaN for none; they
+    serve where the rule sets no limit.
     """
 
     def __init__(
         self,
         watch: Watch,
         subjects: Sequence[str],
-        describe: Callable[[int, float, float], str],
+        describe: Callable[[int, float, float], str | None],
         low: ArrayLike = np.nan,
         high: ArrayLike = np.nan,
     ) -> None:
@@ -76,4 +77,5 @@ class Limits:
         if not (value < low or value > high):
             return None
         limit = low if value < low else high
-        return Finding(self._describe(index, value, limit), value, limit)
+        message = self._describe(index, value, limit)
+        return None if message is None else Finding(message, value, limit)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from phasord.grid import Points
 from phasord.kernels._jit import Bools, Complexes, Floats, Indices, Ints
 from phasord.protocol import Configuration, Format, PmuConfiguration
 from phasord.protocol._envelope import HEAD
@@ -126,3 +127,13 @@ class FrameSet:
     """Per phasor: a voltage's line-to-neutral nominal, from the network or the settings; else NaN."""
     phasor_row: Ints
     """Per phasor: its row in the channel map, or -1."""
+
+    def pmu_buses(self, points: Points) -> Ints:
+        """Per PMU: the position of a bus at which it measures, or -1 if none of its phasors is mapped."""
+        point, phase = np.nonzero(points.channel_rows >= 0)
+        bus_of_row = np.full(max(points.channel_rows.max(initial=0), self.phasor_row.max(initial=0)) + 2, -1)
+        bus_of_row[points.channel_rows[point, phase]] = points.bus_position[point]
+        mapped = np.flatnonzero(bus_of_row[self.phasor_row] >= 0)[::-1]
+        buses = np.full(len(self.present), -1)
+        buses[self.layout.phasor_pmu[mapped]] = bus_of_row[self.phasor_row[mapped]]
+        return buses

@@ -8,7 +8,7 @@ import numpy as np
 from phasord.grid._core.live import nominal_frequency_hz
 from phasord.grid._core.windows import Ring
 from phasord.kernels._events import track_frequency
-from phasord.kernels._jit import Floats
+from phasord.kernels._jit import Bools, Floats, Ints
 
 _STALE_PERIODS = 2.5
 _STALE_S = 0.25
@@ -35,14 +35,22 @@ class FrequencyTracker:
         count = len(nominal_hz)
         self.nominal_hz = nominal_frequency_hz(nominal_hz)
         self.is_voter = nominal_hz == self.nominal_hz
-        self._voters = np.flatnonzero(self.is_voter)
-        self._sampled = self._voters[:: 1 + len(self._voters) // _MOST_VOTERS].copy()
+        self.choose_voters(self.is_voter)
         self.stale_s = np.maximum(_STALE_PERIODS * np.maximum(pmu_period_s, period_s), _STALE_S)
         """Per PMU: a longer silence is a gap."""
         self._window_s = window_s
         self._latest = np.full((count, 2), np.nan)
         self._earlier = Ring(max(1, round(window_s / period_s)), count, 2)
         self.held_hz, self._rocof_hz_s, self._held_rocof_hz_s = np.full((3, count), np.nan)
+
+    def choose_voters(self, is_in_system: Bools) -> None:
+        """Leave out the PMUs of other islands."""
+        self._voters = np.flatnonzero(self.is_voter & is_in_system)
+        self._sampled = self._voters[:: 1 + len(self._voters) // _MOST_VOTERS].copy()
+
+    def vote_among(self, pmus: Ints) -> tuple[float, float]:
+        """The deviation and the ROCOF of another island."""
+        return _cautious_median(self.held_hz[pmus]), _cautious_median(self._held_rocof_hz_s[pmus])
 
     def update(self, time_s: float, deviation_hz: Floats) -> tuple[Vote, Vote]:
         """The deviation in hertz, and the ROCOF in hertz per second."""
@@ -69,6 +77,8 @@ class FrequencyTracker:
 def _cautious_median(values: Floats) -> float:
     """Of two middle values, the one nearer zero: it takes more than half of the PMUs to move it."""
     known = values[values == values]
+    if not len(known):
+        return math.nan
     middle = len(known) // 2
     known.partition(middle)
     upper = float(known[middle])

@@ -29,11 +29,12 @@ class EventsAnalytic(Analytic):
     topic = "events"
     settings_table = EventsSettings
     message_fields: ClassVar[Mapping[str, str]] = {}
+    reads = ("grid",)
 
     def __init__(self, context: Context, settings: EventsSettings) -> None:
         self._has_grid = context.site.grid is not None
         self._voltages = VoltageEvents(context.alarms, self.topic)
-        self._frequency = FrequencyEvents(context.alarms, self.topic, settings.rocof_window_s)
+        self._frequency = FrequencyEvents(context, self.topic, settings.rocof_window_s)
         self._adopted: tuple[Layout, float] | None = None
         self._time_ns = 0
         self._signals = context.signals
@@ -53,7 +54,7 @@ class EventsAnalytic(Analytic):
         if self._adopted != (frames.layout, sample.period_s):
             self._screen = make_screen(frames.layout)
             self._voltages.adopt(frames, self._screen)
-            self._frequency.adopt(frames.layout, sample.period_s)
+            self._frequency.adopt(frames, sample.period_s)
             self._adopted = frames.layout, sample.period_s
         if sample.time_ns - self._time_ns > 1e9 * (sample.period_s + _GAP_S):
             self._voltages.forget_pending()

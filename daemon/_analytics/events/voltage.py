@@ -1,6 +1,7 @@
 """Sags and swells, on every voltage channel whose nominal is known."""
 
 import logging
+from collections import Counter
 from collections.abc import Iterable
 
 import numpy as np
@@ -18,6 +19,7 @@ SAG = AlarmKind(
     "voltage_sag",
     "A voltage channel is low, in per unit of its nominal. The subject is the channel.",
     low=0.9,
+    caused_by=("incident",),
     deadband=0.02,
     clear_after_s=0.05,
 )
@@ -25,9 +27,12 @@ SWELL = AlarmKind(
     "voltage_swell",
     "A voltage channel is high, in per unit of its nominal. The subject is the channel.",
     high=1.1,
+    caused_by=("incident",),
     deadband=0.02,
     clear_after_s=0.05,
 )
+_RINGING, _RINGING_REPORTS = 0.1, 2
+"""An M filter overshoots by under a tenth of a step, before it and after it, for two reports at most."""
 
 _LABELS = ("channel",)
 VOLTAGE = Metric("phasord_channel_voltage_ratio", "gauge", "A voltage channel over its nominal.", _LABELS)
@@ -53,6 +58,8 @@ class VoltageEvents:
         self._labels = Labels()
         self._extremes = Extremes(0)
         self._has_asked_for_nominal = False
+        self._high_reports: Counter[str] = Counter()
+        """Of each swell that may yet be a filter's ringing."""
 
     def warm_up(self) -> None:
         hide_unenergised(np.zeros(0), 0.0, np.zeros(0))
@@ -63,7 +70,11 @@ class VoltageEvents:
         self._subjects = list(distinct_names(map(frames.layout.phasor_subject, screen.voltages.tolist())))
         self._watched_from_s = np.array([earlier.get(subject, np.nan) for subject in self._subjects])
         self._voltage_pu = screen.voltage_pu
-        self._limits = [Limits(watch, self._subjects, self._describe) for watch in self._watches]
+        sags, swells = self._watches
+        self._limits = [
+            Limits(sags, self._subjects, self._describe),
+            Limits(swells, self._subjects, self._describe_swell),
+        ]
         self._labels = Labels(channel=[name.removeprefix("channel:") for name in self._subjects[:MAX_SERIES]])
         self._extremes = Extremes(len(self._subjects))
         unknown = np.count_nonzero(np.isnan(frames.nominal_volts[screen.voltages]))
@@ -80,6 +91,8 @@ class VoltageEvents:
         self._extremes.add(time_ns, self._voltage_pu)
         for limits in self._limits:
             limits.check(time_ns, self._voltage_pu)
+        for subject in self._high_reports.keys() - self._watches[1].pending():
+            del self._high_reports[subject]
 
     def forget_pending(self) -> None:
         for limits in self._limits:
@@ -89,6 +102,14 @@ class VoltageEvents:
         yield VOLTAGE.many(self._labels, self._voltage_pu)
         yield LOWEST.many(self._labels, self._extremes.lowest())
         yield HIGHEST.many(self._labels, self._extremes.highest())
+
+    def _describe_swell(self, index: int, value_pu: float, limit_pu: float) -> str | None:
+        subject, watch = self._subjects[index], self._watches[1]
+        if not (watch.stands(subject) or watch.rule(subject).hold_off_s) and value_pu < limit_pu + _RINGING:
+            self._high_reports[subject] += 1
+            if self._high_reports[subject] <= _RINGING_REPORTS:
+                return None
+        return self._describe(index, value_pu, limit_pu)
 
     def _describe(self, index: int, value_pu: float, limit_pu: float) -> str:
         event, side = ("sag", "under") if value_pu < limit_pu else ("swell", "over")

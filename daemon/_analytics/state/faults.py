@@ -37,6 +37,7 @@ TOPOLOGY_ERROR = AlarmKind(
     "topology_error",
     "The phasors show that a branch is open, or closed, against its breaker bits or the network file; "
     "or that it has a phase shift, a bypass or reactors that the file does not",
+    caused_by=("incident",),
     hold_off_s=0.2,
     clear_after_s=0.5,
 )
