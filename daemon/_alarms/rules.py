@@ -29,6 +29,7 @@ KindName: TypeAlias = Literal[
     "conductor_temperature",
     "loss_of_synchronism",
     "oscillation",
+    "forced_oscillation",
     "voltage_stability",
     "contingency",
     "storage",
@@ -53,7 +54,7 @@ def matches(pattern: str, text: str) -> bool:
 
 
 def check_subject(subject: str) -> str:
-    if not re.fullmatch(r"system|\*.*|(source|pmu|channel|bus|branch|generator):.+", subject):
+    if not re.fullmatch(r"system|\*.*|(source|pmu|channel|bus|branch|generator|mode):.+", subject):
         raise ValueError(
             "write a subject as system, source:north, pmu:7, channel:7/VA, bus:8, branch:7-8-2 or generator:3-1"
         )

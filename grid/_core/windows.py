@@ -7,7 +7,7 @@ from collections import deque
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from phasord.grid._channels import PointKind, Points
 from phasord.grid._core.learnt import Learnt, matching
@@ -27,8 +27,8 @@ _LONGEST_WAIT_NS = 2 * 10**9
 class Ring:
     """The latest `length` rows of one shape. What is missing is NaN."""
 
-    def __init__(self, length: int, *shape: int) -> None:
-        self.rows: Floats = np.full((length, *shape), np.nan)
+    def __init__(self, length: int, *shape: int, dtype: DTypeLike = np.float64) -> None:
+        self.rows: Floats = np.full((length, *shape), np.nan, dtype)
         """In no particular order."""
         self.count = 0
         """How many rows have been started, whether or not they are still held."""

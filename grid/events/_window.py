@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from phasord.grid._core.activity import displacements
 from phasord.grid._core.learnt import Learnt
 from phasord.grid._core.windows import Ring
 from phasord.kernels._events import track_activity
@@ -19,11 +20,7 @@ class Recorded(NamedTuple):
 
 
 class SignalWindow:
-    """Records at most `capacity` of `count` PMUs.
-
-    Half of them are spread evenly and stay, since a ringdown is over before a newcomer has a window.
-    The others are those that have lately moved most, so a lasting oscillation is found anywhere.
-    """
+    """Records at most `capacity` of `count` PMUs; `_core/activity.py` says which."""
 
     def __init__(self, count: int, capacity: int, period_s: float, window_s: float) -> None:
         self.period_s = period_s
@@ -63,12 +60,6 @@ class SignalWindow:
         power = self._activity[:, 2].copy()
         power[1] = np.nan_to_num(power[1] / np.maximum(self._activity[1, 1], 1e-3) ** 2)
         score = (power / (np.median(power, axis=1, keepdims=True) + 1e-12)).max(axis=0)
-        movable = np.arange(1, len(self.pmus), 2)
-        places = movable[np.argsort(score[self.pmus[movable]])]
-        holders = score[self.pmus[places]]
-        score[self.pmus] = -1
-        best = np.argpartition(-score, len(places))[: len(places)]
-        best = best[np.argsort(-score[best])]
-        wins = score[best] > 4 * holders
-        self.pmus[places[wins]] = best[wins]
-        self._ring.rows[:, :, places[wins]] = np.nan
+        places, newcomers = displacements(self.pmus, score)
+        self.pmus[places] = newcomers
+        self._ring.rows[:, :, places] = np.nan

@@ -1,0 +1,1 @@
+"""The `modes` topic: damping from ambient data, and sustained oscillations with their sources."""

@@ -1,0 +1,1 @@
+"""Ambient modes, sustained oscillations and their sources. See docs/methods/oscillations.md."""
