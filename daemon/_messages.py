@@ -24,6 +24,10 @@ def constant(value: Any) -> orjson.Fragment:
     return orjson.Fragment(to_json(value))
 
 
+def four_digits(value: float) -> float:
+    return float(f"{value:.4g}")
+
+
 def to_polar(phasors: Complexes) -> tuple[Floats, Floats]:
     """Magnitudes, and angles in degrees that are still above -180 at six decimals."""
     magnitudes, angles_deg = np.empty((2, len(phasors)))

@@ -6,6 +6,7 @@ from phasord.daemon._analytics.events.oscillations import OscillationsAnalytic
 from phasord.daemon._analytics.frames import FramesAnalytic
 from phasord.daemon._analytics.generators import GeneratorsAnalytic
 from phasord.daemon._analytics.lines.analytic import LinesAnalytic
+from phasord.daemon._analytics.modes.analytic import ModesAnalytic
 from phasord.daemon._analytics.parameters import ParametersAnalytic
 from phasord.daemon._analytics.security.analytic import SecurityAnalytic
 from phasord.daemon._analytics.state.analytic import StateAnalytic
@@ -17,6 +18,7 @@ ANALYTICS: tuple[type[Analytic], ...] = (
     GeneratorsAnalytic,
     EventsAnalytic,
     OscillationsAnalytic,
+    ModesAnalytic,
     LinesAnalytic,
     TransformersAnalytic,
     ParametersAnalytic,

@@ -15,6 +15,7 @@ from phasord.daemon._analytic import Context, Report, Sample
 from phasord.daemon._analytics.events.screening import make_screen, read_frames, warm_up_screen
 from phasord.daemon._concentrator.layout import Layout, Pmu
 from phasord.daemon._jobs import job
+from phasord.daemon._messages import four_digits
 from phasord.daemon._metrics import Labels, Metric, Series
 from phasord.daemon._signals import SignalTable
 from phasord.daemon._table import AnalyticSettings
@@ -230,24 +231,20 @@ def _fields(mode: Mode, pmus: list[Pmu]) -> dict[str, Any]:
     where = [
         {
             **dict(zip(("source", "pmu", "station"), _identity(pmus[index]), strict=True)),
-            "amplitude": _rounded(abs(shape[index])),
+            "amplitude": four_digits(abs(shape[index])),
             "angle_deg": 180
             - round(180 - math.degrees(cmath.phase(shape[index] * largest.conjugate()))) % 360,
         }
         for index in order
     ]
     return {
-        "frequency_hz": _rounded(mode.frequency_hz),
-        "frequency_sigma_hz": _rounded(mode.frequency_sigma_hz),
-        "damping_percent": _rounded(mode.damping_percent),
-        "damping_sigma_percent": _rounded(mode.damping_sigma_percent),
-        "amplitude": _rounded(abs(largest)),
+        "frequency_hz": four_digits(mode.frequency_hz),
+        "frequency_sigma_hz": four_digits(mode.frequency_sigma_hz),
+        "damping_percent": four_digits(mode.damping_percent),
+        "damping_sigma_percent": four_digits(mode.damping_sigma_percent),
+        "amplitude": four_digits(abs(largest)),
         "amplitude_unit": unit,
-        "peak_amplitude": _rounded(abs(largest) * mode.peak_ratio),
-        "voltage_amplitude_pu": _rounded(np.fmax.reduce(np.abs(in_voltage))),
+        "peak_amplitude": four_digits(abs(largest) * mode.peak_ratio),
+        "voltage_amplitude_pu": four_digits(np.fmax.reduce(np.abs(in_voltage))),
         "where": where,
     }
-
-
-def _rounded(value: float) -> float:
-    return float(f"{value:.4g}")

@@ -1,0 +1,142 @@
+"""Signals made fit for analysis: slowed down, with their holes closed, and reduced to a few components.
+
+Arrays have a row per sample and a column per signal. A *gap* is a row in which most signals are missing.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import ArrayLike
+
+from phasord.grid._input.errors import InputError
+from phasord.kernels._jit import Bools, Floats, Ints
+
+SLOW_RATE_HZ = 5.0
+"""Enough for the electromechanical modes, which end near 2 Hz."""
+USABLE_BAND = 0.4
+"""The share of a rate up to which nothing is folded in from above."""
+_BRIDGED_S, _BRIDGED_FRAMES = 0.5, 4
+_FILTER_REACH, _KAISER_BETA = 11, 6.8
+"""In slow samples. The filter is flat to 0.4 of the slow rate, and 70 dB down from 0.6 of it."""
+_LEAST_PRESENCE = 0.8
+_JUMP_SIGMAS = 8.0
+_JUMP_BLOCK = 50
+_SIGMA_PER_MEDIAN = 1.48
+
+
+def slowing_factor(rate_hz: float) -> int:
+    return max(1, math.floor(rate_hz / SLOW_RATE_HZ + 1e-6))
+
+
+def longest_bridged_step(rate_hz: float) -> int:
+    """In frames, from the last value before a hole to the first after it."""
+    return max(round(_BRIDGED_S * rate_hz), _BRIDGED_FRAMES)
+
+
+def low_pass_taps(factor: int) -> Floats:
+    reach = _FILTER_REACH * factor
+    taps = np.sinc(np.arange(-reach, reach + 1) / factor) * np.kaiser(2 * reach + 1, _KAISER_BETA)
+    return np.asarray(taps / taps.sum())
+
+
+def as_columns(signals: ArrayLike, rate_hz: float) -> Floats:
+    """A caller's array as a copy of our own, with its short holes bridged."""
+    values = np.array(signals, np.float64)
+    if values.ndim not in (1, 2) or not 0 < rate_hz < math.inf:
+        raise InputError("give the signals as a row per sample and a column per signal, and a rate above 0")
+    values = values[:, None] if values.ndim == 1 else values
+    values[np.isinf(values)] = np.nan
+    for column in values.T:
+        known, missing = np.flatnonzero(~np.isnan(column)), np.flatnonzero(np.isnan(column))
+        if len(known) and len(missing):
+            steps = np.diff(known, prepend=-np.inf, append=np.inf)[np.searchsorted(known, missing)]
+            short = missing[steps <= longest_bridged_step(rate_hz)]
+            column[short] = np.interp(short, known, column[known])
+    return values
+
+
+def slowed(values: Floats, rate_hz: float) -> tuple[Floats, float]:
+    """At about five samples a second, and that rate."""
+    factor = slowing_factor(rate_hz)
+    if factor == 1:
+        return values, rate_hz
+    taps = low_pass_taps(factor)
+    if len(values) < len(taps):
+        return values[:0], rate_hz / factor
+    return sliding_window_view(values, len(taps), axis=0)[::factor] @ taps, rate_hz / factor
+
+
+class Present(NamedTuple):
+    values: Floats
+    """Less each signal's mean; 0 in the gaps."""
+    columns: Ints
+    is_known: Bools
+    """Per row: it is no gap."""
+
+
+def present_signals(values: Floats, least_share: float) -> Present:
+    """The signals that move, and are there for this share of the time. What they lack is 0."""
+    is_finite = np.isfinite(values)
+    counts = is_finite.sum(axis=1)
+    is_known = counts > 0.5 * (np.median(counts[counts > 0]) if counts.any() else 0)
+    is_finite &= is_known[:, None]
+    samples = is_finite.sum(axis=0)
+    columns = np.flatnonzero(samples >= max(least_share * is_known.sum(), 1))
+    is_finite, kept = is_finite[:, columns], values[:, columns]
+    means = np.where(is_finite, kept, 0).sum(axis=0, dtype=np.float64) / samples[columns]
+    centred = np.where(is_finite, kept - means, 0.0)
+    moves = np.abs(centred).max(axis=0, initial=0) > 1e-9 * np.abs(means)
+    return Present(centred[:, moves], columns[moves], is_known)
+
+
+def completed_signals(values: Floats) -> Present:
+    """Like `present_signals`, but while a signal is missing, the others stand in for it by regression."""
+    present = present_signals(values, _LEAST_PRESENCE)
+    filled = present.values
+    is_missing = ~np.isfinite(values[:, present.columns]) & present.is_known[:, None]
+    if not is_missing.any():
+        return present
+    whole = filled[present.is_known & ~is_missing.any(axis=1)]
+    sample = whole if len(whole) > 10 * filled.shape[1] else filled
+    covariance = sample.T @ sample
+    precision = np.linalg.inv(covariance + np.diag(1e-3 * covariance.diagonal() + 1e-30))
+    changes = np.flatnonzero((is_missing[1:] != is_missing[:-1]).any(axis=1)) + 1
+    for start, end in zip([0, *changes], [*changes, len(filled)], strict=True):
+        if (lost := is_missing[start]).any():
+            pull = precision[lost] @ filled[start:end].T
+            filled[start:end, lost] = -np.linalg.solve(precision[np.ix_(lost, lost)], pull).T
+    return present
+
+
+def sudden_jumps(values: Floats, is_known: Bools) -> Bools:
+    """Per sample and signal: it bends far more than the signal usually does, also in the seconds around."""
+    bends = np.zeros_like(values)
+    bends[1:-1] = np.abs(np.diff(values, 2, axis=0))
+    bends[~(is_known & np.roll(is_known, 1) & np.roll(is_known, -1))] = 0
+    padded = np.pad(bends, ((0, -len(bends) % _JUMP_BLOCK), (0, 0)), mode="symmetric")
+    local = np.median(padded.reshape(-1, _JUMP_BLOCK, values.shape[1]), axis=1)
+    usual = np.repeat(np.maximum(local, np.quantile(local, 0.75, axis=0)), _JUMP_BLOCK, axis=0)[: len(bends)]
+    return np.asarray((bends > _JUMP_SIGMAS * _SIGMA_PER_MEDIAN * usual) & (usual > 0))
+
+
+def widened(flags: Bools, before: int, after: int) -> Bools:
+    """Each flagged row, with so many rows before and after it."""
+    flagged = np.concatenate([[0], np.cumsum(flags)])
+    rows = np.arange(len(flags))
+    return np.asarray(
+        flagged[np.minimum(rows + before + 1, len(flags))] > flagged[np.maximum(rows - after, 0)]
+    )
+
+
+def principal_directions(values: Floats, most: int) -> tuple[Floats, Floats]:
+    """`values @ first` are the largest components, each of unit variance; `components @ second` leads back.
+
+    Every signal counts alike, whatever its unit, so that a noisy one cannot take over.
+    """
+    sizes = np.sqrt((values**2).mean(axis=0)) + 1e-30
+    power, vectors = np.linalg.eigh((values.T @ values) / np.outer(sizes, sizes) / len(values))
+    kept = np.flatnonzero(power > 1e-9 * power[-1])[::-1][:most]
+    lengths, vectors = np.sqrt(power[kept]), vectors[:, kept]
+    return vectors / lengths / sizes[:, None], (vectors * lengths * sizes[:, None]).T
