@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-SOURCE := cli config daemon grid kernels protocol simulator
+SOURCE := cli config daemon grid history kernels protocol simulator
 
 .PHONY: demo test test-slow test-long bytecode fuzz lint docs benchmarks clean
 

@@ -17,6 +17,7 @@ from phasord.cli._decode import decode
 from phasord.cli._demo import demo
 from phasord.cli._dynamics import dynamics
 from phasord.cli._estimate import estimate
+from phasord.cli._export import export
 from phasord.cli._line import line
 from phasord.cli._logs import set_up_logging
 from phasord.cli._map import draft_channel_map
@@ -31,6 +32,7 @@ from phasord.cli._worker import worker
 _COMMANDS: dict[str, tuple[Callable[..., None], ...]] = {
     "The daemon": (demo, run, check, alarms, worker),
     "Devices and recordings": (probe, draft_channel_map, decode, replay, simulate),
+    "The history": (export,),
     "Studies": (place, estimate, line, transformer, contingencies, dynamics),
 }
 _NAMES: dict[Callable[..., None], str] = {draft_channel_map: "map"}  # that one would hide a built-in

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from phasord.cli._logs import printable
 from phasord.cli._options import with_option_groups
 from phasord.cli._output import print_text, progress
 
@@ -18,8 +19,12 @@ class HistoryOptions:
     """Which history, and which span of it."""
 
     history: Annotated[Path | None, typer.Option(help="The history's folder.")] = None
-    config: Annotated[Path | None, typer.Option(help="Or the configuration of the daemon that keeps it.")] = None
-    start: Annotated[str | None, typer.Option("--from", help=f"The start, {_TIMES}. Default: the first.")] = None
+    config: Annotated[Path | None, typer.Option(help="Or the configuration of the daemon that keeps it.")] = (
+        None
+    )
+    start: Annotated[str | None, typer.Option("--from", help=f"The start, {_TIMES}. Default: the first.")] = (
+        None
+    )
     end: Annotated[
         str | None, typer.Option("--to", help="The end, which is left out; also +10s. Default: the last.")
     ] = None
@@ -35,7 +40,9 @@ class HistoryOptions:
         if not self.config:
             raise InputError("give --history FOLDER, or --config with a [history] table")
         if not (settings := load_settings(self.config)).history:
-            raise InputError(Problem("it has no [history] table; add one, or give --history FOLDER", self.config))
+            raise InputError(
+                Problem("it has no [history] table; add one, or give --history FOLDER", self.config)
+            )
         return History(history_folder(settings.history, state_folder(settings, self.config)))
 
 
@@ -46,28 +53,34 @@ def export(
     source: HistoryOptions,
     signal: Annotated[
         list[str] | None,
-        typer.Option(help="A signal such as `bus:8/vm_pu`, or a pattern such as `'channel:7/*'`. Repeatable."),
+        typer.Option(
+            help="A signal such as `bus:8/vm_pu`, or a pattern such as `'channel:7/*'`. Repeatable."
+        ),
     ] = None,
     out: Annotated[
         Path | None,
         typer.Option(help="A .csv, .parquet or .cfg (COMTRADE) file, or a plot: .png, .svg or .pdf."),
     ] = None,
-    only_list: Annotated[bool, typer.Option("--list", help="Print the signals that fit, and no values.")] = False,
+    only_list: Annotated[
+        bool, typer.Option("--list", help="Print the signals that fit, and no values.")
+    ] = False,
 ) -> None:
     """Write signals from the history to CSV, Parquet, COMTRADE or a plot."""
-    from phasord import history as store
     from phasord.grid import InputError
     from phasord.grid._wording import counted
+    from phasord.history import export as export_signals
 
     history, patterns = source.open(), [*(signal or ()), *(more or ())]
     if only_list:
         chosen = patterns or "*", source.start, source.end
         names = history.names(*chosen)
-        lines = (f"{each}  {names.get(each.rpartition('/')[0], '')}".rstrip() for each in history.signals(*chosen))
+        lines = (
+            f"{each}  {names.get(each.rpartition('/')[0], '')}".rstrip() for each in history.signals(*chosen)
+        )
         print("\n".join(map(printable, lines)))
         return
     if not (patterns and out):
         raise InputError("give --signal PATTERN and --out FILE; --list shows the signals that there are")
     with progress("Exporting") as show:
-        rows = store.export(history, patterns, source.start, source.end, out, show)
+        rows = export_signals(history, patterns, source.start, source.end, out, show)
     print_text(f"Wrote {counted(rows, 'row')} to {out}" if rows else f"Wrote {out}")

@@ -4,7 +4,7 @@ import math
 import re
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, TypeAlias
@@ -99,18 +99,8 @@ def progress(description: str) -> Iterator[Callable[[float, float | None], None]
         yield lambda done, total: bar.update(task, completed=done, total=total)
 
 
-@contextmanager
-def figure(path: Path, width_in: float, height_in: float) -> Iterator["Figure"]:
+def figure(path: Path, width_in: float, height_in: float) -> AbstractContextManager["Figure"]:
     """A matplotlib figure that is saved to `path`, in the format of its suffix, when the block ends."""
-    import matplotlib
-    from matplotlib.figure import Figure
+    from phasord.grid._figures import saved_figure
 
-    from phasord.grid import InputError
-
-    with matplotlib.rc_context({"text.parse_math": False, "axes.grid": True, "grid.alpha": 0.3}):
-        drawing = Figure(figsize=(width_in, height_in), dpi=130, layout="constrained")
-        if path.suffix.lower().lstrip(".") not in drawing.canvas.get_supported_filetypes():
-            raise InputError(f"{path}: name the plot with a suffix such as .png, .svg or .pdf")
-        yield drawing
-        path.parent.mkdir(parents=True, exist_ok=True)
-        drawing.savefig(path)
+    return saved_figure(path, width_in, height_in)

@@ -21,6 +21,9 @@ def replay(
         float | None,
         typer.Option(min=1e-3, help="Line-to-neutral nominal of the voltages that no network file covers."),
     ] = None,
+    history: Annotated[
+        Path | None, typer.Option(help="Also write a history in this folder, or add to the one there.")
+    ] = None,
     *,
     recording: RecordingOptions,
 ) -> None:
@@ -43,7 +46,7 @@ def replay(
         def write(_topic: str, message: bytes) -> None:
             output.write(message + b"\n")
 
-        run = Replay(site, frozenset(topic or known), write)
+        run = Replay(site, frozenset(topic or known), write, history_folder=history)
         for name, reason in run.pipeline.analytics.off.items():
             if name in (topic or ()):
                 print(f"warning: there will be no {name} messages: {reason}", file=sys.stderr)

@@ -91,6 +91,8 @@ class Analytic(ABC):
     """Like `after`, but it is off without them, for the reason given."""
     proposes: ClassVar[bool] = False
     """It proposes to the live grid, and so has a say in the results of all that read the grid."""
+    is_per_set: ClassVar[bool] = False
+    """It publishes a message for every set. The history keeps its signals, and not those messages."""
     is_urgent: ClassVar[bool] = False
     """Its message is sent off before the analytics that are not urgent see the set."""
 

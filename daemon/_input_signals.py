@@ -4,14 +4,16 @@ import numpy as np
 
 from phasord.daemon._analytic import Sample
 from phasord.daemon._concentrator.layout import Layout
+from phasord.daemon._messages import to_polar
 from phasord.daemon._names import distinct_names
 from phasord.daemon._signals import Columns, SignalBoard, SignalTable
 from phasord.grid import Network
-from phasord.kernels._jit import Ints
+from phasord.history._derived import BRANCH_MODEL, BUS_MODEL, MODEL_EVERY_US
+from phasord.kernels._jit import Floats, Ints
 from phasord.kernels._screens import FROZEN, IDLE
 
 _TOPIC = "inputs"
-_BRANCH_QUANTITIES = ("closed", "model_r_pu", "model_x_pu", "model_b_pu", "model_ratio", "model_shift_deg")
+_IMPEDANCES = ("model_r_pu", "model_x_pu", "model_b_pu")
 
 
 class InputSignals:
@@ -21,38 +23,94 @@ class InputSignals:
         self._board = board
         self._layout: Layout | None = None
         self._network: Network | None = None
+        self._network_period = 0
+        self._network_tables: tuple[object, SignalTable, SignalTable] | None = None
+
+    def warm_up(self) -> None:
+        to_polar(np.ones(1, np.complex128))
 
     def publish(self, sample: Sample, verdicts: Ints, network: Network | None) -> None:
         """`verdicts` are the block screen's."""
         if not self._board.readers:
+            self._network = None
             return
         frames, time_ns = sample.frames, sample.time_ns
         if frames.layout is not self._layout:
             self._lay_out(frames.layout)
 
-        def phasors() -> Columns:
-            return np.abs(frames.phasors), np.degrees(np.angle(frames.phasors))
-
         def pmus() -> Columns:
-            flags = np.where(frames.present, [frames.stat, verdicts == FROZEN, verdicts == IDLE], np.nan)
+            flags: Floats = np.array([frames.stat, verdicts == FROZEN, verdicts == IDLE], np.float64)
+            if not frames.present.all():
+                flags[:, ~frames.present] = np.nan
             return frames.frequency_hz, frames.rocof_hz_s, *flags
 
-        self._board.publish(self._channels, time_ns, phasors)
+        self._board.publish(self._channels, time_ns, lambda: to_polar(frames.phasors))
         self._board.publish(self._pmus, time_ns, pmus)
-        if network is not None and network is not self._network:
-            self._network, branches = network, network.branches
-            subjects = [f"branch:{name}" for name in network.branch_names]
-            impedances = branches.resistance_pu, branches.reactance_pu, branches.charging_pu
-            columns = branches.in_service * 1.0, *impedances, branches.tap, np.degrees(branches.shift_rad)
-            self._board.publish(
-                SignalTable(_TOPIC, "network", subjects, _BRANCH_QUANTITIES), time_ns, columns
+        if len(frames.analogs):
+            self._board.publish(self._analogs, time_ns, [frames.analogs])
+        if len(frames.digitals):
+            words = np.where(frames.present[self._digital_pmu], frames.digitals, np.nan)
+            self._board.publish(self._digitals, time_ns, [words])
+        period = time_ns // (1000 * MODEL_EVERY_US)
+        if network is not None and (network is not self._network or period != self._network_period):
+            self._network, self._network_period = network, period
+            self._publish_network(network, time_ns)
+
+    def _publish_network(self, network: Network, time_ns: int) -> None:
+        names = network.branch_names, network.buses.number.tolist()
+        if not self._network_tables or self._network_tables[0] != names:
+            branches, buses = (
+                [f"branch:{name}" for name in names[0]],
+                [f"bus:{number}" for number in names[1]],
             )
+            self._network_tables = (
+                names,
+                SignalTable(_TOPIC, "network", branches, (*BRANCH_MODEL, *_IMPEDANCES)),
+                SignalTable(_TOPIC, "shunts", buses, BUS_MODEL),
+            )
+        drawn_mva = network.base_mva * network.buses.shunt_pu.conj()
+        self._board.publish(self._network_tables[1], time_ns, list(_branch_columns(network)))
+        self._board.publish(self._network_tables[2], time_ns, [drawn_mva.real, drawn_mva.imag])
 
     def _lay_out(self, layout: Layout) -> None:
-        channels = list(distinct_names(map(layout.phasor_subject, range(len(layout.phasor_pmu)))))
-        pmus = list(distinct_names(f"pmu:{pmu.configuration.idcode}" for pmu in layout.pmus))
-        self._layout = layout
-        self._channels = SignalTable(_TOPIC, "channels", channels, ("magnitude", "angle_deg"), True)
-        self._pmus = SignalTable(
-            _TOPIC, "pmus", pmus, ("frequency_hz", "rocof_hz_s", "stat", "frozen", "idle"), True
+        """Where two PMUs share an IDCODE, or two channels a name, the second gets ` #2`."""
+        blocks = [pmu.configuration for pmu in layout.pmus]
+        stations = np.array([block.station.strip() for block in blocks], object)
+        self._layout, self._digital_pmu = layout, np.repeat(np.arange(len(blocks)), layout.counts[:, 2])
+
+        def table(
+            name: str, subjects: list[str], quantities: tuple[str, ...], **own: list[object]
+        ) -> SignalTable:
+            return SignalTable(_TOPIC, name, list(distinct_names(subjects)), quantities, True, attributes=own)
+
+        self._channels = table(
+            "channels",
+            [f"channel:{block.idcode}/{each.name}" for block in blocks for each in block.phasors],
+            ("magnitude", "angle_deg"),
+            station=stations[layout.phasor_pmu].tolist(),
+            unit=np.where(layout.is_current, "A", "V").tolist(),
         )
+        self._pmus = table(
+            "pmus",
+            [f"pmu:{block.idcode}" for block in blocks],
+            ("frequency_hz", "rocof_hz_s", "stat", "frozen", "idle"),
+            station=stations.tolist(),
+            nominal_hz=layout.nominal_hz.tolist(),
+        )
+        analogs = [f"channel:{block.idcode}/{each.name}" for block in blocks for each in block.analogs]
+        self._analogs = table("analogs", analogs, ("value",))
+        words = [
+            f"channel:{block.idcode}/DIGITAL {k + 1}" for block in blocks for k in range(len(block.digitals))
+        ]
+        self._digitals = table("digitals", words, ("word",))
+
+
+def _branch_columns(network: Network) -> Columns:
+    branches = network.branches
+    yield from (branches.in_service * 1.0, branches.tap, np.degrees(branches.shift_rad))
+    for shunt_pu in (branches.from_shunt_pu, branches.to_shunt_pu):
+        drawn_mva = network.base_mva * np.conj(shunt_pu + 0.5j * branches.charging_pu)
+        yield from (drawn_mva.real, drawn_mva.imag)
+    yield branches.rating_mva
+    yield np.zeros(len(branches)) if branches.rating_is_current is None else branches.rating_is_current * 1.0
+    yield from (branches.resistance_pu, branches.reactance_pu, branches.charging_pu)

@@ -46,6 +46,8 @@ class Publisher:
         self.topics = topics
         self.latest: dict[str, dict[str, bytes]] = {}
         """By topic and key, for the status page."""
+        self.readers: list[Callable[[str, int, bytes], None]] = []
+        """Each is given every message with its topic and time. It must neither wait nor raise."""
         self._sink = sink
 
     def wants(self, topic: str) -> bool:
@@ -58,3 +60,5 @@ class Publisher:
             message = to_json({"topic": topic, "time": self.format_time(time_ns), **fields})
             self.latest.setdefault(topic, {})[key] = message
             self._sink(topic, message)
+            for reader in self.readers:
+                reader(topic, time_ns, message)

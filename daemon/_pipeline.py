@@ -37,7 +37,16 @@ from phasord.daemon._timeline import Timeline
 from phasord.grid._core.live import LiveGrid
 
 REVIEW_EVERY_S = 0.25
-_OWN_PARTS = ("concentrator", "journal", "recording", "worker", "embedded_redis", "notices", SCREENS)
+_OWN_PARTS = (
+    "concentrator",
+    "journal",
+    "recording",
+    "history",
+    "worker",
+    "embedded_redis",
+    "notices",
+    SCREENS,
+)
 
 UNBOUND = Metric("phasord_channels_unbound", "gauge", "Rows of the channel map that no stream has.")
 
@@ -83,6 +92,7 @@ class Pipeline:
         """Compile or load every kernel, so that no frame has to wait for one."""
         self._decoder.warm_up()
         self.screens.warm_up()
+        self._input_signals.warm_up()
         for running in self.analytics.running.values():
             running.guarded(running.analytic.warm_up)
 

@@ -3,16 +3,20 @@
 import logging
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import replace
+from pathlib import Path
 from urllib.parse import unquote
 
 from phasord.daemon._alarms.engine import Alarm
 from phasord.daemon._analytic import Sample
 from phasord.daemon._concentrator.inlet import Inlet
+from phasord.daemon._history.feed import stored_topics
+from phasord.daemon._history.replaying import ReplayedHistory
 from phasord.daemon._messages import Sink, to_json
 from phasord.daemon._names import file_label
 from phasord.daemon._pipeline import REVIEW_EVERY_S, Pipeline
 from phasord.daemon._recordings.merge import Arrival, Stream
 from phasord.daemon._running import with_feeders
+from phasord.daemon._settings.history import HistorySettings
 from phasord.daemon._settings.sources import SourceSettings
 from phasord.daemon._site import Site
 from phasord.daemon._table import AnalyticSettings
@@ -28,17 +32,29 @@ class Replay:
         topics: Collection[str],
         sink: Sink,
         on_sample: Callable[[Sample], None] = lambda sample: None,
+        history_folder: Path | None = None,
     ) -> None:
+        def on_message(topic: str, message: bytes) -> None:
+            if topic in topics:
+                sink(topic, message)
+
         def on_alarm(alarm: Alarm) -> None:
             if "alarms" in topics:
                 sink("alarms", to_json(alarm.as_message()))
+            if self._history:
+                self._history.feed.on_alarm(alarm)
+
+        wanted = {*topics, *(stored_topics(HistorySettings()) if history_folder else ())}
 
         # A recording's timestamps have nothing to do with the host's clock.
         align = site.settings.align.model_copy(update={"wait": "relative", "backlog_s": float("inf")})
         site = replace(
-            site, settings=site.settings.model_copy(update={"align": align}), analytics=_needed(site, topics)
+            site, settings=site.settings.model_copy(update={"align": align}), analytics=_needed(site, wanted)
         )
-        self.pipeline = Pipeline(site, sink, on_alarm, topics=topics, is_replay=True)
+        self.pipeline = Pipeline(site, on_message, on_alarm, topics=wanted, is_replay=True)
+        self._history: ReplayedHistory | None = (
+            ReplayedHistory(self.pipeline, history_folder) if history_folder else None
+        )
         self.set_count = 0
         self._on_sample = on_sample
         self._sources = list(site.settings.source)
@@ -66,6 +82,8 @@ class Replay:
         self.pipeline.concentrator.flush(self._now_s)
         self._process_ready()
         self.pipeline.finish()
+        if self._history:
+            self._history.finish()
         self._report()
 
     def _advance(self, until_s: float) -> None:
@@ -92,6 +110,8 @@ class Replay:
             self.set_count += 1
             for sample in self.pipeline.process(aligned):
                 self._on_sample(sample)
+            if self._history:
+                self._history.follow()
 
     def _adopt(self, arrival: Arrival) -> Inlet:
         """Find a stream's source by its IDCODE, or make it one."""

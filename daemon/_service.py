@@ -11,7 +11,7 @@ from importlib.metadata import version
 
 from phasord.daemon._alarms.engine import Alarm, Finding
 from phasord.daemon._alarms.handling import AlarmHandling
-from phasord.daemon._alarms.history import History
+from phasord.daemon._alarms.history import AlarmHistory
 from phasord.daemon._alarms.journal import Journal
 from phasord.daemon._alarms.notices import Notices
 from phasord.daemon._alarms.parts import PartAlarm
@@ -21,6 +21,7 @@ from phasord.daemon._cluster.edge import EdgeReaders, Forwarder, locate_at_edge
 from phasord.daemon._cluster.jobs import SharedRunner
 from phasord.daemon._cluster.lease import Lease
 from phasord.daemon._driver import Driver
+from phasord.daemon._history.keeper import HistoryKeeper
 from phasord.daemon._loading import load_site, state_folder
 from phasord.daemon._metrics import Metric, Series
 from phasord.daemon._outputs.manager import Outputs
@@ -97,6 +98,7 @@ class Daemon:
             self._is_active,
         )
         self._outputs = Outputs(self.pipeline.timeline, self.pipeline.alarms, self._folder)
+        self.history = HistoryKeeper(self.pipeline, self._folder, self._worker_alarm.note)
         self._driver = Driver(self.pipeline, self._outputs.on_set, self._on_review)
         self._sources, self._edges = Sources(self._driver.wake), EdgeReaders(self._driver.wake)
         self._forwarder = Forwarder(stream) if (stream := settings.cluster.forward_to) else None
@@ -120,16 +122,19 @@ class Daemon:
         """Ready on entry. On exit the parts stop in reverse order, each draining into the next."""
         async with AsyncExitStack() as stack:
             stack.callback(self._journal.close)
+            self.history.check(self._first_settings.history)
             self._notifier.status("Compiling kernels")
             self.pipeline.warm_up()
             await self.web.start(*self._first_settings.http.address, or_any_port)
             stack.push_async_callback(self.web.stop)
-            await self._notices.apply([History(self._folder), *self._first_receivers])
+            await self._notices.apply([AlarmHistory(self._folder), *self._first_receivers])
             stack.push_async_callback(self._notices.close)
             await self._start_redis(stack)
             stack.push_async_callback(self._runner.close)
             stack.push_async_callback(self._outputs.close)
             await self._outputs.apply(self.pipeline.site)
+            stack.push_async_callback(self.history.close)
+            await self.history.apply(self._first_settings.history)
             # What exists now lasts for good. Left out of collections, it cannot lengthen their pauses.
             gc.collect()
             gc.freeze()
@@ -236,6 +241,7 @@ class Daemon:
 
     async def _apply(self, site: Site) -> None:
         self._check(site)
+        self.history.check(site.settings.history)
         receivers = make_receivers(site.settings.notify, self._first_settings.prefix)
         for name in _NEED_A_RESTART:
             if getattr(site.settings, name) != getattr(self._first_settings, name):
@@ -251,7 +257,8 @@ class Daemon:
                 raise
             self._watch_own_parts()
             self._has_orphans = True
-        await self._notices.apply([History(self._folder), *receivers])
+        await self.history.apply(site.settings.history)
+        await self._notices.apply([AlarmHistory(self._folder), *receivers])
         await self._connect_sources()
 
     async def _on_lease(self, is_held: bool) -> None:
@@ -272,6 +279,7 @@ class Daemon:
     def _on_alarm(self, alarm: Alarm) -> None:
         self._journal.append(alarm)
         self._outputs.on_alarm(alarm)
+        self.history.on_alarm(alarm)
         self.web.on_alarm(alarm)
         self._also_on_alarm(alarm)
         level = logging.WARNING if alarm.state == "raised" and alarm.severity != "info" else logging.INFO
@@ -290,6 +298,7 @@ class Daemon:
             self._has_orphans = False
             self.pipeline.clear_orphaned_alarms(time_ns)
         self._outputs.tick(time_ns)
+        self.history.review(time_ns)
         self._worker_alarm.review(time_ns)
         self._embedded_alarm.review(time_ns)
         self._notices_alarm.note(self._notices.lasting_failure())
@@ -308,5 +317,6 @@ class Daemon:
         yield from (RELOADS.one(count, outcome=outcome) for outcome, count in self._reloads.items())
         yield from self.web.collect()
         yield from self._notices.collect()
+        yield from self.history.collect()
         for part in (self.pipeline, self._driver, self._sources, self._redis, self._outputs, self._forwarder):
             yield from part.collect() if part else ()

@@ -6,8 +6,9 @@ other analytics read those arrays, as does anything in `SignalBoard.readers`.
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import islice
 from typing import TypeAlias
 
 import numpy as np
@@ -31,6 +32,10 @@ class SignalTable:
     """Each ends in its unit. No two tables have the same quantity of the same subject."""
     is_per_set: bool = False
     """False for results that come seldom, and hold until the next."""
+    stored: int | None = None
+    """The history keeps only this many of the first quantities, as it can derive the others. None for all."""
+    attributes: Mapping[str, Sequence[object]] = field(default_factory=dict)
+    """Lists of plain values parallel to `subjects`, such as `unit`, which the history keeps with them."""
 
 
 def with_bounds(*quantities: str) -> tuple[str, ...]:
@@ -58,6 +63,12 @@ class SignalValues:
         """By quantity. They are worked out when first asked for, so a table that nobody reads costs nothing."""
         columns = self._columns() if callable(self._columns) else self._columns
         return dict(zip(self.table.quantities, map(np.asarray, columns), strict=True))
+
+    def stored(self) -> Sequence[ArrayLike]:
+        """Those that the history keeps. If the columns come from a generator, the others cost nothing."""
+        if self.table.stored is None or not callable(self._columns):
+            return list(self.arrays.values())[: self.table.stored]
+        return list(islice(self._columns(), self.table.stored))
 
 
 class SignalBoard:

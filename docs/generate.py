@@ -28,7 +28,13 @@ from phasord.grid._input.tables import Row
 
 FOLDER = Path(__file__).parent / "reference"
 _NOTICE = "<!-- Generated from the code by `make docs`. Edit the declarations, not this file. -->"
-_PUBLIC_PACKAGES = ("phasord.protocol", "phasord.grid", "phasord.simulator", "phasord.daemon.recordings")
+_PUBLIC_PACKAGES = (
+    "phasord.protocol",
+    "phasord.grid",
+    "phasord.history",
+    "phasord.simulator",
+    "phasord.daemon.recordings",
+)
 _BOUNDS = {"gt": ">", "ge": "≥", "lt": "<", "le": "≤"}
 
 

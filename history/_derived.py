@@ -13,6 +13,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from phasord.history._folder import MINUTE_US
 from phasord.history._patterns import split_signal
 from phasord.history._rows import Contents, Values
 
@@ -37,6 +38,8 @@ BRANCH_MODEL = (
 )
 """A shunt is the power that it draws at 1 pu. Those of a branch include its charging."""
 BUS_MODEL = ("model_shunt_mw", "model_shunt_mvar")
+MODEL_EVERY_US = MINUTE_US
+"""The network is stored this often even if nothing changes, so that a reader need not look far back for it."""
 
 
 class Derivations:

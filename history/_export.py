@@ -37,7 +37,9 @@ def export(
             draw(history, patterns, start, end, figure)
         return 0
     if suffix not in (".csv", ".parquet", ".cfg"):
-        raise InputError(f"{path}: end the name in .csv, .parquet, .cfg (COMTRADE), or for a plot .png, .svg or .pdf")
+        raise InputError(
+            f"{path}: end the name in .csv, .parquet, .cfg (COMTRADE), or for a plot .png, .svg or .pdf"
+        )
     view, signals = history._find(patterns, start, end, (SIGNALS, RESULTS))
     held, status = view.held(), status_signals(signals, view.catalogue) if suffix == ".cfg" else []
 

@@ -55,7 +55,9 @@ class Course(NamedTuple):
     def bucketed(self, signal: str, bucket_us: int, origin_us: int = 0) -> "Course":
         buckets = (self.times_us - origin_us) // bucket_us
         starts = run_starts(buckets)
-        return Course(origin_us + buckets[starts] * bucket_us, self.summary.gathered(starts, is_turning(signal)))
+        return Course(
+            origin_us + buckets[starts] * bucket_us, self.summary.gathered(starts, is_turning(signal))
+        )
 
 
 def joined_courses(parts: Sequence[Course]) -> Course:
@@ -114,7 +116,9 @@ class StoredSignals:
 
     def extent(self, kinds: Sequence[str] = KINDS) -> Interval | None:
         """From the first time that files of these kinds hold to just after the last."""
-        files = list(filter(None, (self._as_it_stands(each) for each in self.folder.spools() if each.kind in kinds)))
+        files = list(
+            filter(None, (self._as_it_stands(each) for each in self.folder.spools() if each.kind in kinds))
+        )
         for kind in kinds:
             for table in self.folder.tables(kind):
                 days = self.folder.days(kind, table)
@@ -131,7 +135,9 @@ class StoredSignals:
                 return 1e6 * (int(source.row_counts().max()) - 1) / max(file.last_us - file.first_us, 1)
         return 0.0
 
-    def courses(self, kind: str, table: str, signals: Sequence[str], interval: Interval) -> dict[str, list[Course]]:
+    def courses(
+        self, kind: str, table: str, signals: Sequence[str], interval: Interval
+    ) -> dict[str, list[Course]]:
         """Each signal's part from each file. Those of other tables are passed over."""
 
         def read(file: StoredFile) -> tuple[Sequence[str], list[tuple[str, Course]]]:

@@ -80,12 +80,18 @@ class Folder:
     def __init__(self, path: Path) -> None:
         self.path = path
 
-    def check(self) -> None:
+    def check(self, must_exist: bool = True) -> None:
         """Raises `InputError` unless it is a history that this release can read."""
         try:
             version = int(orjson.loads((self.path / _MARKER).read_bytes())["version"])
-        except (FileNotFoundError, NotADirectoryError):
-            message = "there is no history here; [history] in the configuration, or replay --history, writes one"
+        except OSError as error:
+            if not must_exist:
+                return
+            if not isinstance(error, FileNotFoundError | NotADirectoryError):
+                raise
+            message = (
+                "there is no history here; [history] in the configuration, or replay --history, writes one"
+            )
             raise InputError(Problem(message, self.path)) from None
         except (ValueError, KeyError, TypeError):
             _log.warning("%s is damaged; taking the history for version %d", self.path / _MARKER, VERSION)
@@ -121,7 +127,9 @@ class Folder:
     def sealed(self, kind: str, table: str, interval: Interval) -> list[StoredFile]:
         """Oldest first."""
         days = range(interval.start_us // DAY_US, (interval.end_us - 1) // DAY_US + 1)
-        files = (file for day in self.days(kind, table) if day in days for file in self.of_day(kind, table, day))
+        files = (
+            file for day in self.days(kind, table) if day in days for file in self.of_day(kind, table, day)
+        )
         return list(filter(interval.overlaps, files))
 
     def days(self, kind: str, table: str) -> list[int]:
@@ -136,7 +144,9 @@ class Folder:
         name = f"{kind}.{table}.{interval.start_us}-{interval.end_us}.{os.urandom(4).hex()}.spool"
         return self.path / SPOOL / name
 
-    def sealed_path(self, kind: str, table: str, first_us: int, last_us: int, digest: str, token: str) -> Path:
+    def sealed_path(
+        self, kind: str, table: str, first_us: int, last_us: int, digest: str, token: str
+    ) -> Path:
         name = f"{_clock(first_us)}-{_clock(last_us)}-{digest}-{token}.parquet"
         return self._day_folder(kind, table, first_us // DAY_US) / name
 

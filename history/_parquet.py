@@ -141,11 +141,16 @@ def row_writer(
         yield rows
         rows.flush()
         counts = zlib.compress(rows.row_counts.astype("<i4").tobytes())
-        ours = {"phasord.contents": base64.b64encode(contents.packed), "phasord.rows": base64.b64encode(counts)}
+        ours = {
+            "phasord.contents": base64.b64encode(contents.packed),
+            "phasord.rows": base64.b64encode(counts),
+        }
         writer.add_key_value_metadata(ours | _provenance(replaces))
 
 
-def write_messages(path: Path, messages: Iterable[Sequence[tuple[int, bytes]]], replaces: Iterable[str]) -> None:
+def write_messages(
+    path: Path, messages: Iterable[Sequence[tuple[int, bytes]]], replaces: Iterable[str]
+) -> None:
     """The messages come in runs, so that not all need be in memory."""
     import pyarrow as pa
 
@@ -184,7 +189,9 @@ class ParquetFile:
 
         self.path = path
         with _decoding():
-            self._file = pq.ParquetFile(pa.OSFile(str(path)), page_checksum_verification=True, pre_buffer=False)
+            self._file = pq.ParquetFile(
+                pa.OSFile(str(path)), page_checksum_verification=True, pre_buffer=False
+            )
             self._footer = self._file.metadata.metadata
             self.replaces: list[str] = self._footer[b"phasord.replaces"].decode().split()
 

@@ -68,7 +68,9 @@ class Catalogue:
     def fitting(self, pattern: str) -> list[str]:
         if self.has(pattern):
             return [pattern]
-        return list(filter(compile_patterns([pattern]).match, self._signals())) or self._fitting_by_name(pattern)
+        return list(filter(compile_patterns([pattern]).match, self._signals())) or self._fitting_by_name(
+            pattern
+        )
 
     def _signals(self) -> Iterator[str]:
         return (f"{subject}/{name}" for subject, names in self.quantities.items() for name in names)
@@ -111,7 +113,9 @@ class Catalogue:
             close = nearest(f"{subject}/{quantity}", [f"{subject}/{name}" for name in known])
             return f"{close or '.'} The quantities of {subject} are {listed(known, 30)}"
         kind = subject.partition(":")[0]
-        signals = [name for name in self._signals() if name.startswith(kind) and name.endswith(f"/{quantity}")]
+        signals = [
+            name for name in self._signals() if name.startswith(kind) and name.endswith(f"/{quantity}")
+        ]
         signals = (signals or list(self._signals()))[:_MOST_COMPARED]
         named = [
             f"{each.partition(':')[0]}:{name}/{split_signal(each)[1]}"

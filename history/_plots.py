@@ -47,7 +47,9 @@ def draw(history: History, patterns: Patterns, start: Moment, end: Moment, figur
         for signal in own:
             subject = split_signal(signal)[0]
             name = view.catalogue.attribute(subject, "name")
-            _draw_course(axes, courses[signal], f"{subject} ({name})" if name else subject, view.is_per_set(signal))
+            _draw_course(
+                axes, courses[signal], f"{subject} ({name})" if name else subject, view.is_per_set(signal)
+            )
         axes.set_ylabel(f"{quantity} ({unit})" if quantity == "magnitude" else quantity)
         axes.ticklabel_format(axis="y", useOffset=False)
         if len(own) <= _MOST_LABELLED:
@@ -66,7 +68,9 @@ def _courses(view: SignalView, signals: list[str], held: Interval) -> dict[str, 
     if least_us < SECOND_US / 50:
         stand_ins, values = view.overviews(signals, held, 0), view.values(signals, held)
         return {name: joined_courses([*stand_ins.get(name, ()), values[name]]) for name in signals}
-    unit_us = max((length for length in (SECOND_US, MINUTE_US, HOUR_US) if length < 4 * least_us), default=1000)
+    unit_us = max(
+        (length for length in (SECOND_US, MINUTE_US, HOUR_US) if length < 4 * least_us), default=1000
+    )
     return view.buckets(signals, held, int(-(-least_us // unit_us)) * unit_us)
 
 

@@ -87,14 +87,19 @@ class History:
         pieces = list(self.pieces(patterns, start, end))
         return Traces(
             np.concatenate([piece.time_ns for piece in pieces]),
-            {signal: np.concatenate([piece.values[signal] for piece in pieces]) for signal in pieces[0].values},
+            {
+                signal: np.concatenate([piece.values[signal] for piece in pieces])
+                for signal in pieces[0].values
+            },
         )
 
     def pieces(self, patterns: Patterns, start: Moment = None, end: Moment = None) -> Iterator[Traces]:
         """The same as `read`, in consecutive pieces of bounded size."""
         return self._pieces(*self._find(patterns, start, end, (SIGNALS, RESULTS)))
 
-    def overview(self, patterns: Patterns, start: Moment = None, end: Moment = None, *, step_s: float) -> Overview:
+    def overview(
+        self, patterns: Patterns, start: Moment = None, end: Moment = None, *, step_s: float
+    ) -> Overview:
         """Buckets that begin at multiples of `step_s`. Whole seconds, minutes and hours are the quickest."""
         view, signals = self._find(patterns, start, end, EVERY_KIND)
         held, step_us = view.held(), round(step_s * 1e6) if 0 < step_s < math.inf else 0
@@ -140,7 +145,9 @@ class History:
             times_us = _union([course.times_us for course in courses.values()])
             if len(times_us):
                 is_empty = False
-                values = {name: _spread(times_us, each.times_us, each.values) for name, each in courses.items()}
+                values = {
+                    name: _spread(times_us, each.times_us, each.values) for name, each in courses.items()
+                }
                 yield Traces(times_us * 1000, values)
         if is_empty:
             raise self._nothing_held(view.interval, f"nothing of {signals[0]}")

@@ -37,7 +37,9 @@ class Summary(NamedTuple):
             return Summary.of_values(_last_known(self.mean, starts))._replace(samples=samples)
         totals = np.add.reduceat(np.where(self.samples, self.mean * self.samples, 0.0), starts)
         mean = _divided(totals, samples).astype(self.mean.dtype)
-        return Summary(np.fmin.reduceat(self.minimum, starts), mean, np.fmax.reduceat(self.maximum, starts), samples)
+        return Summary(
+            np.fmin.reduceat(self.minimum, starts), mean, np.fmax.reduceat(self.maximum, starts), samples
+        )
 
 
 def is_turning(signal: str) -> bool:
@@ -47,12 +49,16 @@ def is_turning(signal: str) -> bool:
 
 def overview_columns(quantities: Sequence[str]) -> list[str]:
     return [
-        f"{quantity}_{part}" for quantity in quantities for part in (("last",) if is_turning(quantity) else _PARTS)
+        f"{quantity}_{part}"
+        for quantity in quantities
+        for part in (("last",) if is_turning(quantity) else _PARTS)
     ]
 
 
 def overview_types(contents: Contents) -> dict[str, str]:
-    return {name: "<i4" if name.endswith("_count") else "<f4" for name in overview_columns(contents.quantities)}
+    return {
+        name: "<i4" if name.endswith("_count") else "<f4" for name in overview_columns(contents.quantities)
+    }
 
 
 def stored_summary(rows: Rows, quantity: str) -> Summary:
@@ -98,7 +104,9 @@ def run_starts(*keys: Values) -> Ints:
 
 
 def _as_rows(rows: Rows, starts: Ints, bucket_us: int, summaries: dict[str, Summary]) -> Rows:
-    arrays = [array for name, each in summaries.items() for array in ([each.mean] if is_turning(name) else each)]
+    arrays = [
+        array for name, each in summaries.items() for array in ([each.mean] if is_turning(name) else each)
+    ]
     columns = dict(zip(overview_columns(list(summaries)), arrays, strict=True))
     return Rows(rows.subject[starts], rows.time_us[starts] // bucket_us * bucket_us, columns)
 
@@ -112,4 +120,4 @@ def _last_known(values: Values, starts: Ints) -> Values:
     if np.isnan(values[lasts]).any():
         places = np.where(np.isnan(values), 0, np.arange(len(values)))
         lasts = np.maximum(np.maximum.reduceat(places, starts), starts)
-    return values[lasts]
+    return values.take(lasts)

@@ -39,7 +39,14 @@ from phasord.history._folder import (
     flat_name,
     size_bytes,
 )
-from phasord.history._parquet import MessageFile, ParquetFile, SealedFile, group_rows, row_writer, write_messages
+from phasord.history._parquet import (
+    MessageFile,
+    ParquetFile,
+    SealedFile,
+    group_rows,
+    row_writer,
+    write_messages,
+)
 from phasord.history._rows import batches, joined_rows, short_digest
 from phasord.history._spool import Spool, spooled_messages
 from phasord.history._summaries import coarser_overview, first_overview, overview_types
@@ -60,7 +67,6 @@ class Holdings(NamedTuple):
 
     bytes_by_kind: dict[str, int]
     oldest_us: dict[str, int]
-    damaged_files: int
     not_uploaded: int
     """Files that the cap has just taken out of the outbox."""
 
@@ -122,15 +128,22 @@ def _seal_signals(folder: Folder, file: StoredFile) -> tuple[Path | None, int]:
         return None, spool.damaged_records
     contents, counts, replaces = spool.contents, spool.row_counts(), [file.path.name]
     naming = file.table, int(times_us[0]), int(times_us[-1]), contents.digest, spool.token()
-    path, columns = folder.sealed_path(file.kind, *naming), dict.fromkeys(contents.quantities, contents.value_type)
+    path, columns = (
+        folder.sealed_path(file.kind, *naming),
+        dict.fromkeys(contents.quantities, contents.value_type),
+    )
     with ExitStack() as stack:
         writer = stack.enter_context(row_writer(path, contents, columns, int(counts.sum()), replaces))
         overviews = {}
         for bucket_us, kind in OVERVIEWS.items() if contents.is_per_set else ():
             size = len(counts) * len(np.unique(times_us // bucket_us))
-            overview = row_writer(folder.sealed_path(kind, *naming), contents, overview_types(contents), size, replaces)
+            overview = row_writer(
+                folder.sealed_path(kind, *naming), contents, overview_types(contents), size, replaces
+            )
             overviews[bucket_us] = stack.enter_context(overview)
-        for rows in spool.rows(batches(counts, group_rows(int(counts.sum()))), contents.quantities, Interval()):
+        for rows in spool.rows(
+            batches(counts, group_rows(int(counts.sum()))), contents.quantities, Interval()
+        ):
             writer.add(rows)
             for bucket_us, overview_writer in overviews.items():
                 if bucket_us == SECOND_US:
@@ -199,10 +212,14 @@ def _merge_rows(folder: Folder, sources: list[Path], path: Path) -> None:
             files.append(SealedFile(source))
     contents, counts = files[0].contents, np.sum([file.row_counts() for file in files], axis=0)
     bucket_us = next((length for length, kind in OVERVIEWS.items() if kind == path.parts[-4]), 0)
-    columns = overview_types(contents) if bucket_us else dict.fromkeys(contents.quantities, contents.value_type)
+    columns = (
+        overview_types(contents) if bucket_us else dict.fromkeys(contents.quantities, contents.value_type)
+    )
     subjects = list(batches(counts, group_rows(int(counts.sum()))))
     readers = {file.path: file.rows(subjects, list(columns), Interval()) for file in files}
-    with row_writer(path, contents, columns, int(counts.sum()), [source.name for source in sources]) as writer:
+    with row_writer(
+        path, contents, columns, int(counts.sum()), [source.name for source in sources]
+    ) as writer:
         for _ in subjects:
             parts = []
             for source, reader in readers.items():
@@ -239,7 +256,11 @@ def _prune(folder: Folder, policy: Policy) -> Holdings:
     raw, not_uploaded = shelves[SIGNALS, ""], 0
     while sum(used.values()) > policy.sealed_bytes:
         key = max(
-            (key for key, shelf in shelves.items() if shelf and (not raw or shelf[0].last_us <= raw[0].last_us)),
+            (
+                key
+                for key, shelf in shelves.items()
+                if shelf and (not raw or shelf[0].last_us <= raw[0].last_us)
+            ),
             key=lambda key: used[key] / _SHARES.get(key[0], _OTHER_SHARE),
         )
         entry = shelves[key].popleft()
@@ -249,11 +270,12 @@ def _prune(folder: Folder, policy: Policy) -> Holdings:
         with suppress(OSError):
             entry.path.parent.rmdir()
     kinds = (*KINDS, DAMAGED, OUTBOX)
-    firsts_us = {kind: [each.first_us for key in shelves if key[0] == kind for each in shelves[key]] for kind in KINDS}
+    firsts_us = {
+        kind: [each.first_us for key in shelves if key[0] == kind for each in shelves[key]] for kind in KINDS
+    }
     return Holdings(
         {kind: sum(size for key, size in used.items() if key[0] == kind) for kind in kinds},
         {kind: min(times_us) for kind, times_us in firsts_us.items() if times_us},
-        len(shelves[DAMAGED, ""]),
         not_uploaded,
     )
 

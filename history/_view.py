@@ -6,16 +6,14 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from phasord.history._derived import Derivations
+from phasord.history._derived import MODEL_EVERY_US, Derivations
 from phasord.history._files import Course, StoredSignals, joined_courses
-from phasord.history._folder import HOUR_US, MINUTE_US, OVERVIEWS, RESULTS, SIGNALS, Interval, StoredFile
+from phasord.history._folder import HOUR_US, OVERVIEWS, RESULTS, SIGNALS, Interval, StoredFile
 from phasord.history._patterns import Catalogue, split_signal
 from phasord.history._rows import Contents, Values
 from phasord.kernels._jit import Ints
 
 EVERY_KIND = (SIGNALS, *OVERVIEWS.values(), RESULTS)
-MODEL_EVERY_US = MINUTE_US
-"""The network is stored this often even if nothing changes, so that a reader need not look far back for it."""
 _VALUES_PER_WINDOW = 4_000_000
 """With their times and copies, about 150 MB."""
 
@@ -35,7 +33,9 @@ class SignalView:
     def held(self) -> Interval:
         """The part of the span from the first time that the history holds to the last."""
         extent = self._stored.extent(self._kinds) or self.interval
-        return Interval(max(extent.start_us, self.interval.start_us), min(extent.end_us, self.interval.end_us))
+        return Interval(
+            max(extent.start_us, self.interval.start_us), min(extent.end_us, self.interval.end_us)
+        )
 
     def is_per_set(self, signal: str) -> bool:
         contents = self._table_of(signal)
@@ -113,9 +113,13 @@ class SignalView:
                 end_us -= end_us % min((each for each in OVERVIEWS if each > length_us), default=1)
         return found
 
-    def _files(self, signals: Sequence[str], interval: Interval) -> Iterator[tuple[list[str], list[StoredFile]]]:
+    def _files(
+        self, signals: Sequence[str], interval: Interval
+    ) -> Iterator[tuple[list[str], list[StoredFile]]]:
         """For each table, the stored signals that these need, and its files at full rate."""
-        inputs = [each for name in signals if self.is_derived(name) for each in self._derivations.inputs(name)]
+        inputs = [
+            each for name in signals if self.is_derived(name) for each in self._derivations.inputs(name)
+        ]
         for (table, kind), own in self._by_table([*signals, *inputs]).items():
             if files := self._stored.files(kind, table, interval):
                 yield own, files

@@ -10,7 +10,16 @@ from pathlib import Path
 
 import numpy as np
 
-from phasord.history._folder import DAY_US, MESSAGES, RESULTS, SIGNALS, Folder, Interval, check_room, size_bytes
+from phasord.history._folder import (
+    DAY_US,
+    MESSAGES,
+    RESULTS,
+    SIGNALS,
+    Folder,
+    Interval,
+    check_room,
+    size_bytes,
+)
 from phasord.history._rows import Contents, Values
 from phasord.history._spool import Records, checksums, header, message_line, record_type
 from phasord.history._summaries import run_starts
@@ -116,7 +125,9 @@ class SpoolWriter:
     def _file_us(self) -> int:
         return round(self.policy.file_s * 1e6)
 
-    def _append(self, kind: str, table: str, contents: Contents | None, time_us: int, data: memoryview) -> None:
+    def _append(
+        self, kind: str, table: str, contents: Contents | None, time_us: int, data: memoryview
+    ) -> None:
         start_us = time_us - time_us % DAY_US % self._file_us()
         interval = Interval(start_us, min(start_us + self._file_us(), (time_us // DAY_US + 1) * DAY_US))
         if self._open_bytes > self.policy.spool_bytes or start_us >= self._round_end_us:

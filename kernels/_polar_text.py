@@ -12,8 +12,8 @@ _NULL = tuple(b"null")
 _MINUS, _COMMA, _OPEN, _CLOSE = b"-,[]"
 _GROUPS = np.frombuffer("".join(f".{number:03}" for number in range(1000)).encode(), np.uint8)
 _DIGIT_COUNTS = np.array([len(str(number)) for number in range(1000)], np.uint8)
-# Taylor's coefficients, highest first; up to an eighth of a half turn the error is under 1e-10.
-_ARCTANGENT = tuple((-1) ** k / (2 * k + 1) for k in range(10, -1, -1))
+# Taylor's coefficients, highest first; up to an eighth of a half turn the error is about 1e-15.
+_ARCTANGENT = tuple((-1) ** k / (2 * k + 1) for k in range(16, -1, -1))
 _ONE, _TWO, _THREE, _FOUR, _THOUSAND = map(np.uint64, (1, 2, 3, 4, 1000))
 
 

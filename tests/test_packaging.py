@@ -13,7 +13,7 @@ from phasord.cli._app import app
 from tests.support.data import ROOT
 from tests.support.manual import run_examples
 
-FOLDERS = ("cli", "config", "daemon", "grid", "kernels", "protocol", "simulator")
+FOLDERS = ("cli", "config", "daemon", "grid", "history", "kernels", "protocol", "simulator")
 
 
 def run(*command, **options):

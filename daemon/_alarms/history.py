@@ -29,7 +29,7 @@ _FILE_BYTES, _MOST_FILES = 4 * 2**20, 64
 Message: TypeAlias = dict[str, Any]
 
 
-class History(Receiver):
+class AlarmHistory(Receiver):
     name = "history"
     batch_size = 1000
 

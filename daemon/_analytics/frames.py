@@ -19,6 +19,7 @@ class FramesSettings(AnalyticSettings):
 class FramesAnalytic(Analytic):
     topic = "frames"
     settings_table = FramesSettings
+    is_per_set = True
     message_fields: ClassVar = {
         "complete": "Whether every source that was due is in the set",
         "pmus": "Those that arrived, flagged or not. Each has `source`, `idcode` (the block's), `station`, `stat`, "

@@ -108,6 +108,7 @@ class GeneratorsSettings(AnalyticSettings):
 
 class GeneratorsAnalytic(Analytic):
     topic = "generators"
+    is_per_set = True
     settings_table = GeneratorsSettings
     reads = ("grid", "align")
     after = ("state",)

@@ -79,9 +79,12 @@ def kept_part(table: SignalTable, settings: HistorySettings) -> tuple[Ints, Ints
     quantities = table.quantities[: table.stored]
     is_kept = np.full((len(table.subjects), len(quantities)), table.topic not in settings.leave_out)
     if is_kept.any() and (settings.signals != ("*",) or settings.leave_out):
-        wanted, unwanted = compile_patterns(settings.signals).match, compile_patterns(settings.leave_out).match
+        wanted, unwanted = (
+            compile_patterns(settings.signals).match,
+            compile_patterns(settings.leave_out).match,
+        )
         signals = (f"{subject}/{quantity}" for subject in table.subjects for quantity in quantities)
-        is_kept.flat = [bool(wanted(signal)) and not unwanted(signal) for signal in signals]
+        is_kept.flat[:] = [bool(wanted(signal)) and not unwanted(signal) for signal in signals]
     return np.flatnonzero(is_kept.any(axis=1)), np.flatnonzero(is_kept.any(axis=0))
 
 
@@ -202,7 +205,9 @@ class HistoryFeed:
             return kept
         places, quantities = kept_part(table, self._settings)
         subjects = [table.subjects[place] for place in places.tolist()]
-        attributes = {name: [each[place] for place in places.tolist()] for name, each in table.attributes.items()}
+        attributes = {
+            name: [each[place] for place in places.tolist()] for name, each in table.attributes.items()
+        }
         if not self._naming or self._naming[0] is not self._pipeline.names:
             self._naming = self._pipeline.names, cache(partial(_name, self._pipeline.names))
         attributes["name"] = list(map(self._naming[1], subjects))

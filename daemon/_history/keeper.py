@@ -15,7 +15,7 @@ from phasord.daemon._pipeline import Pipeline
 from phasord.daemon._settings.history import HistorySettings
 from phasord.daemon._tasks import cancel, keep_running
 from phasord.daemon._workers import JobError, WorkerProcess
-from phasord.history._folder import SPOOL, Folder, size_bytes
+from phasord.history._folder import DAMAGED, SPOOL, Folder, size_bytes
 from phasord.history._upkeep import Holdings, keep_up
 from phasord.history._writer import Policy
 
@@ -35,11 +35,15 @@ ITEMS = Metric(
     "The `values` and the `messages` that were written to the history, or lost to the disk.",
     ("kind", "outcome"),
 )
-STORED = Metric("phasord_history_bytes", "gauge", "Size on disk of each kind of file in the history.", ("kind",))
+STORED = Metric(
+    "phasord_history_bytes", "gauge", "Size on disk of each kind of file in the history.", ("kind",)
+)
 OLDEST = Metric(
     "phasord_history_oldest_timestamp_seconds", "gauge", "The earliest time in each kind of file.", ("kind",)
 )
-DAMAGED = Metric("phasord_history_damaged_files", "gauge", "Files of the history that have been set aside.")
+DAMAGED_FILES = Metric(
+    "phasord_history_damaged_files", "gauge", "Files of the history that have been set aside."
+)
 
 
 def history_folder(settings: HistorySettings, state_folder: Path) -> Path:
@@ -57,9 +61,11 @@ def try_upkeep(folder: Path, policy: Policy) -> Holdings | str:
 class _Store:
     """A history under one `[history]` table."""
 
-    def __init__(self, feed: HistoryFeed, settings: HistorySettings, on_failure: Callable[[str], None]) -> None:
+    def __init__(
+        self, feed: HistoryFeed, settings: HistorySettings, on_failure: Callable[[str], None]
+    ) -> None:
         self.feed, self.settings, self.folder = feed, settings, feed.writer.folder
-        self.holdings = Holdings({}, {}, 0, 0)
+        self.holdings = Holdings({}, {}, 0)
         self.spooled_bytes = self.damaged_files = 0
         self._upkeep_failure = ""
         self._worker = WorkerProcess(on_failure)
@@ -77,7 +83,6 @@ class _Store:
 
     async def close(self, seal: bool) -> None:
         """It does not wait for a dead disk. What is not sealed now is sealed at the next start."""
-        self.feed.detach()
         self._closing.set()
         await cancel([self._upkeep])
         await self._worker.stop()
@@ -100,7 +105,7 @@ class _Store:
                 if time.monotonic() - looked_s > _RETRY_EVERY_S:
                     looked_s = time.monotonic()
                     self.spooled_bytes = sum(size_bytes(spool.path) for spool in self.folder.spools())
-                    self.damaged_files = len(self.folder.damaged())
+                    self.damaged_files = len(self.folder.loose(DAMAGED))
             except Exception as error:
                 if self.feed.failure != (failure := f"{self.folder.path}: {error}"):
                     _log.exception("the history failed")
@@ -115,7 +120,9 @@ class _Store:
                 continue
             rounds, self._has_backlog = self.feed.writer.rounds, False
             try:
-                outcome = await self._worker.run("history", _UPKEEP_LIMIT_S, try_upkeep, *self._upkeep_arguments())
+                outcome = await self._worker.run(
+                    "history", _UPKEEP_LIMIT_S, try_upkeep, *self._upkeep_arguments()
+                )
             except JobError as error:
                 _log.error("the history's upkeep failed: %s", error)
                 outcome = f"{self.folder.path}: its files cannot be sealed; see the log"
@@ -167,7 +174,9 @@ class HistoryKeeper:
     def review(self, time_ns: int) -> None:
         self._watch = self._watch or self._pipeline.alarms.watch(HISTORY_FAILURE, OWNER)
         failure = self._store.failure if self._store else ""
-        self._watch.report(time_ns, {"system": Finding(f"The history is not kept: {failure}")} if failure else {})
+        self._watch.report(
+            time_ns, {"system": Finding(f"The history is not kept: {failure}")} if failure else {}
+        )
 
     def collect(self) -> Iterable[Series]:
         if not (store := self._store):
@@ -177,5 +186,7 @@ class HistoryKeeper:
             yield ITEMS.one(store.feed.lost[kind] + store.feed.overrun[kind], kind=kind, outcome="lost")
         for kind, size in {SPOOL: store.spooled_bytes, **store.holdings.bytes_by_kind}.items():
             yield STORED.one(size, kind=kind)
-        yield from (OLDEST.one(time_us / 1e6, kind=kind) for kind, time_us in store.holdings.oldest_us.items())
-        yield DAMAGED.one(store.damaged_files)
+        yield from (
+            OLDEST.one(time_us / 1e6, kind=kind) for kind, time_us in store.holdings.oldest_us.items()
+        )
+        yield DAMAGED_FILES.one(store.damaged_files)

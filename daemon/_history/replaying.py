@@ -17,7 +17,9 @@ class ReplayedHistory:
 
     def __init__(self, pipeline: Pipeline, folder: Path) -> None:
         settings = pipeline.site.settings.history
-        policy = policy_of(settings) if settings else replace(policy_of(HistorySettings()), max_bytes=math.inf)
+        policy = (
+            policy_of(settings) if settings else replace(policy_of(HistorySettings()), max_bytes=math.inf)
+        )
         self.feed = HistoryFeed(pipeline, settings or HistorySettings(), folder, policy)
         self.feed.writer.folder.create()
         self.feed.attach()

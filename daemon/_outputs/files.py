@@ -3,7 +3,6 @@
 import errno
 import os
 import re
-import shutil
 from collections import Counter, deque
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
@@ -14,13 +13,12 @@ from weakref import WeakKeyDictionary
 
 from phasord.daemon._concentrator.layout import SourceLayout
 from phasord.daemon._names import file_label
+from phasord.history._folder import check_room
 from phasord.protocol import Configuration, ConfigurationFrame, FrameType, HeaderFrame, Stamp, encode
 from phasord.protocol._envelope import frame_idcode
 
 FORMAT_VERSION = 1
 _OURS = re.compile(r"(?:[^.]+\.)?(\d{8}T\d{6}_\d{3}Z[^.]*)\.c37")
-_LEAVE_FREE_BYTES = 100 * 10**6
-_LEAVE_FREE_SHARE = 0.05
 _CONFIGURATION_FRAMES: WeakKeyDictionary[SourceLayout, bytes] = WeakKeyDictionary()
 
 
@@ -94,10 +92,7 @@ class Shelf:
         while self._finished and self.used_bytes + size_bytes > self.max_bytes:
             self._finished[0][0].unlink(missing_ok=True)
             self.used_bytes -= self._finished.popleft()[1]
-        # Some room is always left, as the alarm journal and Redis may live on the same disk.
-        disk = shutil.disk_usage(self.folder)
-        if disk.free - size_bytes < min(_LEAVE_FREE_BYTES, _LEAVE_FREE_SHARE * disk.total):
-            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        check_room(self.folder, size_bytes)
 
 
 class Take:

@@ -8,6 +8,7 @@ from pydantic import Field, field_validator
 from phasord.daemon._alarms.notify_settings import NotifySettings
 from phasord.daemon._alarms.rules import KindName, KindSettings
 from phasord.daemon._settings.cluster import ClusterSettings
+from phasord.daemon._settings.history import HistorySettings
 from phasord.daemon._settings.outputs import OutputSettings, RecordingSettings
 from phasord.daemon._settings.redis import RedisSettings
 from phasord.daemon._settings.sources import SourceSettings
@@ -110,6 +111,7 @@ class Settings(SettingsTable):
     source: tuple[SourceSettings, ...] = Field((), max_length=MAX_SOURCES)
     output: tuple[OutputSettings, ...] = ()
     recording: RecordingSettings | None = None
+    history: HistorySettings | None = None
     redis: RedisSettings = RedisSettings()
     http: HttpSettings = HttpSettings()
     cluster: ClusterSettings = ClusterSettings()

@@ -64,18 +64,36 @@ class Estimate:
         return self._factor.model.network
 
     @cached_property
-    def flows(self) -> Flows:
+    def _series(self) -> tuple[Complexes, Complexes, Complexes, Floats]:
+        """Per branch: the voltages at its two ends, its series current, and that current's sigma."""
         model = self._factor.model
-        branches, base_mva = model.network.branches, model.network.base_mva
+        branches = model.network.branches
         start, end = self.voltage_pu[branches.from_position], self.voltage_pu[branches.to_position]
         sigma_pu = model.current_unit_pu * np.sqrt(
             np.abs(self._factor.unknown_variance[model.structure.branch_column])
         )
         series = model.series_currents(self._unknowns)
         series[(sigma_pu > _UNKNOWN_FLOW_PU) | np.isnan(start + end)] = np.nan
-        by_current, by_voltage = model.ends.by_current.T, model.ends.by_voltage.T
-        from_mva = base_mva * start * np.conj(by_current[0] * series + by_voltage[0] * start)
-        to_mva = base_mva * end * np.conj(by_current[1] * series + by_voltage[1] * end)
+        return start, end, series, sigma_pu
+
+    def _power_mva(self, side: int) -> Complexes:
+        """Into each branch at its from end, which is side 0, or at its to end."""
+        model, voltage, series = self._factor.model, self._series[side], self._series[2]
+        current = model.ends.by_current[:, side] * series + model.ends.by_voltage[:, side] * voltage
+        return np.where(
+            model.network.branches.in_service, model.network.base_mva * voltage * current.conj(), 0
+        )
+
+    @cached_property
+    def _from_mva(self) -> Complexes:
+        """The history stores this with every set, without the cost of all the `flows`."""
+        return self._power_mva(0)
+
+    @cached_property
+    def flows(self) -> Flows:
+        branches, base_mva = self.network.branches, self.network.base_mva
+        start, end, _, sigma_pu = self._series
+        from_mva, to_mva = self._from_mva, self._power_mva(1)
         apparent_mva = np.maximum(np.abs(from_mva), np.abs(to_mva))
         voltage_share = apparent_mva * self.sigma_pu[branches.from_position]
         sigma_mva = np.sqrt((base_mva * sigma_pu) ** 2 + voltage_share**2)
@@ -83,7 +101,7 @@ class Estimate:
         angle_deg -= 360 * np.round(angle_deg / 360)
         loading_mva = np.maximum(branches.loading_mva(from_mva, start), branches.loading_mva(to_mva, end))
         is_open = np.flatnonzero(~branches.in_service)
-        for values in (from_mva, to_mva, sigma_mva, loading_mva):
+        for values in (sigma_mva, loading_mva):
             values[is_open] = 0
         return Flows(from_mva, to_mva, sigma_mva, 100 * loading_mva / branches.rating_mva, angle_deg)
 

@@ -8,7 +8,7 @@ import pytest
 
 from phasord.daemon._alarms.engine import Finding
 from phasord.daemon._alarms.handling import AlarmHandling
-from phasord.daemon._alarms.history import History, Search, read_history
+from phasord.daemon._alarms.history import AlarmHistory, Search, read_history
 from phasord.daemon._alarms.limits import Limits
 from phasord.daemon._alarms.rules import AlarmKind
 from phasord.daemon._alarms.shelves import Selection
@@ -152,7 +152,7 @@ def test_the_present_value_follows_the_condition_while_the_alarm_keeps_the_first
 def test_the_history_is_bounded_and_skips_torn_and_doubled_lines(tmp_path, monkeypatch):
     monkeypatch.setattr("phasord.daemon._alarms.history._FILE_BYTES", 1000)
     monkeypatch.setattr("phasord.daemon._alarms.history._MOST_FILES", 3)
-    history = History(tmp_path)
+    history = AlarmHistory(tmp_path)
     for number in range(30):
         asyncio.run(history.send([alarm(number)]))
         with max((tmp_path / "alarm-history").iterdir()).open("ab") as file:
@@ -187,7 +187,7 @@ def test_the_history_is_searched_without_a_daemon(tmp_path, options, numbers):
         alarm(2, "acknowledged", time="2026-01-06T23:59:59.000000Z", by="control 1", comment="Fuse blown"),
         alarm(3, kind="voltage_sag", subject="channel:7/VA", time="2026-01-07T00:00:00.000000Z"),
     ]
-    asyncio.run(History(tmp_path).send(changes))
+    asyncio.run(AlarmHistory(tmp_path).send(changes))
     found = phasord("alarms", "--history", "--state-dir", tmp_path, "--json", *options).json()["alarms"]
     assert [int(change["id"]) for change in found] == numbers
 

@@ -48,7 +48,7 @@ class StateAnalytic(Analytic):
     topic = "state"
     settings_table = StateSettings
     reads = ("grid",)
-    proposes = is_urgent = True
+    proposes = is_per_set = is_urgent = True
     message_fields: ClassVar[Mapping[str, str]] = {
         "bus": "Bus numbers, in the order of the network file; the next three arrays are parallel to it",
         "vm_pu": "Voltage magnitudes, to six decimals; null where unobservable",
@@ -91,8 +91,8 @@ class StateAnalytic(Analytic):
         buses = [f"bus:{number}" for number in grid.network.buses.number.tolist()]
         branches = [f"branch:{name}" for name in grid.network.branch_names]
         self._voltage_table = SignalTable(self.topic, "state", buses, ("vm_pu", "va_deg", "sigma_pu"), True)
-        self._injection_table = SignalTable(self.topic, "injections", buses, _INJECTIONS, True)
-        self._flow_table = SignalTable(self.topic, "flows", branches, _FLOWS, True)
+        self._injection_table = SignalTable(self.topic, "injections", buses, _INJECTIONS, True, stored=0)
+        self._flow_table = SignalTable(self.topic, "flows", branches, _FLOWS, True, stored=2)
         self._suspects: frozenset[int] = frozenset()
         self._latest: Estimate | None = None
         self._fields: dict[str, Any] = {}
@@ -255,9 +255,9 @@ def _injections(estimate: Estimate) -> Columns:
 
 
 def _flows(estimate: Estimate) -> Columns:
+    yield from (estimate._from_mva.real, estimate._from_mva.imag)
     flows = estimate.flows
-    from_mva, to_mva = flows.from_mva, flows.to_mva
-    return from_mva.real, from_mva.imag, to_mva.real, to_mva.imag, flows.sigma_mva, flows.loading_percent
+    yield from (flows.to_mva.real, flows.to_mva.imag, flows.sigma_mva, flows.loading_percent)
 
 
 def _lean_fields(values: SignalValues) -> dict[str, NDArray[np.float32]]:
