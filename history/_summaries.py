@@ -120,4 +120,4 @@ def _last_known(values: Values, starts: Ints) -> Values:
     if np.isnan(values[lasts]).any():
         places = np.where(np.isnan(values), 0, np.arange(len(values)))
         lasts = np.maximum(np.maximum.reduceat(places, starts), starts)
-    return values.take(lasts)
+    return np.asarray(values[lasts])
