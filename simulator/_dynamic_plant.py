@@ -33,7 +33,8 @@ class DynamicPlant:
     Generators that `machines` leaves out get typical data; `self.machines` has them all. `changes`
     may be an endless iterator, in order of time. Each load wanders at random by `load_noise` of its
     size. `inputs(time_s)`, if given, takes the place of the controls: it returns each generator's field
-    voltage, and its mechanical power on the network's base.
+    voltage, and its mechanical power on the network's base. `forcing(time_s)` leaves the controls at work, and
+    returns what is added to each generator's voltage set point, and to its mechanical power.
 
     `Truth.signals` holds, per generator, `delta_rad` (not wrapped), `speed_pu`, `eq1_pu`, `ed1_pu`,
     `field_voltage` and `mechanical_power`.
@@ -50,6 +51,7 @@ class DynamicPlant:
         controls: Controls | None = None,
         load_noise: float = 0.005,
         inputs: Callable[[float], tuple[Floats, Floats]] | None = None,
+        forcing: Callable[[float], tuple[Floats, Floats]] | None = None,
     ) -> None:
         flow = solve_power_flow(network)
         if not flow.converged or not network.generators.in_service.any():
@@ -67,7 +69,7 @@ class DynamicPlant:
         self._currents = np.zeros(len(self.machines), np.complex128)
         self._is_salient = not np.array_equal(*instant_reactances(self.machines))
         self._step_s = min(_LONGEST_STEP_S, controls.exciter_s / 2, _quickest_circuit_s(self.machines) / 2)
-        self._inputs = inputs
+        self._inputs, self._forcing = inputs, forcing
         self._noise = _LoadNoise(len(network.buses), load_noise, seed)
         in_order = changes if isinstance(changes, Iterator) else sorted(changes, key=lambda c: c.time_s)
         self._changes = iter(in_order)
@@ -93,13 +95,14 @@ class DynamicPlant:
             feeding_pu = line.end_currents_pu(voltage)
             at_from[line.branch] += feeding_pu[0]
             at_to[line.branch] += feeding_pu[1]
+        forced_pu = self._forcing(time_s)[1] if self._forcing else 0.0
         signals = {
             "delta_rad": states[:, _machine.ANGLE],
             "speed_pu": 1 + states[:, _machine.SLIP],
             "eq1_pu": states[:, _machine.EQ1],
             "ed1_pu": states[:, _machine.ED1],
             "field_voltage": states[:, _machine.FIELD],
-            "mechanical_power": states[:, _machine.TORQUE] * self._sizes,
+            "mechanical_power": states[:, _machine.TORQUE] * self._sizes + forced_pu,
         }
         return Truth(
             time_s,
@@ -177,6 +180,10 @@ class DynamicPlant:
                 break
         rates = np.empty_like(states)
         plant_rates(self._records, self._plants, states, self._voltage, rates, self._currents)
+        if self._forcing:
+            setpoint_pu, power_pu = self._forcing(time_s)
+            rates[:, _machine.FIELD] += setpoint_pu * self._plants["exciter_gain"] / self._plants["exciter_s"]
+            rates[:, _machine.SLIP] += power_pu / (2 * self.machines.h * self._sizes)
         return rates
 
 

@@ -6,6 +6,7 @@ from phasord.simulator._scenarios import (
     faults,
     field,
     heating,
+    oscillation,
     steady,
     swing,
     untransposed,
@@ -20,5 +21,6 @@ SCENARIOS: dict[str, Scenario] = {
     "untransposed": untransposed.SCENARIO,
     "wrong-model": wrong_model.SCENARIO,
     "collapse": collapse.SCENARIO,
+    "oscillation": oscillation.SCENARIO,
     "field": field.SCENARIO,
 }
