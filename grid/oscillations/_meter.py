@@ -42,24 +42,26 @@ from phasord.kernels._jit import Bools, Complexes, Floats, Ints
 LEAST_S = 240.0
 """In less, the damping of a mode at 0.5 Hz cannot be known to a point."""
 _LAGS = 10
-_MOST_COMPONENTS = 12
-_SAMPLES_PER_ROW = 40
+_MOST_COMPONENTS = 20
+_SAMPLES_PER_ROW = 28
 """Of H. A short window gets fewer components."""
-_NOISE_MARGIN, _SPARE_ORDER, _HIGHER_ORDERS = 1.1, 2, (2, 4)
+_NOISE_MARGIN = 1.1
+_SPARE_ORDER, _SPARE_SHARE, _HIGHER_ORDERS = 2, 0.25, (2, 4)
+"""Spare poles take up the modes that are too weak to be seen, which would otherwise pull on their neighbours."""
 _BLOCK_S, _MOST_BLOCKS = 30.0, 24
 _LOUDEST_BLOCK = 4.0
 """A block with more than this many times the usual power counts only as much as one that has just that."""
 _BEFORE_JUMP_S, _AFTER_JUMP_S = 3.0, 15.0
 _JUMPING_SHARE = 0.25
-_STEADY_PIECES_S, _FAINT_PIECE_S = (600.0, 240.0, 90.0), 600.0
+_STEADY_PIECES_S, _FAINT_PIECE_S = (600.0, 240.0, 100.0, 40.0), 600.0
 _MOST_DAMPING = 0.2
 _MOST_FREQUENCY_SIGMA = 0.03
-_DAMPING_SIGMAS = 0.015, 0.35, 0.04
-"""A mode is reported if its damping is known to the first, or to the second as a share; at worst to the third."""
+_MOST_DAMPING_SIGMA, _MOST_DAMPING_SHARE = 0.012, 0.12
+"""A mode is reported if its damping is known to 1.2 points, or to 12 % of itself."""
 _REMNANT_HZ, _REMNANT_DAMPING = 0.03, 0.01
 """So near to a subtracted line, a pole with less damping is what is left of that line."""
-_MODEL_ERROR = 1.15
-"""Widens the intervals, since modes too weak to be seen pull on their neighbours."""
+_CROWDING_BY_ORDER = (10, 30), (1.05, 1.5)
+"""Modes that crowd together trade damping in a way that the jackknife does not see, so their sigmas are widened."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,16 +149,24 @@ def _leave_out_jumps(values: Floats, is_known: Bools, rate_hz: float) -> None:
 
 
 def _subtract_lines(values: Floats, is_known: Bools, rate_hz: float) -> list[tuple[float, bool]]:
-    """Returns each line's frequency in hertz, and whether it drifted."""
+    """Returns the frequency in hertz of each line that lasted for long, and whether it drifted.
 
-    def pieces(length_s: float) -> list[slice]:
-        edges = np.linspace(0, len(values), max(round(len(values) / rate_hz / length_s), 1) + 1).astype(int)
-        return list(map(slice, edges[:-1].tolist(), edges[1:].tolist()))
+    A line that drifts cannot be taken out cleanly, so if it is brief, the time that it lasts is left out instead.
+    """
+
+    def pieces(length_s: float, overlap: int = 1) -> list[slice]:
+        parts = overlap * max(round(len(values) / rate_hz / length_s), 1)
+        edges = np.linspace(0, len(values), parts + 1).astype(np.int64).tolist()
+        return list(map(slice, edges[:-overlap], edges[overlap:]))
 
     lines, band = [], (LOWEST_HZ / rate_hz, 0.5)
-    for piece in (piece for length_s in _STEADY_PIECES_S for piece in pieces(length_s)):
+    for piece in (piece for length_s in _STEADY_PIECES_S for piece in pieces(length_s, overlap=2)):
         for line in steady_lines(values[piece], is_known[piece], *band):
-            lines.append((line.frequency * rate_hz, subtract_steady(values, is_known, line, piece.start)))
+            rows, drifts = subtract_steady(values, is_known, line, piece.start)
+            if drifts and len(values[rows]) < len(values) / 2:
+                is_known[rows], values[rows] = False, 0
+            elif len(values[rows]) >= len(values) / 2:
+                lines.append((line.frequency * rate_hz, drifts))
     for piece in pieces(_FAINT_PIECE_S):
         for line in faint_lines(values[piece], is_known[piece], *band):
             subtract_sinusoid(values[piece], is_known[piece], line.phase_rad)
@@ -212,7 +222,9 @@ def _poles(blocks: _Blocks, count: int) -> list[_Pole]:
     above_noise = int((correlations > _NOISE_MARGIN * 2 * math.sqrt(len(hankel) / count)).sum())
     if not above_noise:
         return []
-    order = min(above_noise + _SPARE_ORDER, len(hankel) - max(_HIGHER_ORDERS))
+    order = min(
+        above_noise + max(_SPARE_ORDER, round(_SPARE_SHARE * above_noise)), len(hankel) - max(_HIGHER_ORDERS)
+    )
 
     def pencil(hankel: Floats, twin: Floats, order: int) -> Floats:
         near, far = left[:order], right[:, :order]
@@ -234,7 +246,8 @@ def _poles(blocks: _Blocks, count: int) -> list[_Pole]:
     # No estimator does better than this with a mode that noise excites.
     floor = np.abs(exponents.real) / count
     real, imaginary = (
-        np.sqrt(
+        np.interp(order, *_CROWDING_BY_ORDER)
+        * np.sqrt(
             np.maximum((len(scatter) - 1) * part(scatter).var(axis=0), floor)
             + (part(by_order) ** 2).mean(axis=0)
         )
@@ -246,17 +259,16 @@ def _poles(blocks: _Blocks, count: int) -> list[_Pole]:
 
 
 def _is_well_known(pole: _Pole) -> bool:
-    always, share, at_most = _DAMPING_SIGMAS
     return (
         pole.damping < _MOST_DAMPING
         and pole.frequency_sigma < _MOST_FREQUENCY_SIGMA * pole.frequency
-        and pole.damping_sigma < min(max(always, share * pole.damping), at_most)
+        and pole.damping_sigma < max(_MOST_DAMPING_SIGMA, _MOST_DAMPING_SHARE * pole.damping)
     )
 
 
 def _mode(pole: _Pole, shape: Complexes, rate_hz: float, block_count: int) -> AmbientMode:
     """The variances come from few blocks, so the intervals are Student's."""
-    widening = _MODEL_ERROR * special.stdtrit(block_count - 1, 0.975) / special.ndtri(0.975)
+    widening = special.stdtrit(block_count - 1, 0.975) / special.ndtri(0.975)
     return AmbientMode(
         Interval.around(pole.frequency * rate_hz, widening * pole.frequency_sigma * rate_hz),
         Interval.around(100 * pole.damping, 100 * widening * pole.damping_sigma),

@@ -75,10 +75,11 @@ def steady_lines(values: Floats, is_known: Bools, lowest: float, highest: float)
     return lines
 
 
-def subtract_steady(values: Floats, is_known: Bools, line: Line, start: int) -> bool:
+def subtract_steady(values: Floats, is_known: Bools, line: Line, start: int) -> tuple[slice, bool]:
     """Take out a line that was found from row `start` on, for as long before and after as it lasts.
 
-    Its beginning and its end, which no sinusoid fits, become gaps. Returns whether its frequency drifted.
+    Its beginning and its end, which no sinusoid fits, become gaps. Returns the rows through which it lasted,
+    and whether its frequency drifted.
     """
     assert line.weights is not None
     count, length = len(values), min(_block_length(len(line.phase_rad), line.frequency), len(values) // 4)
@@ -90,16 +91,15 @@ def subtract_steady(values: Floats, is_known: Bools, line: Line, start: int) -> 
     first, last = ends[ends < start].max(initial=-1), ends[ends >= start].min(initial=count)
     lasts = (centres > first) & (centres < last)
     if lasts.sum() < _LEAST_BLOCKS:
-        return False
+        return slice(0), False
     wander_rad, drifts = _wander(centres[lasts], envelope[lasts], count)
     for edge in (first, last):
         if 0 <= edge < count:
             is_known[max(edge - length, 0) : edge + length] = False
     values[~is_known] = 0
-    subtract_sinusoid(
-        values[first + 1 : last], is_known[first + 1 : last], (turning + wander_rad)[first + 1 : last]
-    )
-    return drifts
+    rows = slice(first + 1, last)
+    subtract_sinusoid(values[rows], is_known[rows], (turning + wander_rad)[rows])
+    return rows, drifts
 
 
 def subtract_sinusoid(values: Floats, is_known: Bools, phase_rad: Floats) -> None:
