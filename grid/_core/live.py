@@ -102,7 +102,7 @@ class LiveGrid:
         self._knows_nominal = self._is_stale = False
         self._time_ns = 0
         self.network, self.may_charge = self.what_if()
-        self._switched = self.network
+        self.switched = self.network
         """With no corrections but those that are switching."""
 
     @property
@@ -190,11 +190,11 @@ class LiveGrid:
             return
         self._is_stale = False
         self.network, self.may_charge = self.what_if()
-        before, corrections = self._switched, self._all_corrections()
+        before, corrections = self.switched, self._all_corrections()
         switching = [correction for correction in corrections if correction.is_switching]
         is_all_switching = len(switching) == len(corrections)
-        self._switched = self.network if is_all_switching else self._arrange(switching).network
-        self.changed_ns = np.where(_differing(before, self._switched), self._time_ns, self.changed_ns)
+        self.switched = self.network if is_all_switching else self._arrange(switching).network
+        self.changed_ns = np.where(_differing(before, self.switched), self._time_ns, self.changed_ns)
 
     def what_if(self, flipped: int | None = None, corrections: Sequence[Correction] = ()) -> Arrangement:
         """The grid as it would stand with one branch switched, or with further corrections."""

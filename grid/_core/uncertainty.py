@@ -142,3 +142,21 @@ class InstrumentErrors(NamedTuple):
         return VarianceLaw(
             2 * self.noise**2 + steady, _LIGHT_LOAD_SHARE * steady, rating_pu, 2 * self.floor_pu**2
         )
+
+
+class Gains(NamedTuple):
+    """What calibration has found of each meter: the truth is exp(`log_gain`) times its reading."""
+
+    log_gain: Complexes
+    sigma: Floats
+    """Shape (meters, 2): of the ratio and of the angle."""
+    own_sigma: Floats
+    """Likewise, without the part that all meters share."""
+    common_sigma: Floats
+    """Of that part: one factor on every meter changes no law of the network, so no data reveal it."""
+    is_fitted: Bools
+    """False where the class is all that is known."""
+
+    def select(self, which: Bools | Ints) -> "Gains":
+        arrays = self.log_gain[which], self.sigma[which], self.own_sigma[which]
+        return Gains(*arrays, self.common_sigma, self.is_fitted[which])
