@@ -2,7 +2,7 @@
 
 The live network is built in layers, each over the last:
 
-1. the network file;
+1. the network file, with the calibration's changes to its branches if the user has asked for those;
 2. the *corrections* that analytics propose, such as a reactance or an omitted shift of 30 degrees;
 3. the breakers as they are reported, by PMUs or by SCADA;
 4. the *found switching*: branches that the phasors show to be the opposite of that;
@@ -20,6 +20,7 @@ These rules hold it together:
 """
 
 from collections.abc import Collection, Iterable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
@@ -29,10 +30,12 @@ from phasord.grid._channels import ChannelMap, Signals
 from phasord.grid._core.breakers import Breakers
 from phasord.grid._core.corrections import BRANCH_ARRAYS, Correction, corrected
 from phasord.grid._core.learnt import Learnt, describe_reading, fingerprints, matching
+from phasord.grid._core.rows import parameter_values, with_parameters
+from phasord.grid._core.uncertainty import Gains
 from phasord.grid._input.errors import InputError
 from phasord.grid._measurements import Measurements
 from phasord.grid._network import Network
-from phasord.kernels._jit import Bools, Floats, Ints
+from phasord.kernels._jit import Bools, Complexes, Floats, Ints
 
 _SILENT_NS = 30 * 10**9
 """A channel that has said nothing for this long gives way to SCADA. The slowest PMUs report every 10 s."""
@@ -91,6 +94,11 @@ class LiveGrid:
         """Per branch: when it was last switched or tapped. Earlier data are of another network."""
         self.doubted: frozenset[int] = frozenset()
         """The branches whose parameters are known to be wrong, whether corrected or not."""
+        self.gains: Gains | None = None
+        """Per point: the one answer on the instruments' errors, once the calibration has a sound one."""
+        self._calibrator = ""
+        self._factors: Complexes | None = None
+        self._branch_changes: Floats | None = None
         self._taps, self._breakers = taps, Breakers(file, channels.breakers)
         self._heard_ns = [np.full(len(kind.position), _NEVER_NS) for kind in self._switch_channels()]
         self._from_scada: dict[tuple[bool, int, int], float] = {}
@@ -172,8 +180,23 @@ class LiveGrid:
         if (doubted := frozenset[int]().union(*self._doubts.values())) != self.doubted:
             self.doubted = doubted
 
+    def calibrate(self, proposer: str, gains: Gains | None, branch_changes: Floats | None = None) -> None:
+        """Give `branch_changes`, shaped like `parameter_values`, to have the live estimate use both."""
+        self._is_stale |= branch_changes is not None or self._branch_changes is not None
+        self._calibrator, self.gains, self._branch_changes = proposer, gains, branch_changes
+        self._factors = np.exp(gains.log_gain) if gains and branch_changes is not None else None
+
+    def calibrated(self, measurements: Measurements) -> Measurements:
+        """The readings that go with `network`: corrected by the gains, if its branches are calibrated."""
+        if (factors := self._factors) is None:
+            return measurements
+        phasor_pu, phases_pu = measurements.phasor_pu * factors, measurements.phases_pu * factors[:, None]
+        return replace(measurements, phasor_pu=phasor_pu, phases_pu=phases_pu)
+
     def withdraw(self, proposer: str) -> None:
         """Let all that it has proposed lapse."""
+        if proposer == self._calibrator:
+            self.calibrate(proposer, None)
         self.propose(proposer, ())
         self.doubt(proposer, ())
         for branch in [branch for branch, found in self.found.items() if found.proposer == proposer]:
@@ -192,17 +215,17 @@ class LiveGrid:
         self.network, self.may_charge = self.what_if()
         before, corrections = self.switched, self._all_corrections()
         switching = [correction for correction in corrections if correction.is_switching]
-        is_all_switching = len(switching) == len(corrections)
+        is_all_switching = len(switching) == len(corrections) and self._branch_changes is None
         self.switched = self.network if is_all_switching else self._arrange(switching).network
         self.changed_ns = np.where(_differing(before, self.switched), self._time_ns, self.changed_ns)
 
     def what_if(self, flipped: int | None = None, corrections: Sequence[Correction] = ()) -> Arrangement:
         """The grid as it would stand with one branch switched, or with further corrections."""
-        return self._arrange([*self._all_corrections(), *corrections], flipped)
+        return self._arrange([*self._all_corrections(), *corrections], flipped, self._branch_changes)
 
     def network_without(self, proposer: str) -> Network:
-        """For an analytic that judges the file, and so must not be shown its own corrections."""
-        if not self.corrections(proposer):
+        """For an analytic that judges the file, and so must not be shown its own corrections or the calibration's."""
+        if not self.corrections(proposer) and self._branch_changes is None:
             return self.network
         others = (each for name, own in self._corrections.items() if name != proposer for each in own)
         return self._arrange(list(others)).network
@@ -322,11 +345,12 @@ class LiveGrid:
     def _all_corrections(self) -> Collection[Correction]:
         return [correction for own in self._corrections.values() for correction in own]
 
-    def _arrange(self, corrections: Iterable[Correction], flipped: int | None = None) -> Arrangement:
+    def _arrange(self, corrections: Iterable[Correction], flipped: int | None = None, changes: Floats | None = None) -> Arrangement:
+        file = self.file if changes is None else with_parameters(self.file, parameter_values(self.file) + changes)
         closed = self.reported ^ self.contradicted
         if flipped is not None:
             closed[flipped] ^= True
-        network = self._taps.apply(corrected(self.file, corrections).with_branches(in_service=closed))
+        network = self._taps.apply(corrected(file, corrections).with_branches(in_service=closed))
         # Where only the fit says that a branch is open, leeway at its ends would let it explain anything.
         has_opened = self._was_closed & ~closed & (self._is_metered | ~self.reported)
         return Arrangement(network, np.tile(has_opened, 2) & ~self._breakers.end_is_open)

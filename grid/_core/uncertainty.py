@@ -151,12 +151,11 @@ class Gains(NamedTuple):
     sigma: Floats
     """Shape (meters, 2): of the ratio and of the angle."""
     own_sigma: Floats
-    """Likewise, without the part that all meters share."""
-    common_sigma: Floats
-    """Of that part: one factor on every meter changes no law of the network, so no data reveal it."""
+    """Likewise, without the part that all meters share: one factor on all changes no law of the network."""
+    remaining_class: Floats
+    """The accuracy class that a corrected reading keeps, at any load and hour."""
     is_fitted: Bools
     """False where the class is all that is known."""
 
     def select(self, which: Bools | Ints) -> "Gains":
-        arrays = self.log_gain[which], self.sigma[which], self.own_sigma[which]
-        return Gains(*arrays, self.common_sigma, self.is_fitted[which])
+        return Gains(*(column[which] for column in self))

@@ -29,6 +29,8 @@ Verdict: TypeAlias = Literal["ok", "prior", "misfit"]
 MOST_MISFIT = 2.0
 """Sound data give 1. Curved current transformers that are fitted as straight give over 20."""
 _MOST_BRANCH_MISFIT = 4.0
+_FINEST_CLASS = 0.1
+"""A corrected instrument still drifts."""
 _LEAST_BLOCKS = 10
 _LEAST_MOVEMENT = 0.01
 _STEPS = 4
@@ -71,6 +73,8 @@ class Calibration(NamedTuple):
     misfit: float | None = None
     wander: Wander | None = None
     curvature: float | None = None
+    common_sigma: tuple[float, float] | None = None
+    """In ratio and in angle, of the error that all gains share. No data reveal it."""
 
 
 def calibrate(task: CalibrationTask) -> Calibration:
@@ -90,7 +94,7 @@ def calibrate(task: CalibrationTask) -> Calibration:
     is_left_out = 2 * np.isfinite(readings.phasor_pu).sum(axis=1) < was_present.sum(axis=1)
     is_left_out[list(changes)] = False
     sigmas, misfit = fit.sigmas(), fit.misfit()
-    gains, is_sound = _gains(fit, sigmas, is_left_out), misfit <= MOST_MISFIT
+    (gains, common_sigma), is_sound = _gains(fit, sigmas, is_left_out), misfit <= MOST_MISFIT
     channel_gains, phase_errors = gains_by_channel(fit, rows, gains, changes)
     return Calibration(
         "ok" if is_sound else "misfit",
@@ -103,6 +107,7 @@ def calibrate(task: CalibrationTask) -> Calibration:
         misfit,
         fit.wander,
         fit.curvature,
+        common_sigma,
     )
 
 
@@ -149,7 +154,7 @@ def _allow_for(fit: JointFit, found: dict[int, Change], known: dict[int, Change]
     return allowed
 
 
-def _gains(fit: JointFit, sigmas: Floats, is_left_out: Bools) -> Gains:
+def _gains(fit: JointFit, sigmas: Floats, is_left_out: Bools) -> tuple[Gains, tuple[float, float]]:
     """The common part of a gain's error is what it shares with the mean of the voltages' gains."""
     laws, index = fit.model.laws, fit.unknowns.gain[:, 0]
     is_fitted = (laws.by_point @ (fit.used_blocks() >= _LEAST_BLOCKS)[laws.law] > 0) & ~is_left_out
@@ -162,7 +167,13 @@ def _gains(fit: JointFit, sigmas: Floats, is_left_out: Bools) -> Gains:
         common_sigma[part] = np.sqrt(mean @ covariance)
         shared = covariance[index[:, part]] / common_sigma[part]
         own_sigma[:, part] = np.sqrt(np.maximum(sigma[:, part] ** 2 - shared**2, 0))
-    return Gains(fit.complex_values(index) * is_fitted, sigma, own_sigma, common_sigma, is_fitted)
+    meters = fit.model.meters
+    declared = meters.errors.accuracy_class
+    from_curve = 2 * fit.curvature * declared * ~meters.is_voltage
+    remaining = np.maximum(np.hypot(100 * np.sqrt(3) * sigma.max(axis=1), from_curve), _FINEST_CLASS)
+    remaining = np.where(is_fitted, np.minimum(remaining, declared), declared)
+    gains = Gains(fit.complex_values(index) * is_fitted, sigma, own_sigma, remaining, is_fitted)
+    return gains, (float(common_sigma[0]), float(common_sigma[1]))
 
 
 def _branches(fit: JointFit, sigmas: Floats) -> BranchEstimates:
@@ -188,7 +199,7 @@ def _priors(
     size_pu: Floats | None = None,
 ) -> Calibration:
     sigma, none = gain_sigmas(meters, size_pu), np.zeros(len(meters), np.bool_)
-    gains = Gains(np.zeros(len(meters), complex), sigma, sigma, np.zeros(2), none)
+    gains = Gains(np.zeros(len(meters), complex), sigma, sigma, meters.errors.accuracy_class, none)
     branches = BranchEstimates(
         laws.branches,
         parameter_values(network)[:, laws.branches],

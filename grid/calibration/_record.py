@@ -95,6 +95,10 @@ class Record:
         self._start_ns: int | None = None
         self._last_ns = 0
 
+    @property
+    def span_ns(self) -> int:
+        return self._blocks[-1].end_ns - self._blocks[0].start_ns if self._blocks else 0
+
     def warm_up(self) -> None:
         self._means.warm_up()
 

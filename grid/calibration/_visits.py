@@ -7,7 +7,7 @@ there a phase is named only when it explains an error that the positive sequence
 """
 
 import warnings
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias, get_args
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from phasord.grid.calibration._unknowns import gain_sigmas, present_mean
 from phasord.kernels._jit import Complexes, Floats, Ints
 
 Reason: TypeAlias = Literal["out_of_class", "drifting", "changed"]
+REASONS: tuple[Reason, ...] = get_args(Reason)
 
 _UNBALANCE_SIGMAS = 2e-3, 0.02
 """How far a phase may truly stand from a balanced set: a voltage beyond what all share, and a current."""
