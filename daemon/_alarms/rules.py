@@ -38,6 +38,7 @@ KindName: TypeAlias = Literal[
     "shelf",
     "frozen_data",
     "unbalance",
+    "instrument",
 ]
 URGENCY: dict[Severity, int] = {"info": 0, "warning": 1, "critical": 2}
 

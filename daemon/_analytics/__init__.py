@@ -1,6 +1,7 @@
 """One adapter per analytic, between the pipeline and `phasord.grid`."""
 
 from phasord.daemon._analytic import Analytic
+from phasord.daemon._analytics.calibration.analytic import CalibrationAnalytic
 from phasord.daemon._analytics.events.analytic import EventsAnalytic
 from phasord.daemon._analytics.events.oscillations import OscillationsAnalytic
 from phasord.daemon._analytics.frames import FramesAnalytic
@@ -22,6 +23,7 @@ ANALYTICS: tuple[type[Analytic], ...] = (
     LinesAnalytic,
     TransformersAnalytic,
     ParametersAnalytic,
+    CalibrationAnalytic,
     SecurityAnalytic,
 )
 """They see each set in this order, unless one declares that it comes after another."""

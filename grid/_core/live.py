@@ -345,8 +345,14 @@ class LiveGrid:
     def _all_corrections(self) -> Collection[Correction]:
         return [correction for own in self._corrections.values() for correction in own]
 
-    def _arrange(self, corrections: Iterable[Correction], flipped: int | None = None, changes: Floats | None = None) -> Arrangement:
-        file = self.file if changes is None else with_parameters(self.file, parameter_values(self.file) + changes)
+    def _arrange(
+        self, corrections: Iterable[Correction], flipped: int | None = None, changes: Floats | None = None
+    ) -> Arrangement:
+        file = (
+            self.file
+            if changes is None
+            else with_parameters(self.file, parameter_values(self.file) + changes)
+        )
         closed = self.reported ^ self.contradicted
         if flipped is not None:
             closed[flipped] ^= True

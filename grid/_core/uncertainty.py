@@ -158,4 +158,4 @@ class Gains(NamedTuple):
     """False where the class is all that is known."""
 
     def select(self, which: Bools | Ints) -> "Gains":
-        return Gains(*(column[which] for column in self))
+        return Gains._make(column[which] for column in self)

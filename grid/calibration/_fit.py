@@ -54,7 +54,7 @@ class Wander(NamedTuple):
     warmth: float = 0.025
 
 
-_LEAST_WANDER = Wander(0.01, 4e-5, 2e-5, 0.01)
+_LEAST_WANDER = Wander(0.01, 2e-5, 5e-6, 0.01)
 _MOST_WANDER = Wander(2.0, 5e-4, 1e-3, 0.08)
 """Beyond these the data are not what the model takes them for, which must show as misfit."""
 
@@ -140,7 +140,9 @@ class JointFit:
         precision = precision.tocsr()[pattern.order][:, pattern.order]
         self._lower, self._diagonal = np.zeros(len(pattern.rows)), precision.diagonal()
         links = sparse.tril(precision, k=-1, format="coo")
-        places = np.searchsorted(self._entry_keys, links.col.astype(np.int64) * len(pattern.order) + links.row)
+        places = np.searchsorted(
+            self._entry_keys, links.col.astype(np.int64) * len(pattern.order) + links.row
+        )
         self._lower[places] = links.data
         gradient = precision @ self.values[pattern.order]
         add_laws(
@@ -165,7 +167,7 @@ class JointFit:
         pattern = self._pattern
         permuted = vector[pattern.order]
         _ldl.solve(pattern.starts, pattern.rows, self._lower, self._diagonal, permuted)
-        return permuted[pattern.rank]
+        return np.asarray(permuted[pattern.rank])
 
     def sigmas(self) -> Floats:
         """Parallel to `values`."""
@@ -173,7 +175,7 @@ class JointFit:
         _ldl.invert_selected(
             pattern.starts, pattern.rows, self._lower, self._diagonal, np.empty_like(self._lower), variances
         )
-        return np.sqrt(np.append(variances[pattern.rank], 0.0))
+        return np.append(np.sqrt(variances[pattern.rank]), 0.0)
 
     def variances(self) -> Floats:
         """Of either part of each residual, with all that wanders. NaN where it is absent or excluded."""
@@ -190,7 +192,7 @@ class JointFit:
         return np.asarray((np.isfinite(self.now.residual) & ~self.excluded & ~self._is_outlier).sum(axis=1))
 
     def _lay_out(self) -> None:
-        model, has_changed = self.model, self.shapes.gain[:, 3].any(axis=1)
+        model, has_changed = self.model, np.asarray(self.shapes.gain[:, 3].any(axis=1))
         self.unknowns = Unknowns(model.network, model.meters, model.laws, self.size_pu, has_changed)
         self._columns, self._pattern = self.unknowns.columns()
         count = self.unknowns.count

@@ -9,8 +9,11 @@ Each block notes how the branches were switched and tapped. What is handed over 
 and `shift_deg`, and so outlives an edit of those.
 """
 
+import cmath
+import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -69,9 +72,9 @@ def branch_settings(network: Network) -> NDArray[np.float32]:
     return np.array([branches.in_service, branches.tap, branches.reactance_pu, *reactors], np.float32)
 
 
-def map_factors(rows: Sequence[Channel]) -> Complexes:
+def _map_factors(rows: Sequence[Channel]) -> Complexes:
     """What the map multiplies each reading by."""
-    return np.array([row.gain for row in rows]) * np.exp(1j * np.radians([row.shift_deg for row in rows]))
+    return np.array([row.gain * cmath.exp(1j * math.radians(row.shift_deg)) for row in rows])
 
 
 class Record:
@@ -82,6 +85,7 @@ class Record:
         points, rows = live.channels.points, PhasorRows.of(live.channels.points)
         self._rows = rows
         self._channels = [live.channels.channels[row] for row in rows.row.tolist()]
+        self._factors = _map_factors(self._channels)
         self._is_phase = points.channel_rows[rows.point, 1] >= 0
         self._is_voltage = points.kind[rows.point] == PointKind.VOLTAGE
         by_row = replace(
@@ -140,20 +144,27 @@ class Record:
             del blocks[1 + int(np.argmin(gaps[:-1]))]
 
     def hand_over(self) -> Learnt:
-        if not (blocks := self.blocks()):
+        """All but the block that is still open."""
+        if not (blocks := self._blocks):
             return {}
-        factors, (keys, branch_keys) = map_factors(self._channels), self._keys()
+        factors, (keys, branch_keys) = self._factors, self._keys
         columns = dict(zip(LongBlock._fields, map(np.array, zip(*blocks, strict=True)), strict=True))
         columns["mean_pu"] /= factors.astype(np.complex64)
         columns["variance_pu"] /= np.abs(factors).astype(np.float32) ** 2
-        identity = {"keys": keys, "branch_keys": branch_keys, "file": branch_settings(self._live.file)}
-        return {"version": np.array(VERSION), **identity, **columns}
+        file = branch_settings(self._live.file)
+        return {
+            "version": np.array(VERSION),
+            "keys": keys,
+            "branch_keys": branch_keys,
+            "file": file,
+            **columns,
+        }
 
     def take_back(self, learnt: Learnt) -> None:
         """A channel or a branch that is new is absent from the earlier blocks."""
         if (version := int(learnt["version"])) > VERSION:
             raise ValueError(f"the calibration record is of version {version}, from a later release")
-        factors, (keys, branch_keys) = map_factors(self._channels), self._keys()
+        factors, (keys, branch_keys) = self._factors, self._keys
         count, file = len(learnt["frames"]), branch_settings(self._live.file)
         means = np.full((count, len(keys)), np.nan, np.complex64)
         variances = np.full(means.shape, np.nan, np.float32)
@@ -170,6 +181,7 @@ class Record:
         times = (learnt[name].tolist() for name in ("start_ns", "end_ns", "frames"))
         self._blocks = list(map(LongBlock, *times, means, variances, settings))
 
+    @cached_property
     def _keys(self) -> tuple[Ints, Ints]:
         file = self._live.file
         base_kv = file.buses.base_kv[self._live.channels.points.bus_position[self._rows.point]].tolist()
@@ -229,7 +241,7 @@ class Readings(NamedTuple):
         )
         firsts, counts = np.flatnonzero(rows.phase == 0), np.bincount(rows.point)[:, None]
         upright = means * np.exp(2j * np.pi / 3 * rows.phase)[:, None]
-        phasor_pu = np.add.reduceat(upright, firsts) / counts
+        phasor_pu = np.asarray(np.add.reduceat(upright, firsts) / counts, complex)
         with np.errstate(all="ignore"):
             phase_errors = np.log((upright / phasor_pu[rows.point]).astype(np.complex64))
         variance_pu = np.add.reduceat(variances.astype(float), firsts) / counts**2

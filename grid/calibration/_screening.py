@@ -38,10 +38,10 @@ class Change(NamedTuple):
         return np.asarray(np.minimum((time_s[-1] - time_s) / (time_s[-1] - time_s[self.block]), 1))
 
 
-def leave_out_gross_errors(fit: JointFit) -> Bools:
+def leave_out_gross_errors(fit: JointFit) -> None:
     """Exclude each law where no instrument or file could be so wrong, and blank the readings to blame.
 
-    Those are the main terms that no sound law vouches for. Returns them, per point and block.
+    Those are its main terms that no sound law vouches for, and of these the ones in the most such laws.
     """
     laws, now = fit.model.laws, fit.now
     sizes = np.abs(now.terms)
@@ -54,14 +54,15 @@ def leave_out_gross_errors(fit: JointFit) -> Bools:
         LARGEST_ERROR * main + rest + _IDLE_CURRENT_PU,
     )
     is_gross, is_sound = np.abs(now.residual) > allowed, np.abs(now.residual) <= allowed
-    would_show = laws.is_main[:, None] & (sizes > 2 * allowed[laws.law])
-    is_accused = laws.by_point @ (laws.is_main[:, None] & is_gross[laws.law]) > 0
+    would_show = laws.is_main[:, None] & (sizes > allowed[laws.law] / 2)
     is_vouched = laws.by_point @ (would_show & is_sound[laws.law]) > 0
-    is_blamed: Bools = is_accused & ~is_vouched
+    is_accused = laws.is_main[:, None] & is_gross[laws.law] & ~is_vouched[laws.point]
+    accusations = (laws.by_point @ is_accused)[laws.point] * is_accused
+    is_worst = accusations == np.maximum.reduceat(accusations, laws.first_term)[laws.law]
+    is_blamed: Bools = laws.by_point @ (is_accused & is_worst) > 0
     fit.excluded |= is_gross
     fit.readings.phasor_pu[is_blamed] = np.nan
     fit.evaluate()
-    return is_blamed
 
 
 def leave_out_absorbed_errors(fit: JointFit) -> Bools:
@@ -69,7 +70,9 @@ def leave_out_absorbed_errors(fit: JointFit) -> Bools:
     laws, unknowns = fit.model.laws, fit.unknowns
     is_blamed: Bools = np.abs(fit.complex_values(unknowns.gain[:, 0])) > LARGEST_ERROR
     reactance_pu = fit.model.network.branches.reactance_pu[laws.branches]
-    is_reversed = -fit.values[unknowns.branch[:, X]] * reactance_pu > _LARGEST_REACTANCE_ERROR * reactance_pu**2
+    is_reversed = (
+        -fit.values[unknowns.branch[:, X]] * reactance_pu > _LARGEST_REACTANCE_ERROR * reactance_pu**2
+    )
     is_blamed[laws.branch_points[is_reversed & (np.abs(reactance_pu) > 1e-3), 2:]] = True
     if is_blamed.any():
         fit.readings.phasor_pu[is_blamed] = np.nan

@@ -13,6 +13,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from phasord.grid._core.meters import Meters
@@ -144,7 +145,7 @@ class Unknowns:
         resistance = self._network.branches.resistance_pu[laws.branches, None]
         weather = first_shape + len(series) + np.arange(len(self.heating) - 1)
         point_shapes = (GAIN_SHAPES * laws.point[:, None] + np.arange(GAIN_SHAPES))[..., None]
-        groups = [  # law, unknown, slope, shape, factor
+        groups: list[tuple[ArrayLike, ...]] = [  # law, unknown, slope, shape, factor
             (laws.law[:, None, None], self.gain[laws.point], np.arange(terms)[:, None, None], point_shapes, parts),
             (series, self.branch[:, [R, X]], by_impedance + series, 0, parts),
             (either, of_either[:, [G, B]], by_shunt + either, 0, parts),

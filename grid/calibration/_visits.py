@@ -56,7 +56,9 @@ def gains_by_channel(
         alike = np.flatnonzero(is_phase & meters.is_voltage[rows.point] & (rows.phase == phase))
         if len(alike) >= _LEAST_BUSES:
             with warnings.catch_warnings(action="ignore"):  # a block may have no voltage at all
-                errors[alike] -= np.nanmedian(errors[alike].real, 0) + 1j * np.nanmedian(errors[alike].imag, 0)
+                errors[alike] -= np.nanmedian(errors[alike].real, 0) + 1j * np.nanmedian(
+                    errors[alike].imag, 0
+                )
     now = _latest(errors, rows, changes)
     # Of an instrument's own error, two thirds of the variance is in its departure from the mean of three.
     own = 2 / 3 * gain_sigmas(meters, fit.size_pu)[rows.point] ** 2
@@ -87,8 +89,12 @@ def find_visits(
         if change.kind == "drift" or readings.end_ns[-1] - since_ns < _STEP_IS_NEWS_NS:
             by_phase = -_slopes(phase_errors[own], change.shape(readings.time_s))
             # Where the phases alone show it, the two that kept still tell how far their mean has moved.
-            mean = moved[point] if point in changes else -np.delete(by_phase, np.abs(by_phase).argmax()).mean()
-            blamed = _blame(rows.row[own], by_phase + mean, "changed" if change.kind == "step" else "drifting")
+            mean = (
+                moved[point] if point in changes else -np.delete(by_phase, np.abs(by_phase).argmax()).mean()
+            )
+            blamed = _blame(
+                rows.row[own], by_phase + mean, "changed" if change.kind == "step" else "drifting"
+            )
             rivals = tuple(rows.row[firsts[list(change.rivals)]].tolist())
             visits[point] = blamed._replace(since_ns=since_ns, rivals=rivals)
     return tuple(visits[point] for point in sorted(visits))
@@ -114,7 +120,7 @@ def _out_of_class(fit: JointFit, rows: PhasorRows, gains: Gains, departures: Com
 
     def is_beyond(error: Complexes, sigma: Floats, point: Ints) -> Ints:
         excess = np.abs([error.real, error.imag]).T - _CERTAIN_SIGMAS * sigma - limit[point]
-        return point[(excess > 0).any(axis=1) & gains.is_fitted[point]]
+        return np.asarray(point[(excess > 0).any(axis=1) & gains.is_fitted[point]])
 
     phase_sigma = np.hypot(gains.sigma[rows.point], _unbalance_sigma(fit, rows)[:, None])
     by_phase = is_beyond(departures - gains.log_gain[rows.point], phase_sigma, rows.point)
@@ -124,9 +130,11 @@ def _out_of_class(fit: JointFit, rows: PhasorRows, gains: Gains, departures: Com
 
 def _phase_changes(fit: JointFit, rows: PhasorRows, errors: Complexes) -> dict[int, Change]:
     """The voltages of which one phase has moved while the other two kept together, as no unbalance does."""
-    chosen = np.flatnonzero((np.bincount(rows.point) > 1)[rows.point] & fit.model.meters.is_voltage[rows.point])
+    chosen = np.flatnonzero(
+        (np.bincount(rows.point) > 1)[rows.point] & fit.model.meters.is_voltage[rows.point]
+    )
     weight, time_s = np.isfinite(errors[chosen]) / _UNBALANCE_WANDER**2, fit.readings.time_s
-    best = best_changes(weight, weight * np.nan_to_num(errors[chosen]), time_s)
+    best = best_changes(weight, np.nan_to_num(errors[chosen] * weight), time_s)
     changes = {}
     for index in np.flatnonzero(best.is_clear & (np.abs(best.size) > 2 * LEAST_CHANGES[0])).tolist():
         others = [chosen[index - index % 3 + phase] for phase in range(3) if phase != index % 3]
@@ -143,9 +151,7 @@ def _slopes(series: Complexes, shape: Floats) -> Complexes:
     return np.asarray((shapes * np.nan_to_num(series)).sum(axis=1) / ((shapes**2).sum(axis=1) + 1e-12))
 
 
-def _blame(
-    rows: Ints, errors: Complexes, reason: Reason
-) -> Visit:
+def _blame(rows: Ints, errors: Complexes, reason: Reason) -> Visit:
     *others, worst = np.argsort(np.abs(errors))
     if not others or abs(errors[worst]) > _STANDS_OUT * abs(errors[others[-1]]):
         return Visit(int(rows[worst]), False, reason, complex(errors[worst]))

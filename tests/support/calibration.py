@@ -54,7 +54,15 @@ class Days:
         injecting = set(file.buses.number[~file.zero_injection()].tolist()) if injections else ()
         for row in [row for row in rows if row.kind == "voltage" and row.bus in injecting]:
             name = row.channel.replace("V", "I INJ")
-            rows.append(Channel(**{**row.model_dump(exclude_unset=True, by_alias=True), "channel": name, "kind": "injection"}))
+            rows.append(
+                Channel(
+                    **{
+                        **row.model_dump(exclude_unset=True, by_alias=True),
+                        "channel": name,
+                        "kind": "injection",
+                    }
+                )
+            )
         self.channels = map_channels(rows, file)
         self.point, self.phase = np.nonzero(self.channels.points.channel_rows >= 0)
         self.rows = self.channels.points.channel_rows[self.point, self.phase]
@@ -113,11 +121,15 @@ class Days:
         return self
 
     def noisy(self, readings, frames=1):
-        return readings * (1 + 1e-3 / frames**0.5 * self.random.standard_normal(2 * len(readings)).view(complex))
+        return readings * (
+            1 + 1e-3 / frames**0.5 * self.random.standard_normal(2 * len(readings)).view(complex)
+        )
 
     def measurements(self, readings):
         read, counts = Measurements.absent(self.channels), np.bincount(self.point)
-        read.phasor_pu[:] = np.add.reduceat(readings / TURNS[self.phase], np.flatnonzero(self.phase == 0)) / counts
+        read.phasor_pu[:] = (
+            np.add.reduceat(readings / TURNS[self.phase], np.flatnonzero(self.phase == 0)) / counts
+        )
         read.phases_pu[self.point, self.phase] = np.where(counts[self.point] > 1, readings, np.nan)
         read.frequency_hz[:] = 60.0
         return read
@@ -137,7 +149,9 @@ class Days:
 
     def task(self):
         points, zero_injection = self.channels.points, self.file.zero_injection()
-        return CalibrationTask(self.live.network, self.live.switched, points, zero_injection, self.record.blocks())
+        return CalibrationTask(
+            self.live.network, self.live.switched, points, zero_injection, self.record.blocks()
+        )
 
     def calibrate(self):
         return calibrate(self.task())
@@ -163,9 +177,15 @@ class Days:
             for name, which in (("vt", self.is_voltage), ("ct", ~self.is_voltage))
         }
         branches, voltage_pu = self.file.branches, self.file.buses.voltage_pu
-        is_line = (~branches.is_transformer & (branches.charging_pu > 0) & (branches.resistance_pu > 0))[found.position]
-        drop_pu = np.abs(voltage_pu[branches.from_position] - voltage_pu[branches.to_position])[found.position]
-        for name, true, value, sigma in zip("rxb", self.mean_branches()[:, found.position], found.value, found.sigma, strict=False):
+        is_line = (~branches.is_transformer & (branches.charging_pu > 0) & (branches.resistance_pu > 0))[
+            found.position
+        ]
+        drop_pu = np.abs(voltage_pu[branches.from_position] - voltage_pu[branches.to_position])[
+            found.position
+        ]
+        for name, true, value, sigma in zip(
+            "rxb", self.mean_branches()[:, found.position], found.value, found.sigma, strict=False
+        ):
             is_judged = is_line & (drop_pu > 0.02)
             pairs[name] = value[is_judged] / true[is_judged] - 1, (np.abs(value - true) / sigma)[is_line]
         errors = {name: 100 * np.sqrt(np.mean(error**2)) for name, (error, _) in pairs.items()}

@@ -87,7 +87,9 @@ def calibrate_and_word(argument: tuple[CalibrationTask, ChannelRows]) -> _Fitted
     result, network = calibrate(task), task.network
     columns = output.channel_columns(result, mapped)
     branches = output.branch_entries(result, network.branch_names, network.branches.is_transformer.tolist())
-    return _Fitted(result, to_json(output.channel_entries(result, mapped, columns)), to_json(branches), columns)
+    return _Fitted(
+        result, to_json(output.channel_entries(result, mapped, columns)), to_json(branches), columns
+    )
 
 
 class CalibrationAnalytic(WindowedAnalytic):
@@ -148,7 +150,9 @@ class CalibrationAnalytic(WindowedAnalytic):
             network, live.switched, grid.channels.points, grid.zero_injection, blocks, grid.model_error
         )
         mapped = ChannelRows(self._rows, rows, list(map(self._names.pmu, range(len(rows)))))
-        done = partial(self._publish, self.time_ns, self._record.span_ns / 1e9, parameter_values(network), mapped)
+        done = partial(
+            self._publish, self.time_ns, self._record.span_ns / 1e9, parameter_values(network), mapped
+        )
         self._context.jobs.submit(calibrate_and_word, (task, mapped), done)
 
     def hand_over(self) -> Learnt:
@@ -175,7 +179,9 @@ class CalibrationAnalytic(WindowedAnalytic):
         yield VISITS.many(Labels(reason=REASONS), list(map(reasons.count, REASONS)))
         channels = [f"{visit['pmu']}/{visit['channel']}" for visit in visits]
         yield VISIT.many(Labels(channel=channels, reason=reasons), np.ones(len(visits)))
-        yield RATIO_ERROR.many(self._labels, np.where(gains.is_fitted, np.expm1(-gains.log_gain.real), np.nan))
+        yield RATIO_ERROR.many(
+            self._labels, np.where(gains.is_fitted, np.expm1(-gains.log_gain.real), np.nan)
+        )
         yield ANGLE_ERROR.many(self._labels, np.where(gains.is_fitted, -gains.log_gain.imag, np.nan))
 
     def _publish(
@@ -184,7 +190,9 @@ class CalibrationAnalytic(WindowedAnalytic):
         self._latest = result = fitted.result
         publisher = self._context.publisher
         visits = [
-            output.visit_entry(visit, mapped, publisher.format_time(visit.since_ns) if visit.since_ns else None)
+            output.visit_entry(
+                visit, mapped, publisher.format_time(visit.since_ns) if visit.since_ns else None
+            )
             for visit in result.visits
         ]
         common = result.common_sigma and {
@@ -240,6 +248,8 @@ class CalibrationAnalytic(WindowedAnalytic):
             subject = f"channel:{entry['pmu']}/{entry['channel']}"
             details = {name: value for name, value in entry.items() if name != "message"}
             causes: list[Selector] = [("bad_data", subject), ("wiring_error", subject)]
-            findings[subject] = Finding(entry["message"], entry["error_percent"], causes=causes, details=details)
+            findings[subject] = Finding(
+                entry["message"], entry["error_percent"], causes=causes, details=details
+            )
         unknown = {f"channel:{mapped.label(row)}" for row in self._rows.row[~result.channel_gains.is_fitted]}
         self._watch.report(time_ns, findings, unknown)

@@ -52,7 +52,9 @@ class ChannelRows(NamedTuple):
 def channel_columns(result: Calibration, mapped: ChannelRows) -> Floats:
     """In the order of `CHANNEL_QUANTITIES`."""
     gains, rows = result.channel_gains, mapped.rows.row.tolist()
-    gain, shift_deg = np.array([(mapped.channels[row].gain, mapped.channels[row].shift_deg) for row in rows]).T
+    gain, shift_deg = np.array(
+        [(mapped.channels[row].gain, mapped.channels[row].shift_deg) for row in rows]
+    ).T
     gain = gain * np.exp(gains.log_gain.real)
     visits, places = np.zeros((3, len(rows))), {row: place for place, row in enumerate(rows)}
     for visit in result.visits:
@@ -73,7 +75,9 @@ def branch_columns(result: Calibration) -> Floats:
 
 def channel_entries(result: Calibration, mapped: ChannelRows, columns: Floats) -> list[dict[str, Any]]:
     gains = result.channel_gains
-    status = np.select([result.is_left_out[mapped.rows.point], gains.is_fitted], ["left_out", "fitted"], "prior")
+    status = np.select(
+        [result.is_left_out[mapped.rows.point], gains.is_fitted], ["left_out", "fitted"], "prior"
+    )
     own = gains.own_sigma * [100, np.degrees(1)]
     return [
         {
@@ -116,7 +120,9 @@ def visit_entry(visit: Visit, mapped: ChannelRows, since: str | None) -> dict[st
     channel, (percent, degrees) = mapped.channels[visit.row], _error(visit)
     rivals = list(map(mapped.label, visit.rivals))
     instrument = f"{'voltage' if channel.kind == 'voltage' else 'current'} transformer behind {mapped.label(visit.row)}"
-    phases = " (all three phases)" if visit.is_all_phases else f" (phase {channel.phase})" * bool(channel.phase)
+    phases = (
+        " (all three phases)" if visit.is_all_phases else f" (phase {channel.phase})" * bool(channel.phase)
+    )
     size, when = f"{percent:+.2f} % and {degrees:+.2f} deg", f"{(since or '')[:16].replace('T', ' ')} UTC"
     finding = {
         "out_of_class": f"errs by {size}, which is outside its class of {channel.accuracy_class}; have it tested",

@@ -13,7 +13,7 @@ from phasord.daemon._analytics.state.blindness import BlindnessAlarms
 from phasord.daemon._analytics.state.faults import FaultAlarms
 from phasord.daemon._analytics.state.limits import LimitAlarms
 from phasord.daemon._analytics.state.metrics import StateMetrics
-from phasord.daemon._analytics.state.names import ChannelNames
+from phasord.daemon._channel_names import ChannelNames
 from phasord.daemon._messages import constant, six_decimals, to_polar
 from phasord.daemon._metrics import Series
 from phasord.daemon._signals import Columns, SignalTable, SignalValues
@@ -139,7 +139,7 @@ class StateAnalytic(Analytic):
         assert sample.measurements is not None
         self._follow_doubts()
         self._names.follow(sample.frames)
-        estimate = self._estimator.estimate(sample.time_ns, sample.measurements)
+        estimate = self._estimator.estimate(sample.time_ns, self._live.calibrated(sample.measurements))
         sample.state = GridState(estimate.voltage_pu, estimate.sigma_pu, estimate.network, estimate.rejected)
         signals, publisher, time_ns = self._context.signals, self._context.publisher, sample.time_ns
         voltages = signals.publish(self._voltage_table, time_ns, partial(_voltages, estimate))

@@ -5,7 +5,7 @@ import numpy as np
 from phasord.daemon._alarms.engine import Finding
 from phasord.daemon._alarms.rules import AlarmKind
 from phasord.daemon._analytic import Context
-from phasord.daemon._analytics.state.names import ChannelNames
+from phasord.daemon._channel_names import ChannelNames
 from phasord.daemon._site import Grid
 from phasord.grid import Measurements
 from phasord.grid._topology import around

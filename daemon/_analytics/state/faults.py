@@ -9,7 +9,7 @@ from phasord.daemon._alarms.engine import Finding
 from phasord.daemon._alarms.rules import AlarmKind
 from phasord.daemon._analytic import Context
 from phasord.daemon._analytics.state.equipment import describe_equipment, describe_status
-from phasord.daemon._analytics.state.names import ChannelNames
+from phasord.daemon._channel_names import ChannelNames
 from phasord.daemon._site import Grid
 from phasord.grid import PointKind
 from phasord.grid._wording import listed
