@@ -7,10 +7,10 @@ sun that shines by day only and a wind of its own. A current transformer errs as
 import numpy as np
 
 from phasord.grid import Channel, Measurements, PointKind, map_channels, meter_buses, solve_power_flow
+from phasord.grid._calibration.calibrate import CalibrationTask, calibrate
+from phasord.grid._calibration.record import Record
 from phasord.grid._core.live import LiveGrid
 from phasord.grid._core.windows import Block
-from phasord.grid.calibration._calibrate import CalibrationTask, calibrate
-from phasord.grid.calibration._record import Record
 from phasord.grid.transformers import TapFollower
 from tests.support.data import case
 from tests.support.field import START_NS

@@ -21,12 +21,12 @@ from phasord.daemon._metrics import Labels, Metric, Series
 from phasord.daemon._signals import SignalTable
 from phasord.daemon._table import AnalyticSettings
 from phasord.daemon._windowed import Schedule, WindowedAnalytic
+from phasord.grid._calibration.calibrate import Calibration, CalibrationTask, calibrate
+from phasord.grid._calibration.laws import LawKind, Laws
+from phasord.grid._calibration.record import PhasorRows, Record
+from phasord.grid._calibration.visits import REASONS
 from phasord.grid._core.learnt import Learnt
 from phasord.grid._core.rows import parameter_values
-from phasord.grid.calibration._calibrate import Calibration, CalibrationTask, calibrate
-from phasord.grid.calibration._laws import LawKind, Laws
-from phasord.grid.calibration._record import PhasorRows, Record
-from phasord.grid.calibration._visits import REASONS
 from phasord.kernels._jit import Floats
 
 _log = logging.getLogger(__name__)

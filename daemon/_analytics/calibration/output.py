@@ -7,11 +7,11 @@ import numpy as np
 
 from phasord.daemon._signals import with_bounds
 from phasord.grid import Channel
+from phasord.grid._calibration.calibrate import MOST_MISFIT, Calibration
+from phasord.grid._calibration.record import PhasorRows
+from phasord.grid._calibration.visits import REASONS, Visit
 from phasord.grid._core.uncertainty import SIGMAS_AT_95, Interval
 from phasord.grid._wording import listed
-from phasord.grid.calibration._calibrate import MOST_MISFIT, Calibration
-from phasord.grid.calibration._record import PhasorRows
-from phasord.grid.calibration._visits import REASONS, Visit
 from phasord.kernels._jit import Floats
 
 MESSAGE_FIELDS = {

@@ -17,12 +17,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from phasord.grid._calibration.laws import BranchValues, LawKind, Laws
+from phasord.grid._calibration.record import Readings
+from phasord.grid._calibration.unknowns import HEATING, TAP, B, G, R, Shapes, Unknowns, X, present_mean
 from phasord.grid._core.meters import Meters
 from phasord.grid._core.uncertainty import ModelError
 from phasord.grid._network import Network
-from phasord.grid.calibration._laws import BranchValues, LawKind, Laws
-from phasord.grid.calibration._record import Readings
-from phasord.grid.calibration._unknowns import HEATING, TAP, B, G, R, Shapes, Unknowns, X, present_mean
 from phasord.kernels import _ldl
 from phasord.kernels._calibration import LawErrors, add_laws, judge_laws
 from phasord.kernels._jit import Bools, Complexes, Floats, Ints

@@ -4,8 +4,8 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from phasord.grid.calibration._fit import JointFit
-from phasord.grid.calibration._unknowns import X
+from phasord.grid._calibration.fit import JointFit
+from phasord.grid._calibration.unknowns import X
 from phasord.kernels._jit import Bools, Complexes, Floats
 
 LARGEST_ERROR = 0.12

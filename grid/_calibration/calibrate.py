@@ -5,23 +5,23 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from phasord.grid._channels import Points
-from phasord.grid._core.meters import Meters
-from phasord.grid._core.rows import parameter_values
-from phasord.grid._core.uncertainty import Gains, ModelError
-from phasord.grid._network import Network
-from phasord.grid.calibration._fit import CalibrationModel, JointFit, Wander
-from phasord.grid.calibration._laws import BranchValues, LawKind, Laws
-from phasord.grid.calibration._record import LongBlock, PhasorRows, Readings, branch_settings
-from phasord.grid.calibration._screening import (
+from phasord.grid._calibration.fit import CalibrationModel, JointFit, Wander
+from phasord.grid._calibration.laws import BranchValues, LawKind, Laws
+from phasord.grid._calibration.record import LongBlock, PhasorRows, Readings, branch_settings
+from phasord.grid._calibration.screening import (
     Change,
     find_changes,
     leave_out_absorbed_errors,
     leave_out_gross_errors,
     load_movement,
 )
-from phasord.grid.calibration._unknowns import FILE_ERROR, TAP, B, R, X, branch_sigmas, gain_sigmas
-from phasord.grid.calibration._visits import Visit, find_visits, gains_by_channel
+from phasord.grid._calibration.unknowns import FILE_ERROR, TAP, B, R, X, branch_sigmas, gain_sigmas
+from phasord.grid._calibration.visits import Visit, find_visits, gains_by_channel
+from phasord.grid._channels import Points
+from phasord.grid._core.meters import Meters
+from phasord.grid._core.rows import parameter_values
+from phasord.grid._core.uncertainty import Gains, ModelError
+from phasord.grid._network import Network
 from phasord.kernels._jit import Bools, Floats, Ints
 
 Verdict: TypeAlias = Literal["ok", "prior", "misfit"]

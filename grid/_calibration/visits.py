@@ -11,11 +11,11 @@ from typing import Literal, NamedTuple, TypeAlias, get_args
 
 import numpy as np
 
+from phasord.grid._calibration.fit import JointFit
+from phasord.grid._calibration.record import DAY_NS, PhasorRows
+from phasord.grid._calibration.screening import LEAST_CHANGES, Change, best_changes
+from phasord.grid._calibration.unknowns import gain_sigmas, present_mean
 from phasord.grid._core.uncertainty import UNREPORTED_CLOCK_RAD, Gains
-from phasord.grid.calibration._fit import JointFit
-from phasord.grid.calibration._record import DAY_NS, PhasorRows
-from phasord.grid.calibration._screening import LEAST_CHANGES, Change, best_changes
-from phasord.grid.calibration._unknowns import gain_sigmas, present_mean
 from phasord.kernels._jit import Complexes, Floats, Ints
 
 Reason: TypeAlias = Literal["out_of_class", "drifting", "changed"]

@@ -16,11 +16,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from phasord.grid._calibration.laws import LawKind, Laws
 from phasord.grid._core.meters import Meters
 from phasord.grid._core.uncertainty import LEAST_ERROR, ModelError, class_sigma
 from phasord.grid._network import Network
 from phasord.grid._ordering import Pattern, analyse_pattern, minimum_degree_order
-from phasord.grid.calibration._laws import LawKind, Laws
 from phasord.kernels._calibration import JacobianColumns
 from phasord.kernels._jit import Bools, Floats, Ints
 from phasord.kernels._ldl import Scalars
