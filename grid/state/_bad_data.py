@@ -5,7 +5,7 @@ on complex residuals. A zero injection and a branch's law are tested, and remove
 """
 
 from functools import lru_cache
-from math import log, sqrt
+from math import log
 
 import numpy as np
 from scipy.special import gammainccinv
@@ -21,8 +21,6 @@ READMIT_SCORE = 7.5
 so low that a sound channel which a transient has put out stays there."""
 TIE_SCORE = 3.0
 """Explanations whose scores are closer than this are within 20 times as likely as each other."""
-_MOST_EXCESS = 3.0
-"""The square of an error at the edge of its class, over the variance that the class gives it."""
 _LARGEST_GROUP = 12
 _REMOVAL_ROWS = 400_000
 _SUSPECT_SCORE = 8.0
@@ -80,21 +78,7 @@ def _find_largest_residual(fit: LinearFit) -> int | None:
     limit = score_limit(fit.factor)
     if fit.scores[row] < limit - log(10):
         return None
-    if (excess := _general_excess(fit)) > 1:
-        # A channel's own steady error is bounded by its class. The sum of its neighbours' is not.
-        others_share = fit.factor.weights * fit.factor.estimate_variance
-        scores = fit.scores / (1 + (excess - 1) * np.minimum(1.5 * others_share, 1))
-        row = int(scores.argmax())
-        return row if scores[row] > limit else None
     return row if fit.scores[row] > limit or not passes_chi_square(fit) else None
-
-
-def _general_excess(fit: LinearFit) -> float:
-    """By what factor, at least, the scores are high all round, as when instruments lie at the edge of their class."""
-    scores = fit.scores[:: len(fit.scores) // 2000 + 1]
-    scores = np.sort(scores[scores > 1e-3])
-    lower_median = scores[max(int(len(scores) / 2 - sqrt(len(scores)) / 2), 0)] if len(scores) else 0.0
-    return min(float(lower_median) / log(2), _MOST_EXCESS)
 
 
 @lru_cache(maxsize=64)
@@ -121,7 +105,7 @@ def remove_bad_rows(
             removal = settle_tie(fit, readings, np.append(row, rivals), hints)
         fit = after if removal.row == row else _without(fit, removal.row, readings)
         removals.append(removal)
-    return _readmit_cleared(fit, readings, removals, 2 * most) if len(removals) > 1 else (fit, removals)
+    return fit, removals
 
 
 def agree(fit: LinearFit, readings: RowReadings, rows: Ints) -> Bools:
@@ -150,19 +134,6 @@ def _laws_of_dead_buses(fit: LinearFit, readings: RowReadings) -> Ints:
             laws += (structure.first_law + own).tolist()
     rows = np.unique(np.array(laws, np.int64))
     return rows[fit.factor.weights[rows] > 0]
-
-
-def _readmit_cleared(
-    fit: LinearFit, readings: RowReadings, removals: list[Removal], most: int
-) -> tuple[LinearFit, list[Removal]]:
-    """Take back, one at a time, the rows that were blamed for the fault of another."""
-    for _ in range(most):
-        rows = np.array([removal.row for removal in removals], np.int64)
-        if not (innocent := agree(fit, readings, rows)).any():
-            break
-        row = removals.pop(int(innocent.argmax())).row
-        fit = fit.factor.reweighed(row, 1 / readings.variance[row]).fit(readings.value, fit)
-    return fit, removals
 
 
 def _without(fit: LinearFit, row: int, readings: RowReadings) -> LinearFit:

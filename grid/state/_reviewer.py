@@ -66,7 +66,6 @@ class Reviewer:
         """Per row: a current that is not merely faint, but a clean zero."""
         self._look_ns = self._recheck_ns = self._whole_ns = 0
         self._backoff = Backoff()
-        self._first_ns: int | None = None
         self._has_looked = False
 
     def restart(self) -> None:
@@ -114,14 +113,12 @@ class Reviewer:
         rivals = np.array(
             [rival for row in lasting.tolist() for rival in rejections.rivals.get(row, ())], np.int64
         )
-        is_sudden = self._first_ns is not None and bool((rejections.since_ns[lasting] > self._first_ns).any())
         out = rejections.is_out.copy(), rejections.is_held.copy(), is_barred
-        evidence = Evidence(fit.factor.model, readings, fit.unknowns, *out, lasting, rivals, is_sudden)
+        evidence = Evidence(fit.factor.model, readings, fit.unknowns, *out, lasting, rivals)
         return Trials(evidence, self._weigher)
 
     def _plan(self, time_ns: int, fit: LinearFit, readings: RowReadings) -> Iterator[Verdict | None] | None:
         rejections = self._rejections
-        self._first_ns = time_ns if self._first_ns is None else self._first_ns
         currents, lasting = self._watch_currents(fit, readings), rejections.lasting()
         lasting = lasting[readings.valid[lasting] & ~rejections.is_held[lasting]]
         puzzling = np.concatenate([lasting, currents.collapsed, currents.revived])
@@ -166,6 +163,7 @@ class Reviewer:
         size, branch = np.abs(readings.value), model.structure.branch
         is_current = readings.valid & ~rejections.is_held & ~rejections.is_impossible & (branch >= 0)
         reads_nothing = is_current & (size < readings.idle_pu)
+        has_returned = self._is_zero & (size > 2 * readings.idle_pu / _COLLAPSE_FACTOR)
         self._is_zero = reads_nothing & (_COLLAPSE_FACTOR * size < readings.idle_pu)
         has_fallen = (self._lately_pu > np.maximum(_COLLAPSE_FACTOR * size, readings.idle_pu)) | (
             self._idle_looks > 0
@@ -180,7 +178,7 @@ class Reviewer:
             np.minimum(size, 2 * _COLLAPSE_FACTOR * readings.idle_pu) * ~rejections.is_out,
         )
         is_found_open = np.append(self._live.contradicted & self._live.reported, False)[branch]
-        revived = np.flatnonzero(is_current & ~reads_nothing & is_found_open)
+        revived = np.flatnonzero(is_current & (~reads_nothing | has_returned) & is_found_open)
         return Currents(reads_nothing, np.flatnonzero(self._idle_looks == _COLLAPSED_LOOKS), revived)
 
 

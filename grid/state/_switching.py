@@ -9,6 +9,7 @@ Each suspect is tried the other way round. Metered ones come first, as their evi
 """
 
 from collections.abc import Generator, Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -27,8 +28,6 @@ _IN_STEP_PU = 0.1
 _SEEN_CHARGING_PU = 0.01
 _LARGE_SCORE = 100.0
 """A smaller disagreement is too easily matched, by chance, by opening an idle or unmetered branch close by."""
-_LARGE_OLD_SCORE = 1000.0
-"""The same for an unmetered branch, if a wrong parameter could as well be behind the disagreement."""
 
 
 class Switched(NamedTuple):
@@ -85,9 +84,9 @@ class Switching:
         trials, structure, branches = self._trials, self._structure, self._network.branches
         is_summed = np.zeros(len(self._network.buses), np.bool_)
         is_summed[structure.bus[structure.is_balance & trials.readings.valid]] = True
-        is_candidate = self._is_near & (is_summed[branches.from_position] | is_summed[branches.to_position])
-        least_score = _LARGE_SCORE if trials.evidence.is_sudden else _LARGE_OLD_SCORE
-        is_candidate &= self._are_near_residual(least_score) | self._live.contradicted
+        is_candidate = self._may_be_blamed & (
+            is_summed[branches.from_position] | is_summed[branches.to_position]
+        )
         is_candidate[[*structure.branch[self._rows].tolist(), *trusted]] = False
         suspects = np.flatnonzero(is_candidate)
         is_at = trials.suspect_buses(0).astype(np.int64)
@@ -102,10 +101,7 @@ class Switching:
         branch = structure.branch[rows]
         is_failing = is_out[rows] | is_out[structure.first_law + branch]
         is_doubted = is_failing | (self._live.contradicted & self._is_near)[branch]
-        is_idle = (
-            currents.reads_nothing[rows]
-            & (self._is_near & (self._are_near_residual(_LARGE_SCORE) | self._live.contradicted))[branch]
-        )
+        is_idle = currents.reads_nothing[rows] & self._may_be_blamed[branch]
         is_odd = np.where(branches.in_service[branch], is_idle, is_doubted)
         odd = rows[is_odd][np.argsort(~is_failing[is_odd], kind="stable")]
         suspects = dict.fromkeys(
@@ -125,14 +121,16 @@ class Switching:
         is_checked = flipped.fit.factor.rank < trials.base.factor.rank + 0.5
         return -TIE_SCORE if self._live.contradicted[branch] and is_checked else trials.penalty / 2
 
-    def _are_near_residual(self, least_score: float) -> Bools:
-        """Per branch."""
+    @cached_property
+    def _may_be_blamed(self) -> Bools:
+        """Per branch: it is beside a rejection, and a large disagreement is not far, or it was found switched."""
         trials, branches = self._trials, self._network.branches
         rows, base = trials.evidence.lasting, trials.base
         variance = trials.readings.variance[rows] + base.factor.estimate_variance[rows]
-        rows = rows[np.abs(base.residuals(rows)) ** 2 > least_score * variance]
+        rows = rows[np.abs(base.residuals(rows)) ** 2 > _LARGE_SCORE * variance]
         is_near = around(self._network, self._structure.bus[rows], 3)
-        return is_near[branches.from_position] | is_near[branches.to_position]
+        is_near = is_near[branches.from_position] | is_near[branches.to_position]
+        return self._is_near & (is_near | self._live.contradicted)
 
     def _try(self, branch: int) -> Trial:
         trials, structure = self._trials, self._structure

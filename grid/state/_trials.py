@@ -38,8 +38,6 @@ class Evidence(NamedTuple):
     """The rejections to explain."""
     rivals: Ints
     """The rows that could as well have been rejected in their place."""
-    is_sudden: bool
-    """A rejection began while we watched. A wrong parameter would have shown from the start."""
 
 
 class Trial(NamedTuple):

@@ -242,6 +242,22 @@ def test_a_turned_voltage_whose_currents_nothing_checks_is_put_down_to_its_clock
     assert [found.cause for found in diagnoses(bench)] == ["clock_offset"]
 
 
+def test_a_turned_voltage_that_a_wrong_reactance_could_give_is_not_put_down_to_its_clock():
+    file = case("case39")
+    rows = [row for row in meter_buses(file) if (row.bus, row.to_bus) != (2, 30)]
+    true = with_branch(file, "2-30-1", reactance_pu=0.027)
+    (bench := Bench(true, rows, model=file, errors=False, noisy=False, rate=10)).run(0.6)
+    assert [(found.cause, found.cures) for found in diagnoses(bench)] == [("unexplained", ())]
+
+
+def test_a_wrong_voltage_at_an_idle_bus_is_not_explained_by_cutting_that_bus_off():
+    network = case("case14")
+    network = network.with_generators(in_service=network.buses.number[network.generators.bus_position] != 8)
+    bench = Bench(network, faults=[misread("8/V", 1.2)], rate=10)
+    assert bench.names(bench.run(1).rejected) == {"8/V"}
+    assert not bench.estimator.faults.branches()
+
+
 def test_an_idle_step_up_with_a_stale_tap_is_not_taken_for_open():
     file = case("case39")
     is_idle = file.buses.number[file.generators.bus_position] == 30
