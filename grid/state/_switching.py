@@ -9,7 +9,6 @@ Each suspect is tried the other way round. Metered ones come first, as their evi
 """
 
 from collections.abc import Generator, Iterator
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -24,10 +23,11 @@ from phasord.kernels._jit import Bools, Ints
 _MOST_BRANCHES = 16
 _LIVE_PU = 0.5
 _BLIND_PU = 0.05
-_IN_STEP_PU = 0.1
+_ENDS_APART_PU, _ISLANDS_APART_PU = 0.015, 0.1
+"""The least voltage across a branch that shows it to be open; and if no other joins its ends, so that they drift."""
+_CHARGING_IDLES = 5.0
+"""A line with more charging, over what reads as nothing, would read some even behind its reactors."""
 _SEEN_CHARGING_PU = 0.01
-_LARGE_SCORE = 100.0
-"""A smaller disagreement is too easily matched, by chance, by opening an idle or unmetered branch close by."""
 
 
 class Switched(NamedTuple):
@@ -84,9 +84,7 @@ class Switching:
         trials, structure, branches = self._trials, self._structure, self._network.branches
         is_summed = np.zeros(len(self._network.buses), np.bool_)
         is_summed[structure.bus[structure.is_balance & trials.readings.valid]] = True
-        is_candidate = self._may_be_blamed & (
-            is_summed[branches.from_position] | is_summed[branches.to_position]
-        )
+        is_candidate = self._is_near & (is_summed[branches.from_position] | is_summed[branches.to_position])
         is_candidate[[*structure.branch[self._rows].tolist(), *trusted]] = False
         suspects = np.flatnonzero(is_candidate)
         is_at = trials.suspect_buses(0).astype(np.int64)
@@ -101,7 +99,7 @@ class Switching:
         branch = structure.branch[rows]
         is_failing = is_out[rows] | is_out[structure.first_law + branch]
         is_doubted = is_failing | (self._live.contradicted & self._is_near)[branch]
-        is_idle = currents.reads_nothing[rows] & self._may_be_blamed[branch]
+        is_idle = currents.reads_nothing[rows] & self._is_near[branch]
         is_odd = np.where(branches.in_service[branch], is_idle, is_doubted)
         odd = rows[is_odd][np.argsort(~is_failing[is_odd], kind="stable")]
         suspects = dict.fromkeys(
@@ -121,17 +119,6 @@ class Switching:
         is_checked = flipped.fit.factor.rank < trials.base.factor.rank + 0.5
         return -TIE_SCORE if self._live.contradicted[branch] and is_checked else trials.penalty / 2
 
-    @cached_property
-    def _may_be_blamed(self) -> Bools:
-        """Per branch: it is beside a rejection, and a large disagreement is not far, or it was found switched."""
-        trials, branches = self._trials, self._network.branches
-        rows, base = trials.evidence.lasting, trials.base
-        variance = trials.readings.variance[rows] + base.factor.estimate_variance[rows]
-        rows = rows[np.abs(base.residuals(rows)) ** 2 > _LARGE_SCORE * variance]
-        is_near = around(self._network, self._structure.bus[rows], 3)
-        is_near = is_near[branches.from_position] | is_near[branches.to_position]
-        return self._is_near & (is_near | self._live.contradicted)
-
     def _try(self, branch: int) -> Trial:
         trials, structure = self._trials, self._structure
         trial = trials.run(trials.rejected_around(self._ends(branch)), self._live.what_if(flipped=branch))
@@ -142,18 +129,28 @@ class Switching:
         return trial._replace(cost=np.inf) if is_refuted else trial
 
     def _stays_in_step(self, branch: int, opened: Trial) -> bool:
-        """It would leave two islands at nearly one voltage and angle: an idle step-up with a stale tap."""
-        model, ends = opened.fit.factor.model, self._ends(branch)
+        """No current was seen to collapse, and the voltage across the open branch is one that errors could give.
+
+        That is an idle step-up with a stale tap, or a faint or unmetered branch beside a wrong reactance.
+        """
+        structure, branches, readings = self._structure, self._network.branches, self._trials.readings
         if (
-            model.islands[ends[0]] == model.islands[ends[1]]
-            or branch in self._structure.branch[self._currents.collapsed]
+            not branches.in_service[branch]
+            or self._live.contradicted[branch]
+            or branch in structure.branch[self._currents.collapsed]
         ):
             return False
-        branches, columns = self._network.branches, self._structure.bus_column[ends]
-        start, end = opened.fit.unknowns[columns]
-        across = start / (branches.tap[branch] * np.exp(1j * branches.shift_rad[branch])) - end
-        is_seen = opened.fit.factor.unknown_variance[columns].max() < _BLIND_PU**2
-        return bool(is_seen and abs(end) > _LIVE_PU and abs(across) < _IN_STEP_PU)
+        ends, islands = self._ends(branch), opened.fit.factor.model.islands
+        start, end = opened.fit.unknowns[structure.bus_column[ends]]
+        is_seen = opened.fit.factor.unknown_variance[structure.bus_column[ends]].max() < _BLIND_PU**2
+        if not (is_seen and abs(end) > _LIVE_PU):
+            return False
+        across_pu = abs(start / (branches.tap[branch] * np.exp(1j * branches.shift_rad[branch])) - end)
+        if islands[ends[0]] != islands[ends[1]]:
+            return bool(across_pu < _ISLANDS_APART_PU)
+        idle_pu = readings.idle_pu[self._rows[structure.branch[self._rows] == branch]]
+        lacks_charging = (branches.charging_pu[branch] > _CHARGING_IDLES * idle_pu).any()
+        return bool(across_pu < _ENDS_APART_PU and not lacks_charging)
 
     def _has_vanished(self, branch: int, opened: Trial) -> bool:
         """A current that nothing checks has fallen to zero, where the branch would carry some if closed."""

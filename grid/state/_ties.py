@@ -22,7 +22,7 @@ import numpy as np
 from phasord.grid._core.incremental import LinearFit
 from phasord.grid._core.mistakes import fitting_mistake
 from phasord.grid._core.rows import impedance_pu
-from phasord.grid._core.weights import RowReadings
+from phasord.grid._core.weights import DEAD_PU, RowReadings
 from phasord.kernels._jit import Bools, Complexes, Floats, Ints
 
 _ABNORMAL_PU = 0.2
@@ -146,18 +146,19 @@ def _likeness_of_law(fit: LinearFit, member: _Member) -> Likeness:
     branch, branches = member.row - model.structure.first_law, model.network.branches
     current = complex(model.series_currents(member.unknowns)[branch])
     impedance = abs(impedance_pu(model.network)[branch])
+    ends = [branches.from_position[branch], branches.to_position[branch]]
+    voltages = member.unknowns[model.structure.bus_column[ends]]
+    is_ratio = np.abs(voltages).min() > DEAD_PU and lies_along(error, complex(voltages[1]), member.sigma)
     is_known = _FITS_SIGMAS * member.current_sigma_pu < _TELLING_SHARE * abs(error) / impedance
     if (
         is_known
+        and not is_ratio
         and abs(current) < _FITS_SIGMAS * member.current_sigma_pu + model.structure.branch_pickup_pu[branch]
     ):
         return Likeness.UNMISTAKABLE if abs(error) > _ABNORMAL_PU else Likeness.COMMON
     by_impedance = abs(error) < _MOST_IMPEDANCE_ERROR * impedance * abs(current)
     by_ratio = bool(branches.is_transformer[branch]) and abs(error) < _MOST_RATIO_ERROR
-    voltage = complex(member.unknowns[model.structure.bus_column[branches.to_position[branch]]])
-    if (by_impedance and lies_along(error, 1j * current, member.sigma)) or (
-        by_ratio and lies_along(error, voltage, member.sigma)
-    ):
+    if (by_impedance and lies_along(error, 1j * current, member.sigma)) or (by_ratio and is_ratio):
         return Likeness.COMMON
     return Likeness.POSSIBLE if by_impedance or by_ratio else Likeness.FAR_FETCHED
 

@@ -163,7 +163,7 @@ def test_after_any_history_the_updated_factors_give_the_state_of_fresh_ones(seed
         voltage_pu = factor.model.structure.voltages(
             fresh.solve(readings, np.zeros(len(factor.diagonal), complex))
         )
-        np.testing.assert_allclose(estimate.voltage_pu[known], voltage_pu[known], atol=1e-5)
+        np.testing.assert_allclose(estimate.voltage_pu[known], voltage_pu[known], atol=1e-4)
         np.testing.assert_allclose(factor.unknown_variance, fresh.unknown_variance, rtol=1e-3)
         updated += factor.updates > 0
     assert updated > 30

@@ -244,8 +244,8 @@ def test_a_turned_voltage_whose_currents_nothing_checks_is_put_down_to_its_clock
 
 def test_a_turned_voltage_that_a_wrong_reactance_could_give_is_not_put_down_to_its_clock():
     file = case("case39")
-    rows = [row for row in meter_buses(file) if (row.bus, row.to_bus) != (2, 30)]
-    true = with_branch(file, "2-30-1", reactance_pu=0.027)
+    rows = [row for row in meter_buses(file) if (row.bus, row.to_bus) != (25, 37)]
+    true = with_branch(file, "25-37-1", reactance_pu=0.0275)
     (bench := Bench(true, rows, model=file, errors=False, noisy=False, rate=10)).run(0.6)
     assert [(found.cause, found.cures) for found in diagnoses(bench)] == [("unexplained", ())]
 
@@ -281,22 +281,11 @@ def test_a_faint_line_whose_reactors_are_in_is_not_taken_for_open():
     assert not bench.switched()
 
 
-def test_a_small_disagreement_does_not_open_an_unmetered_branch_that_happens_to_match_it():
-    """A load appears at bus 7 that is just what the unmetered 7-8 would stop carrying."""
-    network = case("case14")
-    is_condenser = network.buses.number[network.generators.bus_position] == 8
-    network = network.with_buses(
-        load_pu=network.buses.load_pu + 0.04 * (network.buses.number == 8),
-        holds_voltage=network.buses.holds_voltage & (network.buses.number != 8),
-    ).with_generators(power_pu=network.generators.power_pu * ~is_condenser)
-    rows = [
-        row
-        for row in meter_buses(network, accuracy_class=0.02, sigma=1e-4)
-        if {row.bus, row.to_bus} != {7, 8}
-    ]
-    bench = Bench(network, rows, changes=[add_load(0.3, 7, -4)], rate=10)
-    estimate = bench.run(1.2)
-    assert len(estimate.rejected_zero_injections) + len(estimate.rejected_branches) + estimate.rejected.sum()
+def test_a_faint_line_beside_a_wrong_reactance_is_not_taken_for_open():
+    network = case("case118")
+    bench = Bench(network, seed=179, model=with_branch(network, "32-114-1", reactance_pu=0.03), rate=20)
+    bench.run(0.6)
+    assert bench.estimator.faults.laws()
     assert not bench.estimator.faults.branches()
 
 

@@ -116,9 +116,7 @@ def test_a_wrong_reactance_is_not_taken_for_an_open_branch(every, is_sparse):
             network, rows, seed=branch, model=network.with_branches(reactance_pu=reactance_pu), rate=20
         )
         bench.run(0.6)
-        # The one case of 186, stated in the manual's limits, in which so few PMUs fit an opening as well.
-        is_ambiguous = is_sparse and network.branch_names[branch] == "64-65-1"
-        assert found(bench) == ({"63-59-1": False} if is_ambiguous else {}), network.branch_names[branch]
+        assert not found(bench), network.branch_names[branch]
 
 
 @pytest.mark.parametrize("bus", [4, 5, 7, 9])
