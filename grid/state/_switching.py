@@ -105,11 +105,7 @@ class Switching:
         suspects = dict.fromkeys(
             structure.branch[np.concatenate([odd, currents.collapsed, currents.revived])].tolist()
         )
-        # A line that draws no charging current is surely open, and that may be why its neighbours are idle.
-        is_sure = np.zeros(len(branches), np.bool_)
-        is_sure[structure.branch[currents.collapsed]] = True
-        is_sure &= branches.charging_pu > _SEEN_CHARGING_PU
-        return sorted(suspects, key=lambda suspect: not is_sure[suspect])[:_MOST_BRANCHES]
+        return list(suspects)[:_MOST_BRANCHES]
 
     def _least_gain(self, branch: int, flipped: Trial) -> float:
         """Going back to what is reported needs no gain, nor does a current that has vanished or returned."""

@@ -289,6 +289,14 @@ def test_a_faint_line_beside_a_wrong_reactance_is_not_taken_for_open():
     assert not bench.estimator.faults.branches()
 
 
+def test_a_line_that_was_open_from_the_start_is_found_by_its_missing_charging():
+    file = with_branch(case("case14"), "12-13-1", charging_pu=0.1)
+    (bench := Bench(switch_branch(0, "12-13-1").apply(file), model=file, rate=10)).run(0.6)
+    assert [file.branch_names[wrong.branch_position] for wrong in bench.estimator.faults.branches()] == [
+        "12-13-1"
+    ]
+
+
 def test_a_law_that_failed_briefly_returns_when_its_currents_go_missing():
     file = case("case9")
     bench = Bench(
