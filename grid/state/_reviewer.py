@@ -165,7 +165,7 @@ class Reviewer:
         reads_nothing = is_current & (size < readings.idle_pu)
         has_returned = self._is_zero & (size > 2 * readings.idle_pu / _COLLAPSE_FACTOR)
         self._is_zero = reads_nothing & (_COLLAPSE_FACTOR * size < readings.idle_pu)
-        has_fallen = (self._lately_pu > np.maximum(_COLLAPSE_FACTOR * size, readings.idle_pu)) | (
+        has_fallen = (self._lately_pu > np.maximum(_COLLAPSE_FACTOR * size, readings.idle_pu / 2)) | (
             self._idle_looks > 0
         )
         is_idle: Bools = reads_nothing & has_fallen & (model.far_bus >= 0)
