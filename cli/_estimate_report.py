@@ -6,16 +6,17 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from phasord.cli._output import print_table, print_text
-from phasord.grid.audit._audit import LEVEL_THRESHOLD, MOST_FINDINGS
+from phasord.grid.audit._audit import LEVEL_THRESHOLD
 from phasord.grid.audit._report import Fields
+from phasord.grid.audit._study import MOST_FINDINGS, UNLIKELY
 
 _MOST_ROWS = 40
-_UNLIKELY = 0.01
 
 
 def print_report(fields: Fields) -> None:
     _print_snapshots(fields)
     if fields["multipliers"]:
+        _print_amendments(fields)
         _print_ranking(fields)
         _print_findings(fields)
         _print_blind_spots(fields)
@@ -40,7 +41,7 @@ def _print_snapshots(fields: Fields) -> None:
     if len(snapshots) == 1 and snapshots[0]["converged"]:
         state = (snapshots[0][name].tolist() for name in ("vm_pu", "va_deg", "sigma_pu"))
         _print_some(
-            "State",
+            "State, with all findings taken out" if _has_findings(fields) else "State",
             ("bus", "vm_pu", "va_deg", "sigma_pu"),
             list(zip(fields["bus"].tolist(), *state, strict=True)),
         )
@@ -58,12 +59,12 @@ def _print_snapshots(fields: Fields) -> None:
             "no redundancy"
             if not one["degrees_of_freedom"]
             else "failed"
-            if one["probability"] < _UNLIKELY
+            if one["probability"] < UNLIKELY
             else "passed",
             "".join(f"{worst['meter']}: {worst['normalised']:.1f}" for worst in one["worst_residuals"][:1]),
         )
         for one in snapshots
-        if one["converged"]
+        if np.isfinite(one["objective"])
     ]
     _print_some("Fit of the model as given", columns, rows)
     for one in (one for one in snapshots if not one["converged"]):
@@ -79,12 +80,25 @@ def _print_snapshots(fields: Fields) -> None:
         )
 
 
+def _has_findings(fields: Fields) -> bool:
+    return any(fields[name] for name in ("amendments", "suspects", "bad_meters"))
+
+
+def _print_amendments(fields: Fields) -> None:
+    for one in fields["amendments"]:
+        print_text(" Or else: ".join([one["message"], *one["alternatives"]]), "bold red")
+    if fields["amendments"]:
+        print_text("The state, and all that follows, take that into account.")
+        print_text("")
+
+
 def _print_ranking(fields: Fields) -> None:
     changes = [list(one.values()) for one in fields["passing_changes"]]
     columns = ("snapshot", "branch", "parameter", "here", "usually")
     _print_some("Set aside: these snapshots disagree with the rest", columns, changes)
     ranking = [(one["name"], f"{one['score']:.1f}") for one in fields["ranking"][:5]]
-    _print_some("Largest scores before any correction", ("parameter or meter", "score"), ranking)
+    title = "Largest scores before any " + ("further correction" if fields["amendments"] else "correction")
+    _print_some(title, ("parameter or meter", "score"), ranking)
 
 
 def _print_findings(fields: Fields) -> None:
@@ -118,7 +132,10 @@ def _print_findings(fields: Fields) -> None:
         for one in fields["bad_meters"]
     ]
     _print_some("Bad meters", ("meter", "score", "fault", "or else"), meters)
-    if suspects or meters:
+    if error := fields["model_error"]:
+        sizes = ", ".join(f"{name} {percent:.2g} %" for name, percent in error.items())
+        print_text(f"Ordinary errors of every branch were allowed for, at one sigma: {sizes}.")
+    if _has_findings(fields):
         print_text(
             f"With these corrected, the objective is {fields['corrected_objective']:.1f} on "
             f"{fields['corrected_degrees_of_freedom']:,} degrees of freedom."

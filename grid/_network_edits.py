@@ -17,15 +17,15 @@ from phasord.grid._network_formats.matpower_statements import without_comments
 from phasord.grid._network_formats.psse_records import FIELD, is_raw, read_raw
 
 _Span: TypeAlias = tuple[int, int]
-_ARRAYS = {"r": "resistance_pu", "x": "reactance_pu", "b": "charging_pu", "tap": "tap"}
-_MATPOWER_COLUMNS = {"r": 2, "x": 3, "b": 4, "tap": 8}
-_RAW_FIELDS = {"rpu": "r", "xpu": "x", "bpu": "b", "r1_2": "r", "x1_2": "x", "windv1": "tap"}
+_ARRAYS = {"r": "resistance_pu", "x": "reactance_pu", "b": "charging_pu", "tap": "tap", "shift": "shift_rad"}
+_MATPOWER_COLUMNS = {"r": 2, "x": 3, "b": 4, "tap": 8, "shift": 9}
+_RAW_FIELDS = {"rpu": "r", "xpu": "x", "bpu": "b", "r1_2": "r", "x1_2": "x", "windv1": "tap", "ang1": "shift"}
 
 
 class Edit(NamedTuple):
     branch_position: int
     parameter: str
-    """r, x, b or tap."""
+    """r, x, b or tap; or shift, whose value is in degrees, as the files have it."""
     value_pu: float
 
 
@@ -55,7 +55,8 @@ def write_edited_network(source: Path, target: Path, edits: Sequence[Edit]) -> l
 
 
 def _value(network: Network, edit: Edit) -> float:
-    return float(getattr(network.branches, _ARRAYS[edit.parameter])[edit.branch_position])
+    value = float(getattr(network.branches, _ARRAYS[edit.parameter])[edit.branch_position])
+    return math.degrees(value) if edit.parameter == "shift" else value
 
 
 def _read_back(text: str, source: Path) -> Network:

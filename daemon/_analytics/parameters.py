@@ -89,7 +89,8 @@ class ParametersAnalytic(WindowedAnalytic):
         "throughout for an open branch; `status` "
         "(`identified`, `grouped`, `ambiguous`, `small`, `open` or `unexplained`); and `alternatives`, which "
         "would explain the data as well",
-        "bad_meters": "Channels beyond their class: `meter`, `score`, `fault` and `alternatives`",
+        "bad_meters": "Channels beyond their class, and buses with a hidden load or shunt: `meter`, `score`, `fault` and `alternatives`",
+        "shifts_deg": "By transformer: its true phase shift, where the live network omits a multiple of 30 degrees",
         "threshold": "The least score that counts; null if the window held no usable data",
         "window_s": "How much time the audited data spans",
         "used_percent": "The share of the window left after removing faults, switchings and gaps",
@@ -192,6 +193,7 @@ class ParametersAnalytic(WindowedAnalytic):
         fields: dict[str, Any] = {
             "suspects": [suspect.as_message() for suspect in audit.suspects],
             "bad_meters": audit.bad_meters,
+            "shifts_deg": audit.shifts_deg,
             "threshold": audit.threshold,
             "window_s": round(span_s, 3),
             "used_percent": round(100 * audit.blocks_used / max(blocks, 1), 1),

@@ -16,6 +16,7 @@ from phasord.daemon._settings.transformers import TransformersSettings
 from phasord.daemon._signals import SignalTable, with_bounds
 from phasord.daemon._windowed import Schedule, WindowedAnalytic
 from phasord.grid._core.learnt import Learnt, point_keys
+from phasord.grid._core.meters import Meters
 from phasord.grid._core.windows import BlockMeans
 from phasord.grid.transformers._estimates import (
     TransformerTask,
@@ -84,7 +85,9 @@ class TransformersAnalytic(WindowedAnalytic):
         chosen = np.unique(table[table >= 0])
         self._context, self._live = context, live
         self._points = np.where(table >= 0, np.searchsorted(chosen, table), -1)
-        self._classes = points.accuracy_class[chosen]
+        self._errors = (
+            Meters.of_points(grid.network, points).with_typical_ratings(grid.network).errors.select(chosen)
+        )
         self._steps = tuple(find_steps(grid.network, self._positions, units, settings.step_percent))
         self._window = BlockMeans(points, chosen, settings.window_s, settings.window_s / _BLOCKS)
         self.schedule = Schedule(settings.interval_s)
@@ -123,7 +126,7 @@ class TransformersAnalytic(WindowedAnalytic):
     def fit(self, parts: list[int], is_last: bool) -> None:
         blocks = self._window.blocks(self.time_ns)
         task = TransformerTask(
-            self._live.network, self._positions, self._points, self._classes, blocks, self._steps
+            self._live.network, self._positions, self._points, self._errors, blocks, self._steps
         )
         self._context.jobs.submit(measure_transformers, task, partial(self._publish, self.time_ns))
 

@@ -19,6 +19,8 @@ from phasord.kernels._jit import Bools, Complexes, Floats
 from phasord.kernels._ldl import Scalars
 
 _MOST_IMPEDANCE_FACTOR = 300.0
+_LEAST_IMPEDANCE_SHARE, _STIFFEST_PU = 1 / 30, 1e-3
+"""What the meters say of a smaller impedance would be lost in the rounding of its admittance."""
 
 
 class MeasurementModel(Protocol):
@@ -147,7 +149,12 @@ def _limited(network: Network, corrections: Scalars, wanted: Scalars) -> Scalars
     relative = (changes[0].real + 1j * changes[1].real) / impedance
     share = 1 / np.maximum(1.0, np.maximum(np.abs(relative) / 3, -relative.real / 0.75))
     factor = np.abs(impedance * (1 + share * relative) / impedance_pu(network))
-    changes[:2] *= share * (np.abs(np.log(factor)) < np.log(_MOST_IMPEDANCE_FACTOR))
+    filed = np.abs(impedance_pu(network))
+    least = np.maximum(_LEAST_IMPEDANCE_SHARE, np.minimum(_STIFFEST_PU / filed, 0.25))
+    before = np.abs(impedance) / filed
+    is_too_small = (factor < least) & (factor < before)
+    share[is_too_small] *= np.maximum(before - least, 0)[is_too_small] / (before - factor)[is_too_small]
+    changes[:2] *= share * (factor < _MOST_IMPEDANCE_FACTOR)
     tap, file_tap = present.branches.tap, network.branches.tap
     changes[3] = np.where(
         changes[3] == 0, 0, np.clip(tap + changes[3].real, file_tap / 2, file_tap * 2) - tap

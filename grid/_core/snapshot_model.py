@@ -224,7 +224,7 @@ class SnapshotModel:
             spanning(weights[self._exact], stacked[self._exact]),
         ]
         if count > 1:
-            has_gain = ~np.isin(self.snapshots.quantity, (Quantity.VA, Quantity.IA))[:, None]
+            has_gain = ~self.snapshots.is_angle[:, None]
             blocks.append(spanning(weights[:meters], stacked[:meters]))
             blocks.append(spanning(weights[:meters] * self._reading.T[:meters] * has_gain, stacked[:meters]))
         return sparse.hstack(blocks, format="csc")

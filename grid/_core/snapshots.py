@@ -13,7 +13,7 @@ from phasord.grid._core.meters import Quantity
 from phasord.grid._input.errors import InputError, Problems
 from phasord.grid._input.tables import Row, read_rows
 from phasord.grid._network import Network
-from phasord.kernels._jit import Floats, Ints
+from phasord.kernels._jit import Bools, Floats, Ints
 
 MAX_READINGS = 1_000_000
 """Snapshots times meters."""
@@ -62,6 +62,11 @@ class Snapshots:
 
     def __len__(self) -> int:
         return len(self.names)
+
+    @property
+    def is_angle(self) -> Bools:
+        """Per meter."""
+        return np.isin(self.quantity, (Quantity.VA, Quantity.IA))
 
     def select(self, positions: list[int]) -> "Snapshots":
         names = tuple(self.names[position] for position in positions)

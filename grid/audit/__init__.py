@@ -5,6 +5,7 @@ from bad meters, and estimates their right values.
 """
 
 from phasord.grid._core.snapshots import Reading, Snapshots, gather_snapshots, read_snapshots
+from phasord.grid.audit._amendments import Amendment
 from phasord.grid.audit._audit import Audit, audit_model
 from phasord.grid.audit._comparison import Difference, compare_models
 from phasord.grid.audit._estimate import SnapshotEstimate, estimate_states
@@ -14,6 +15,7 @@ from phasord.grid.audit._suspects import BadMeter, Suspect, apply_corrections
 Estimate = SnapshotEstimate
 
 __all__ = [
+    "Amendment",
     "Audit",
     "BadMeter",
     "Difference",

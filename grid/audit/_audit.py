@@ -1,33 +1,41 @@
 """The audit of a network model against snapshots of measurements."""
 
-from collections.abc import Container
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from phasord.grid._core.constrained import count_parameters, dense_column, start_at
-from phasord.grid._core.rows import ADMITTANCE_PARAMETERS, PARAMETERS, auditable
+from phasord.grid._core.constrained import corrected, count_parameters, dense_column
+from phasord.grid._core.rows import (
+    ADMITTANCE_PARAMETERS,
+    PARAMETERS,
+    auditable,
+    parameter_values,
+    with_parameters,
+)
 from phasord.grid._core.snapshot_model import SnapshotModel
 from phasord.grid._core.snapshots import Snapshots
+from phasord.grid._core.uncertainty import Interval, ModelError
+from phasord.grid._input.errors import InputError
 from phasord.grid._network import Network
+from phasord.grid.audit._amendments import Amendment, Case
 from phasord.grid.audit._estimate import SnapshotEstimate, estimate_states
-from phasord.grid.audit._passing import PassingChange, find_passing_changes
+from phasord.grid.audit._meter_hypotheses import MeterHypotheses
+from phasord.grid.audit._passing import PassingChange
 from phasord.grid.audit._scores import CRITICAL_SHARE, Scores
-from phasord.grid.audit._search import Blame, Outcome, Rules, Search, scaled_threshold
+from phasord.grid.audit._search import Blame, Outcome
+from phasord.grid.audit._study import Study, amend_and_study
 from phasord.grid.audit._suspects import BadMeter, Suspect, describe_suspect, name_hypothesis, name_rivals
 from phasord.kernels._jit import Bools, Complexes, Floats, Ints
 
-MOST_FINDINGS = 100
 LEVEL_THRESHOLD = 3.0
 """An error shows at a load level if its score there passes this."""
-_FALSE_ALARM_SHARE = 0.01
 _LEVELS = 3
 _RANKED = 10
 
 
 @dataclass(frozen=True, eq=False)
 class Audit:
-    """All but `estimates` comes from the snapshots that converged and agree, taken together."""
+    """The findings come from the snapshots that converged and agree, taken together, after the `amendments`."""
 
     estimates: list[SnapshotEstimate]
     """With the model and the meters as they were given."""
@@ -51,6 +59,12 @@ class Audit:
     degrees_of_freedom: int
     complete: bool
     """False if more was wrong than one audit follows up."""
+    amendments: list[Amendment] = field(default_factory=list)
+    states: list[SnapshotEstimate] = field(default_factory=list)
+    """With all that was found corrected, and without the bad meters. These are the states to use."""
+    model_error: ModelError | None = None
+    """The ordinary error of every parameter that was allowed for; None if the file was taken as exact."""
+    _study: Study | None = field(default=None, repr=False)
 
 
 def audit_model(
@@ -58,64 +72,101 @@ def audit_model(
     snapshots: Snapshots,
     zero_injection: Bools | None = None,
     threshold: float | None = None,
+    model_error: ModelError | None = None,
 ) -> Audit:
     """Estimate the states, then find the wrong parameters and meters and their right values.
 
     By default `threshold` grows with the number of tests, so that 1 % of sound audits find anything.
+    By default `model_error`, the ordinary error of every parameter, is found from the residuals.
     """
     estimates = estimate_states(network, snapshots, zero_injection)
-    if not any(estimate.converged for estimate in estimates):
-        return Audit(estimates, [], threshold or np.nan, {}, [], [], [], [], np.nan, 0, False)
-    model, voltage = stack_snapshots(network, snapshots, estimates, set(), zero_injection)
-    rules = Rules(threshold or scaled_threshold(int(model.allowed.sum()), _FALSE_ALARM_SHARE), MOST_FINDINGS)
-    changes = []
-    if len(voltage) > 1:
-        single = SnapshotModel(network, model.snapshots.select([0]), zero_injection)
-        with np.errstate(all="ignore"):
-            changes = find_passing_changes(single, model.snapshots, voltage, rules)
-    if changes:
-        aside = {change.snapshot for change in changes}
-        model, voltage = stack_snapshots(network, snapshots, estimates, aside, zero_injection)
-    fit = start_at(model, voltage)
-    scores = Scores(model, fit)
-    testable, ranking = scores.testable(), _ranking(model, scores)
-    multipliers = _multipliers(model, voltage, scores)
-    blind = auditable(model.network) & ~testable[: count_parameters(network)].reshape(len(PARAMETERS), -1)
     with np.errstate(all="ignore"):
-        outcome = Search(model, rules).run(fit)
+        case = Case(network, snapshots, zero_injection)
+        amendments, study = amend_and_study(case, estimates, threshold, model_error)
+    if study is None:
+        return Audit(
+            estimates, [], threshold or np.nan, {}, [], [], [], [], np.nan, 0, False, states=estimates
+        )
+    model, outcome = study.model, study.outcome
+    testable = study.first_scores.testable()[: count_parameters(network)].reshape(len(PARAMETERS), -1)
+    blind = auditable(model.network) & ~testable
     freedom = model.degrees_of_freedom() - outcome.scores.unit_count()
+    suspects, bad_meters = _findings(study, freedom)
     return Audit(
         estimates,
-        changes,
-        rules.threshold,
-        multipliers,
-        ranking,
+        study.changes,
+        study.rules.threshold,
+        _multipliers(study),
+        _ranking(study),
         [(network.branch_names[branch], PARAMETERS[kind]) for branch, kind in np.argwhere(blind.T).tolist()],
-        *_findings(model, outcome, freedom),
+        [*_opened(network, estimates, amendments, study), *suspects],
+        bad_meters,
         max(outcome.scores.objective, 0.0),
         freedom,
         outcome.complete,
+        amendments,
+        _mended_states(study),
+        model.model_error,
+        study,
     )
 
 
-def stack_snapshots(
-    network: Network,
-    snapshots: Snapshots,
-    estimates: list[SnapshotEstimate],
-    set_aside: Container[str],
-    zero_injection: Bools | None,
-) -> tuple[SnapshotModel, Complexes]:
-    """Those that converged and are not set aside; or, if that leaves none, the last that converged."""
-    converged = [position for position, estimate in enumerate(estimates) if estimate.converged]
-    used = [position for position in converged if snapshots.names[position] not in set_aside] or converged[
-        -1:
+def _opened(
+    network: Network, estimates: list[SnapshotEstimate], amendments: list[Amendment], study: Study
+) -> list[Suspect]:
+    """An open branch is a suspect too. Its score is from what the amendments took off the objective."""
+    before, after = (np.nansum([one.objective for one in each]) for each in (estimates, study.estimates))
+    score, unknown = float(np.sqrt(max(before - after, 0.0))), Interval(np.nan, np.nan, np.nan)
+    return [
+        Suspect(
+            network.branch_names[k],
+            k,
+            "x",
+            score,
+            float(network.branches.reactance_pu[k]),
+            unknown,
+            "open",
+            (),
+        )
+        for amendment in amendments
+        if amendment.kind in ("open", "dead_bus")
+        for k in amendment.positions
     ]
-    voltage = np.nan_to_num([estimates[position].voltage_pu for position in used], nan=1.0)
-    return SnapshotModel(network, snapshots.select(used), zero_injection), voltage
 
 
-def _ranking(model: SnapshotModel, scores: Scores) -> list[tuple[str, float]]:
-    gains, name_meter = scores.gains(), _MeterHypotheses(model).name
+def _mended_states(study: Study) -> list[SnapshotEstimate]:
+    model, outcome = study.model, study.outcome
+    if not (outcome.blames or study.changes or model.model_error):
+        return study.estimates
+    first_meter = count_parameters(model.network)
+    condemned = [
+        blame.hypothesis - first_meter for blame in outcome.blames if blame.hypothesis >= first_meter
+    ]
+    case = MeterHypotheses(model).without(study.case, condemned)
+    corrections = outcome.fit.corrections.copy()
+    for blame in outcome.blames:
+        corrections[blame.hypothesis] += blame.rest
+    network = corrected(model.network, corrections)
+    own_values: dict[str, Floats] = {}
+    for change in study.changes:
+        values = own_values.setdefault(change.snapshot, parameter_values(network))
+        values[PARAMETERS.index(change.parameter), network.find_named_branch(change.branch)] = change.here_pu
+    names, states = case.snapshots.names, {}
+    groups = [(with_parameters(network, values), [names.index(name)]) for name, values in own_values.items()]
+    groups.append((network, [position for position, name in enumerate(names) if name not in own_values]))
+    for own, positions in (group for group in groups if group[1]):
+        try:
+            found = estimate_states(
+                own, case.snapshots.select(positions), case.zero_injection, model.model_error
+            )
+        except InputError:  # what is left does not determine the state
+            found = [study.estimates[position].withheld() for position in positions]
+        states.update(zip(positions, found, strict=True))
+    return [states[position] for position in range(len(names))]
+
+
+def _ranking(study: Study) -> list[tuple[str, float]]:
+    model, gains, name_meter = study.model, study.first_scores.gains(), MeterHypotheses(study.model).name
     ranked: dict[str, float] = {}
     for k in np.argsort(-gains, kind="stable")[: 2 * _RANKED].tolist():
         if gains[k] > 0:
@@ -123,19 +174,26 @@ def _ranking(model: SnapshotModel, scores: Scores) -> list[tuple[str, float]]:
     return list(ranked.items())[:_RANKED]
 
 
-def _multipliers(model: SnapshotModel, voltage_pu: Complexes, scores: Scores) -> dict[str, Floats]:
+def _multipliers(study: Study) -> dict[str, Floats]:
+    model, scores = study.first_scores.model, study.first_scores
+    assert isinstance(model, SnapshotModel)
     own = scores.normalised()[: count_parameters(model.network)].reshape(len(PARAMETERS), -1)
-    columns = model.parameter_columns(model.network, voltage_pu, as_admittance=True)
+    columns = model.parameter_columns(model.network, scores.voltage_pu, as_admittance=True)
     information, whole = scores.projection.unexplained(columns)
     spread = np.sqrt(np.where(information > CRITICAL_SHARE * whole + 1e-12, information, np.nan))
     published = (columns.T @ scores.remainder / spread).reshape(len(ADMITTANCE_PARAMETERS), -1)
     return dict(zip((*PARAMETERS, *ADMITTANCE_PARAMETERS), -np.vstack([own, published]), strict=True))
 
 
-def _findings(model: SnapshotModel, outcome: Outcome, freedom: int) -> tuple[list[Suspect], list[BadMeter]]:
-    network, meters = model.network, _MeterHypotheses(model)
+def _findings(study: Study, freedom: int) -> tuple[list[Suspect], list[BadMeter]]:
+    network, outcome, meters = study.model.network, study.outcome, MeterHypotheses(study.model)
     widening = np.sqrt(max(1.0, outcome.scores.objective / max(freedom, 1)))
     levels = _load_levels(network, outcome.fit.voltage_pu)
+    # The levels share the parameters' deviations, so only the exact model can be split by level.
+    exact = study.first_scores.model
+    scores = (
+        Scores(exact, outcome.fit) if study.of_branches() and exact is not study.model else outcome.scores
+    )
     suspects, bad_meters = [], []
     for blame in outcome.blames:
         index = blame.hypothesis - count_parameters(network)
@@ -143,11 +201,11 @@ def _findings(model: SnapshotModel, outcome: Outcome, freedom: int) -> tuple[lis
             suspect = describe_suspect(
                 network, outcome, blame._replace(sigma=blame.sigma * widening), meters.name
             )
-            level_scores = () if suspect.status == "open" else _level_scores(outcome, blame, levels)
+            level_scores = () if suspect.status == "open" else _level_scores(scores, outcome, blame, levels)
             suspects.append(replace(suspect, level_scores=level_scores))
         else:
             fault = meters.fault(index, outcome.fit.corrections[blame.hypothesis])
-            rivals = name_rivals(network, blame, meters.name)
+            rivals = name_rivals(network, blame, meters.name) + meters.shunts(index)
             bad_meters.append(BadMeter(meters.name(index), blame.score, fault, rivals))
     return sorted(suspects, key=_is_passing), bad_meters
 
@@ -164,9 +222,9 @@ def _load_levels(network: Network, voltage_pu: Complexes) -> Ints:
     return ranks * min(_LEVELS, len(ranks)) // len(ranks)
 
 
-def _level_scores(outcome: Outcome, blame: Blame, levels: Ints) -> tuple[float, ...]:
+def _level_scores(scores: Scores, outcome: Outcome, blame: Blame, levels: Ints) -> tuple[float, ...]:
     """The score that each level's snapshots would give alone, with all else corrected."""
-    scores, change = outcome.scores, outcome.fit.corrections[blame.hypothesis]
+    change = outcome.fit.corrections[blame.hypothesis]
     column = dense_column(scores.columns, blame.hypothesis)
     information, pull = (
         np.bincount(levels, (column * vector).reshape(len(levels), -1).sum(axis=1))
@@ -174,42 +232,3 @@ def _level_scores(outcome: Outcome, blame: Blame, levels: Ints) -> tuple[float, 
     )
     alone = np.sign(change) * (pull + information * change) / np.sqrt(np.maximum(information, 1e-12))
     return tuple(alone.tolist())
-
-
-class _MeterHypotheses:
-    """Words for the columns of `SnapshotModel.meter_columns`."""
-
-    def __init__(self, model: SnapshotModel) -> None:
-        self._model = model
-        self._snapshots = model.snapshots
-        self._first_held = self._snapshots.value_pu.size
-        self._first_lasting = self._first_held + 2 * len(model.held_buses)
-
-    def name(self, index: int) -> str:
-        snapshots = self._snapshots
-        if index < self._first_held:
-            meter, snapshot = divmod(index, len(snapshots))
-            when = f" in snapshot {snapshots.names[snapshot]}" if len(snapshots) > 1 else ""
-            return snapshots.meters[meter] + when
-        if index < self._first_lasting:
-            bus = self._model.held_buses[(index - self._first_held) // 2]
-            return f"zero injection at {self._model.network.buses.number[bus]}"
-        return snapshots.meters[(index - self._first_lasting) % len(snapshots.meters)]
-
-    def fault(self, index: int, correction: float) -> str:
-        snapshots = self._snapshots
-        if self._first_held <= index < self._first_lasting:
-            unit = "Mvar" if (index - self._first_held) % 2 else "MW"
-            return f"the bus takes {correction * self._model.network.base_mva:.4g} {unit}"
-        is_gain, meter = divmod(index - self._first_lasting, len(snapshots.meters))
-        if is_gain > 0:
-            return (
-                "reads zero"
-                if abs(1 - correction) < 1e-3
-                else f"reads {1 / (1 - correction):.4g} times the truth"
-            )
-        meter = index // len(snapshots) if index < self._first_held else meter
-        unit = {"mw": "MW", "mvar": "Mvar", "kv": "kV", "a": "A", "deg": "deg", "pu": "pu"}[
-            snapshots.kinds[meter].split("_")[1]
-        ]
-        return f"reads {abs(correction) / snapshots.unit_pu[meter]:.4g} {unit} {'high' if correction > 0 else 'low'}"

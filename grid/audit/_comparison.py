@@ -5,15 +5,13 @@ from typing import Literal
 
 import numpy as np
 
-from phasord.grid._core.constrained import start_at
 from phasord.grid._core.rows import PARAMETERS, Parameter, parameter_values
 from phasord.grid._core.snapshots import Snapshots
 from phasord.grid._core.uncertainty import Interval
 from phasord.grid._input.errors import InputError
 from phasord.grid._network import Network
-from phasord.grid.audit._audit import MOST_FINDINGS, Audit, stack_snapshots
+from phasord.grid.audit._audit import Audit
 from phasord.grid.audit._passing import estimate_errors
-from phasord.grid.audit._search import Rules, Search
 from phasord.kernels._jit import Bools, Floats
 
 _SAME = 1e-4
@@ -43,12 +41,9 @@ def compare_models(
     """
     ours, theirs = parameter_values(first).ravel(), _values_in_order_of(first, second).ravel()
     differing = np.flatnonzero(np.abs(theirs - ours) > _SAME * np.abs(ours) + 1e-9)
-    aside = {change.snapshot for change in audit.passing_changes}
-    model, voltage = stack_snapshots(first, snapshots, audit.estimates, aside, zero_injection)
-    fit = start_at(model, voltage)
-    with np.errstate(all="ignore"):
-        outcome = Search(model, Rules(audit.threshold, MOST_FINDINGS)).run(fit)
-    error, sigma = estimate_errors(outcome, len(ours))
+    if audit._study is None:
+        raise InputError("no snapshot converged on the first model, so its parameters cannot be estimated")
+    error, sigma = estimate_errors(audit._study.outcome, len(ours))
     value = ours + error
     misses = ((np.array([ours, theirs]) - value) / sigma) ** 2
     differences = []

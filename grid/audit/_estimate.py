@@ -1,7 +1,7 @@
 """The state of each snapshot, by weighted least squares with exact zero injections."""
 
 from copy import copy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +11,7 @@ from phasord.grid._core.constrained import refine, start_at
 from phasord.grid._core.projection import Projection
 from phasord.grid._core.snapshot_model import SnapshotModel
 from phasord.grid._core.snapshots import Snapshots
+from phasord.grid._core.uncertainty import ModelError
 from phasord.grid._input.errors import InputError, Problems
 from phasord.grid._network import Network
 from phasord.grid._wording import listed
@@ -52,6 +53,10 @@ class SnapshotEstimate:
         """The chi-square test: how often sound meters and a sound model would fit this badly."""
         return float(chdtrc(self.degrees_of_freedom, self.objective)) if self.degrees_of_freedom else np.nan
 
+    def withheld(self) -> "SnapshotEstimate":
+        """As if it had not converged."""
+        return replace(self, converged=False, voltage_pu=self.voltage_pu * np.nan, objective=np.nan)
+
     @cached_property
     def _spreads(self) -> tuple[Floats, Floats]:
         """Of the voltages and of the residuals. They cost as much as the state, so they wait to be asked for."""
@@ -68,11 +73,15 @@ class SnapshotEstimate:
 
 
 def estimate_states(
-    network: Network, snapshots: Snapshots, zero_injection: Bools | None = None
+    network: Network,
+    snapshots: Snapshots,
+    zero_injection: Bools | None = None,
+    model_error: ModelError | None = None,
 ) -> list[SnapshotEstimate]:
     """Estimate each snapshot from a flat start. Raises `InputError` if one leaves buses unobservable.
 
-    `zero_injection` marks buses; by default, those with no load and no generator.
+    `zero_injection` marks buses; by default, those with no load and no generator. By default the network
+    is taken as exact; with a `model_error`, every parameter and zero injection may be a little wrong.
     """
     if len(snapshots) * len(network.buses) > MAX_STATES:
         raise InputError(
@@ -80,7 +89,7 @@ def estimate_states(
             f"{MAX_STATES:,} states; use fewer snapshots"
         )
     problems = Problems()
-    model = SnapshotModel(network, snapshots.select([0]), zero_injection)
+    model = SnapshotModel(network, snapshots.select([0]), zero_injection, model_error)
     estimates = []
     for position in range(len(snapshots)):
         if position:
@@ -114,11 +123,18 @@ def _estimate(model: SnapshotModel) -> SnapshotEstimate:
         fit.converged,
         fit.iterations,
         np.where(model.energised & fit.converged, fit.voltage_pu[0], complex(np.nan, np.nan)),
-        float(np.nansum(residuals**2)) if fit.converged else np.nan,
+        _objective(model, fit.voltage_pu, residuals) if fit.converged else np.nan,
         model.degrees_of_freedom(),
         residuals,
         model,
     )
+
+
+def _objective(model: SnapshotModel, voltage_pu: Complexes, residuals: Floats) -> float:
+    if not model.model_error:
+        return float(np.nansum(residuals**2))
+    projection, residual = model.linearise(model.network, voltage_pu, False)
+    return float(residual @ projection.remainder(residual))
 
 
 def _require_observable(model: SnapshotModel, projection: Projection) -> None:

@@ -38,7 +38,10 @@ def search_with_prior(model: MeasurementModel, fit: Iterate, rules: Rules, is_sc
 
 
 def _better_scale(model: MeasurementModel, scores: Scores, scale: float) -> float:
-    count = count_parameters(model.network)
+    count, gains = count_parameters(model.network), scores.gains()
+    # On a small grid, one error that the prior hides would itself keep the prior wide.
+    if gains.max() > _MOST_SQUARED_SCORE:
+        scores = scores.supposing(int(gains.argmax()))
     is_known = (scores.testable() & model.allowed)[:count]
     shares = (scores.prior_sigmas**2 * scores.information()[:count])[is_known]
     squares = np.minimum(scores.normalised()[:count][is_known] ** 2, _MOST_SQUARED_SCORE)

@@ -34,10 +34,11 @@ def estimate_errors(outcome: Outcome, parameters: int) -> tuple[Floats, Floats]:
     scores = outcome.scores
     sigma = 1 / np.sqrt(np.where(scores.testable(), scores.information(), np.nan))[:parameters]
     error = scores.normalised()[:parameters] * sigma
+    sigma = scores.measured_sigma(sigma, np.arange(parameters))
     for blame in outcome.blames:
         if blame.hypothesis < parameters:
             error[blame.hypothesis], sigma[blame.hypothesis] = (
-                outcome.fit.corrections[blame.hypothesis],
+                outcome.fit.corrections[blame.hypothesis] + blame.rest,
                 blame.sigma,
             )
     return error, sigma

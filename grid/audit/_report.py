@@ -19,7 +19,14 @@ _WORST_RESIDUALS = 10
 def audit_fields(network: Network, snapshots: Snapshots, audit: Audit) -> Fields:
     return {
         "bus": network.buses.number,
-        "snapshots": [_snapshot_fields(snapshots, estimate) for estimate in audit.estimates],
+        "snapshots": [
+            _snapshot_fields(snapshots, *pair) for pair in zip(audit.estimates, audit.states, strict=True)
+        ],
+        "amendments": [
+            {name: value for name, value in vars(one).items() if name != "positions"}
+            for one in audit.amendments
+        ],
+        "model_error": audit.model_error and audit.model_error._asdict(),
         "passing_changes": [vars(change) for change in audit.passing_changes],
         "threshold": audit.threshold,
         "ranking": [{"name": name, "score": score} for name, score in audit.ranking],
@@ -35,20 +42,21 @@ def audit_fields(network: Network, snapshots: Snapshots, audit: Audit) -> Fields
     }
 
 
-def _snapshot_fields(snapshots: Snapshots, estimate: SnapshotEstimate) -> Fields:
+def _snapshot_fields(snapshots: Snapshots, estimate: SnapshotEstimate, mended: SnapshotEstimate) -> Fields:
+    """The state is the `mended` one. The fit and the residuals are those of the model and the meters as given."""
     ranked = np.abs(estimate.normalised_residuals if estimate.converged else estimate.residuals)
     worst = [k for k in np.argsort(-ranked)[:_WORST_RESIDUALS].tolist() if not np.isnan(ranked[k])]
     critical = np.isnan(estimate.normalised_residuals) & ~np.isnan(estimate.residuals) & estimate.converged
     state = {
-        "vm_pu": np.abs(estimate.voltage_pu),
-        "va_deg": np.angle(estimate.voltage_pu, deg=True),
-        "sigma_pu": estimate.sigma_pu,
+        "vm_pu": np.abs(mended.voltage_pu),
+        "va_deg": np.angle(mended.voltage_pu, deg=True),
+        "sigma_pu": mended.sigma_pu,
     }
     return {
         "snapshot": estimate.snapshot,
-        "converged": estimate.converged,
+        "converged": mended.converged,
         "iterations": estimate.iterations,
-        **(state if estimate.converged else dict.fromkeys(state)),
+        **(state if mended.converged else dict.fromkeys(state)),
         "objective": estimate.objective,
         "degrees_of_freedom": estimate.degrees_of_freedom,
         "probability": estimate.probability,

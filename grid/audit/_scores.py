@@ -9,6 +9,7 @@ Accepting a hypothesis projects its column out of S, by Gram-Schmidt. The inform
 direction u of the complex plane is then `mean - Re(conj(u)^2 skew)`.
 """
 
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -48,8 +49,8 @@ class Sensitivities(NamedTuple):
 
 class Scores:
     def __init__(self, model: MeasurementModel, fit: Iterate) -> None:
-        self._model = model
-        self._corrections = fit.corrections
+        self.model = model
+        self.voltage_pu, self._corrections = fit.voltage_pu, fit.corrections
         self.projection, residual = linearise(model, fit, padded=True)
         network = corrected(model.network, fit.corrections)
         self.prior_sigmas = model.prior_sigmas(network).ravel()
@@ -94,7 +95,7 @@ class Scores:
         column = dense_column(self.columns, hypothesis)
         exact = self._against_all(self.projection.remainder(column))
         overlaps = list(self._overlaps)
-        for turn in directions(self._model, hypothesis):
+        for turn in directions(self.model, hypothesis):
             overlap = exact * turn
             for earlier in overlaps:
                 overlap -= earlier * _along(turn, earlier[hypothesis])
@@ -103,7 +104,7 @@ class Scores:
                 return False
             overlaps.append(overlap / np.sqrt(information))
         added = overlaps[len(self._overlaps) :]
-        for turn, overlap in zip(directions(self._model, hypothesis), added, strict=True):
+        for turn, overlap in zip(directions(self.model, hypothesis), added, strict=True):
             amount = _along(turn, self._sensitivities.pull[hypothesis]) / _along(turn, overlap[hypothesis])
             self._sensitivities = self._sensitivities.without(overlap, amount)
             self.objective -= amount**2
@@ -111,6 +112,13 @@ class Scores:
             self._accepted.append((hypothesis, turn))
         self._overlaps = overlaps
         return True
+
+    def supposing(self, hypothesis: int) -> "Scores":
+        """A copy in which one more hypothesis is accepted."""
+        other = copy(self)
+        other._accepted, other._amounts = list(self._accepted), list(self._amounts)
+        other.accept(hypothesis)
+        return other
 
     def unit_count(self) -> int:
         """How many real unknowns have been accepted."""
@@ -154,18 +162,18 @@ class Scores:
 
     def _whitened(self, hypothesis: int, spread: Floats) -> tuple[Floats, Floats]:
         root = np.linalg.cholesky(spread @ spread.T)
-        parts = [_along(turn, self._corrections[hypothesis]) for turn in directions(self._model, hypothesis)]
+        parts = [_along(turn, self._corrections[hypothesis]) for turn in directions(self.model, hypothesis)]
         return np.linalg.solve(root, parts), np.linalg.solve(root, spread)
 
     def _gains(self, sensitivities: Sensitivities) -> Floats:
         pull, mean, skew = sensitivities
         information = mean - skew.real
         gains = pull.real**2 / np.where(information > self._floor, information, np.inf)
-        if self._model.is_complex.any():
+        if self.model.is_complex.any():
             determinant = np.where(mean - np.abs(skew) > self._floor, mean**2 - np.abs(skew) ** 2, np.inf)
             both = (mean * np.abs(pull) ** 2 + (skew.conj() * pull**2).real) / determinant
-            gains = np.where(self._model.is_complex, both, gains)
-        return np.where(self._model.allowed & np.isfinite(gains), gains, 0.0)
+            gains = np.where(self.model.is_complex, both, gains)
+        return np.where(self.model.allowed & np.isfinite(gains), gains, 0.0)
 
     def _against_all(self, vector: Scalars) -> Scalars:
         return np.asarray(self.columns.T @ vector.conj()).conj()

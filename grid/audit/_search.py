@@ -28,6 +28,7 @@ from phasord.grid._core.rows import PARAMETERS, impedance_pu, parameter_values
 from phasord.grid.audit._scores import Scores
 from phasord.kernels._jit import Floats
 
+_LEAST_THRESHOLD = 3.0
 _MOST_PASSES = 25
 _MOST_RIVALS = 8
 # Scores are first-order, so they are trusted only down to this share of a pass's largest gain.
@@ -49,6 +50,8 @@ class Rules:
     """A parameter is blamed only if its gain beats every meter's by this."""
     degrees_of_freedom: float | None = None
     """If given, scores shrink wherever the fit shows more noise than was declared."""
+    favoured: tuple[int, ...] = ()
+    """These need a score of only 3, since without the prior on the parameters they explain everything."""
 
 
 class Blame(NamedTuple):
@@ -73,7 +76,7 @@ class Outcome(NamedTuple):
 
 def scaled_threshold(tests: int, false_alarm_share: float) -> float:
     """The score that healthy data exceeds, in any of so many tests, in only this share of audits."""
-    return max(3.0, float(-ndtri(false_alarm_share / (2 * max(tests, 1)))))
+    return max(_LEAST_THRESHOLD, float(-ndtri(false_alarm_share / (2 * max(tests, 1)))))
 
 
 class Search:
@@ -81,6 +84,8 @@ class Search:
         self._model = model
         self._rules = rules
         self._is_meter = np.arange(len(model.allowed)) >= count_parameters(model.network)
+        self._least_gains = np.full(len(model.allowed), rules.threshold**2)
+        self._least_gains[list(rules.favoured)] = min(rules.threshold, _LEAST_THRESHOLD) ** 2
         self._chosen: list[int] = []
         self._releases: Counter[int] = Counter()
         self._first_scores: dict[int, float] = {}
@@ -140,9 +145,9 @@ class Search:
         if covered:
             return [hypothesis for hypothesis in chosen if hypothesis not in covered]
         spreads = scores.spreads()
-        least = self._rules.threshold**2 * self._noise(scores)
+        least = self._least_gains * self._noise(scores)
         strengths = {k: self._strength(k, fit, scores, spread) for k, spread in spreads.items()}
-        if weak := sorted((k for k in chosen if strengths[k] < least), key=strengths.__getitem__):
+        if weak := sorted((k for k in chosen if strengths[k] < least[k]), key=strengths.__getitem__):
             released = _unrelated(weak, spreads)
             return [hypothesis for hypothesis in chosen if hypothesis not in released]
         return chosen + added if (added := self._pick(chosen, scores)) else self._exchanged(chosen, scores)
@@ -155,7 +160,7 @@ class Search:
             gains = scores.gains()
             gains[passed_over] = 0.0
             noise = self._noise(scores, gains.max())
-            least = self._rules.threshold**2 * noise * scores.discount(1 / scores.information())
+            least = self._least_gains * noise * scores.discount(1 / scores.information())
             significant = gains > np.maximum(least, _BATCH_SHARE * largest)
             if not significant.any():
                 break

@@ -86,11 +86,8 @@ def describe_suspect(
     )
     factor, estimate = abs(after / before), Interval.around(model_pu + change + blame.rest, blame.sigma)
     is_shorted = kind == 1 and abs(estimate.value) < _SHORTED_SHARE * abs(model_pu) + 3 * blame.sigma
-    is_absurd = not is_shorted and (
-        factor < 1 / (5 * _OPEN_FACTOR)
-        or after.imag * before.imag < 0
-        or (kind == 0 and estimate.high < 0 <= model_pu)
-    )
+    has_turned = kind == 1 and estimate.value * model_pu < 0 and not is_shorted
+    is_absurd = has_turned or (kind == 0 and estimate.high < 0 <= model_pu)
     status: Status = "identified"
     if factor > _OPEN_FACTOR or (kind < 2 and factor > 2 and blame.sigma > abs(change) / 3):
         status, estimate = "open", Interval(np.nan, np.nan, np.nan)

@@ -1,22 +1,24 @@
 """The audit of a network model against a window of PMU data."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from phasord.grid._core.constrained import Iterate, count_parameters, linearise, refine, start_at
 from phasord.grid._core.meters import Meters
+from phasord.grid._core.mistakes import fitting_mistake
 from phasord.grid._core.rows import PARAMETERS, auditable, impedance_pu, with_jumpers_lengthened
 from phasord.grid._core.uncertainty import ModelError
+from phasord.grid._core.vector_groups import Zones
 from phasord.grid._core.windows import Block
 from phasord.grid._network import Network
 from phasord.grid.audit._file_error import search_with_prior
 from phasord.grid.audit._scores import Scores
 from phasord.grid.audit._search import Blame, Outcome, Rules, scaled_threshold
 from phasord.grid.audit._suspects import BadMeter, Suspect, describe_shunt, describe_suspect, name_rivals
-from phasord.grid.audit._window_data import WindowData, compress, select_data
+from phasord.grid.audit._window_data import WindowData, block_residuals, compress, select_data
 from phasord.grid.audit._window_model import Components, WindowModel
 from phasord.kernels._jit import Bools, Floats, Ints
 
@@ -31,8 +33,9 @@ _MOST_NOISE_SCALE = 30.0
 _SHUNT_LOSS_SHARE = 0.2
 """What takes less active power than this share of its reactive power is a shunt, not a load."""
 _MISFIT_FACTOR = 20.0
-_NOTHING_SHARE = 1e-4
-"""A truth under this share of the reading is no ratio of any instrument."""
+_NOTHING_SHARE, _MISTAKE_TOLERANCE = 0.1, 0.1
+"""A truth under this share of the reading comes only from a mistake of the catalogue, such as a unit's."""
+_TURNED_SHARE = 0.1
 _LEAST_CHARGING_PU = 0.005
 
 
@@ -75,6 +78,8 @@ class WindowAudit:
     complete: bool
     model_error: ModelError | None = None
     """The prior on every parameter, as it was given or found."""
+    shifts_deg: dict[str, float] = field(default_factory=dict)
+    """By branch: the true shift of each transformer from which the network omits a multiple of 30 degrees."""
 
 
 def audit_window(task: WindowTask) -> WindowAudit:
@@ -86,6 +91,7 @@ def audit_window(task: WindowTask) -> WindowAudit:
             unknown = np.full((len(PARAMETERS), len(network.branches)), np.nan)
             return WindowAudit([], [], np.nan, unknown, int(auditable(network).sum()), 0, np.nan, True)
         components = compress(data, len(network.buses))
+        network, shifts = _with_omitted_shifts(network, data)
         kept = np.ones(len(data.point), np.bool_)
         for _ in range(_MOST_ROUNDS):
             used = np.flatnonzero(kept)
@@ -94,7 +100,35 @@ def audit_window(task: WindowTask) -> WindowAudit:
             if not misfits.any():
                 break
             kept[used[misfits]] = False
-        return attempt.report(data.meters.branch_position[~kept])
+        audit = attempt.report(data.meters.branch_position[~kept])
+    return replace(audit, shifts_deg=shifts)
+
+
+def _with_omitted_shifts(network: Network, data: WindowData) -> tuple[Network, dict[str, float]]:
+    """A turned zone is adopted if that leaves far less of the misfit at its transformers. Also their new shifts."""
+    zones, voltages = Zones(network), data.meters.is_voltage
+    turns = zones.turns(network, data.meters.bus_position[voltages], data.readings_pu[voltages, -1])
+    if not turns.any():
+        return network, {}
+
+    def turned() -> Network:
+        shift_rad = network.branches.shift_rad.copy()
+        np.put(shift_rad, *zones.shifts(network, turns))
+        return network.with_branches(shift_rad=shift_rad)
+
+    before, after = (
+        np.bincount(
+            zones.of_bus[data.meters.bus_position], np.abs(block_residuals(one, data)[:, -1]) ** 2, len(turns)
+        )
+        for one in (network, turned())
+    )
+    turns[
+        after
+        > _TURNED_SHARE * before + np.bincount(zones.of_bus[data.meters.bus_position], minlength=len(turns))
+    ] = 0
+    branches, shifts_rad = zones.shifts(network, turns)
+    names = (network.branch_names[branch] for branch in branches)
+    return turned(), dict(zip(names, np.degrees(shifts_rad).round(6).tolist(), strict=True))
 
 
 def _with_ratings(network: Network, meters: Meters) -> Meters:
@@ -139,7 +173,13 @@ class _Attempt:
 
     def misfits(self) -> Bools:
         worst = self._squares.max()
-        return np.asarray((self._squares > _MISFIT_FACTOR * self._usual) & (self._squares > worst / 4))
+        misfits = np.asarray((self._squares > _MISFIT_FACTOR * self._usual) & (self._squares > worst / 4))
+        # Any row fits once its gain is so large that nothing is left of it. That explains nothing.
+        cures = 1 - self._outcome.fit.corrections[count_parameters(self._model.network) :][: len(misfits)]
+        for row in np.flatnonzero((np.abs(cures) < _NOTHING_SHARE) & (self._data.point >= 0)):
+            is_voltage = bool(self._data.meters.is_voltage[row])
+            misfits[row] |= not fitting_mistake(1 / cures[row], _MISTAKE_TOLERANCE, is_voltage)
+        return misfits
 
     def report(self, discarded_branches: Ints) -> WindowAudit:
         network, outcome = self._model.network, self._outcome
@@ -148,6 +188,10 @@ class _Attempt:
         distrusted = {*discarded_branches.tolist()}
         rows = self._model.hypothesis_rows[[blame.hypothesis - first_meter for blame in meters]]
         distrusted.update(self._data.meters.branch_position[rows].tolist())
+        # What a discarded channel's branch really carries is unknown, and with it the balance at its ends.
+        discarded, branches = discarded_branches[discarded_branches >= 0], network.branches
+        ends = np.append(branches.from_position[discarded], branches.to_position[discarded])
+        is_trusted = ~(self._data.meters.is_injection & np.isin(self._data.meters.bus_position, ends))[rows]
         suspects = [
             self._judged(describe_suspect(network, outcome, blame, self._name), distrusted)
             for blame in outcome.blames
@@ -156,7 +200,7 @@ class _Attempt:
         sigma_pu = self._sigma_pu.reshape(len(PARAMETERS), -1)
         return WindowAudit(
             sorted(suspects, key=lambda suspect: suspect.status not in ("identified", "grouped")),
-            [self._bad_meter(blame) for blame in meters],
+            [self._bad_meter(blame) for blame, is_kept in zip(meters, is_trusted, strict=True) if is_kept],
             self._threshold,
             sigma_pu,
             int(np.sum(auditable(network) & np.isnan(sigma_pu))),
@@ -240,6 +284,6 @@ class _Attempt:
 
 def _describe_gain(cure: complex) -> str:
     """`cure` is the truth over the reading."""
-    if abs(cure) < _NOTHING_SHARE:
-        return "reads something where there is next to nothing"
+    if abs(cure) < _NOTHING_SHARE and not fitting_mistake(1 / np.complex128(cure), _MISTAKE_TOLERANCE, False):
+        return "does not fit at any gain"
     return f"reads {1 / abs(cure):.4g} times the truth, turned by {-np.angle(cure, deg=True):.2f} degrees"

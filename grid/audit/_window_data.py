@@ -22,6 +22,7 @@ _SMALL_CURRENT = 0.1
 _NO_CURRENT = 0.003
 # An instrument's error grows as its load falls: by this share of its class for each factor of e.
 _DRIFT_SHARE = 0.5
+_MOST_SIFTINGS = 3
 _MOST_COMPONENTS = 8
 _MOST_WORK = 3e5
 """Buses times the cube of the components, which sets the cost of a factorisation."""
@@ -64,7 +65,12 @@ def select_data(network: Network, meters: Meters, blocks: Sequence[Block], chang
     spoilt |= meters.is_voltage[:, None] & (size < 0.5)
     point = np.where(meters.is_zero_injection, -1, np.arange(len(meters.bus_position)))
     data = WindowData(meters, point, readings, variance).select(*_rectangle(spoilt))
-    return data.select(*_rectangle(_disturbed(network, data))) if (data.point >= 0).any() else data
+    # One disturbance can hide another, or the rest of itself, until its worst rows have gone.
+    for _ in range(_MOST_SIFTINGS):
+        if not (data.point >= 0).any() or not (disturbed := _disturbed(network, data)).any():
+            break
+        data = data.select(*_rectangle(disturbed))
+    return data
 
 
 def compress(data: WindowData, buses: int) -> Components:
@@ -88,6 +94,21 @@ def compress(data: WindowData, buses: int) -> Components:
     frame_noise = np.hypot(errors.noise * size.min(axis=1), errors.floor_pu)
     rounding = rounding_sigma(errors.rating_pu, frame_noise)
     return Components(data.readings_pu @ mixture, drift, noise / norm, rounding, size.mean(axis=1))
+
+
+def block_residuals(network: Network, data: WindowData) -> Complexes:
+    """Shape (rows, blocks), in sigmas: of each block fitted alone, with the branches taken as exact."""
+    size = np.median(np.abs(data.readings_pu), axis=1, keepdims=True) + 0j
+    noise = np.sqrt(np.median(data.variance_pu, axis=1))
+    rounding = rounding_sigma(data.meters.errors.rating_pu, 0 * noise)
+    model = WindowModel(
+        network,
+        data.meters,
+        Components(size, 0 * size[:, :, None], noise, rounding, size[:, 0].real),
+        ModelError(),
+    )
+    projection, _ = model.linearise(network, np.zeros((len(network.buses), 1), np.complex128), False)
+    return np.transpose([projection.remainder(model.whiten(block[:, None])) for block in data.readings_pu.T])
 
 
 def _contradicted(network: Network, meters: Meters, size: Floats) -> Bools:
@@ -116,19 +137,7 @@ def _disturbed(network: Network, data: WindowData) -> Bools:
     """Where a block's residual departs from the usual one. A wrong parameter's follows the load smoothly."""
     if data.readings_pu.shape[1] < 3:
         return np.zeros(data.readings_pu.shape, np.bool_)
-    size = np.median(np.abs(data.readings_pu), axis=1, keepdims=True) + 0j
-    noise = np.sqrt(np.median(data.variance_pu, axis=1))
-    rounding = rounding_sigma(data.meters.errors.rating_pu, 0 * noise)
-    model = WindowModel(
-        network,
-        data.meters,
-        Components(size, 0 * size[:, :, None], noise, rounding, size[:, 0].real),
-        ModelError(),
-    )
-    projection, _ = model.linearise(network, np.zeros((len(network.buses), 1), np.complex128), False)
-    residuals = np.transpose(
-        [projection.remainder(model.whiten(block[:, None])) for block in data.readings_pu.T]
-    )
+    residuals = block_residuals(network, data)
     usual = np.median(residuals.real, axis=1, keepdims=True) + 1j * np.median(residuals.imag, axis=1)[:, None]
     departure = np.abs(residuals - usual)
     limit = 2.5 + 0.5 * np.abs(usual) + 5 * np.median(departure, axis=1, keepdims=True)

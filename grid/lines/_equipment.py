@@ -44,6 +44,28 @@ def as_it_stands(line: Line, blocks: Blocks) -> Equipped:
     return _with_capacitor(line, phasors) if line.x_ohm < 0 else _with_reactors(line, phasors)
 
 
+def blocks_before_bypass_moved(line: Line, blocks: Blocks) -> int:
+    """How many blocks are from before a series capacitor was last bypassed or inserted.
+
+    The load steps too, so a fit would take the step for that of a far larger reactance.
+    """
+    if line.x_ohm >= 0:
+        return 0
+    drop, current = blocks.phasors[:, 0] - blocks.phasors[:, 1], series_current(blocks.phasors)
+    # The instruments' steady errors drop out of a difference. It spans the block that holds the step.
+    steps = np.abs((drop[2:] - drop[:-2]) / (line.x_ohm * current[2:]))
+    loads = np.abs(current[2:] - current[:-2]) / np.abs(current[2:])
+    noise = (
+        np.hypot(*line.sigmas[:2])
+        * line.nominal_volts
+        * np.sqrt(1 / blocks.frames[2:] + 1 / blocks.frames[:-2])
+    )
+    moved = np.flatnonzero(
+        steps > loads + 0.4 + _INSTRUMENT_SIGMAS * noise / np.abs(line.x_ohm * current[2:])
+    )
+    return int(moved[-1]) + 2 if len(moved) else 0
+
+
 def _with_reactors(line: Line, phasors: Complexes) -> Equipped:
     vs, vr, i_s, i_r = phasors
     voltage = (vs + vr) / 2

@@ -7,7 +7,7 @@ import numpy as np
 
 from phasord.grid._core.uncertainty import Interval
 from phasord.grid.lines import _priors as priors
-from phasord.grid.lines._equipment import Equipped, as_it_stands
+from phasord.grid.lines._equipment import Equipped, as_it_stands, blocks_before_bypass_moved
 from phasord.grid.lines._joint import JointFit, fit_line
 from phasord.grid.lines._line import Blocks, Line, series_current
 from phasord.grid.lines._windows import LineWindow
@@ -77,6 +77,9 @@ def estimate_window(line: Line, window: LineWindow, steady_errors: bool = False)
     if window.refusal or not len(window.blocks.frames):
         return _without_frames(line, window)
     blocks = window.blocks
+    if stale := blocks_before_bypass_moved(line, blocks):
+        since = window._replace(blocks=blocks.select(slice(stale, None)))
+        return replace(estimate_window(line, since, steady_errors), changed_at_s=float(blocks.start_s[stale]))
     equipped = as_it_stands(line, blocks)
     line = equipped.line
     oddness = implausibility(line, blocks.phasors)

@@ -9,7 +9,13 @@ import numpy as np
 from phasord.grid._channels import PointKind, Points
 from phasord.grid._core.meters import Quantity
 from phasord.grid._core.snapshots import Snapshots
-from phasord.grid._core.uncertainty import LEAST_ERROR, Interval, class_sigma
+from phasord.grid._core.uncertainty import (
+    LEAST_ERROR,
+    InstrumentErrors,
+    Interval,
+    class_sigma,
+    rounding_sigma,
+)
 from phasord.grid._core.windows import Block
 from phasord.grid._input.errors import InputError
 from phasord.grid._network import Network
@@ -60,7 +66,7 @@ class TransformerTask:
     positions: Ints
     points: Ints
     """Shape (4, transformers), in the order of `Sides`: places in the blocks, or -1."""
-    accuracy_class: Floats
+    errors: InstrumentErrors
     """Per point of the blocks."""
     blocks: tuple[Block, ...]
     steps: tuple[Steps, ...]
@@ -101,11 +107,14 @@ def find_steps(
 
 
 def estimate_from_window(task: TransformerTask) -> list[TransformerEstimate]:
-    shape = len(task.accuracy_class) + 1, max(len(task.blocks), 1)  # the last row stands for no point
+    shape = len(task.errors.noise) + 1, max(len(task.blocks), 1)  # the last row stands for no point
     phasor, variance = np.full(shape, np.nan, np.complex128), np.full(shape, np.nan)
     for column, block in enumerate(task.blocks):
         phasor[:-1, column], variance[:-1, column] = block.mean_pu, block.variance_pu
-    steady = class_sigma(np.append(task.accuracy_class, 0.0))
+    errors, is_read = task.errors, np.isfinite(phasor[:-1])
+    size = np.abs(phasor[:-1]).sum(axis=1, where=is_read) / np.maximum(is_read.sum(axis=1), 1)
+    rounding = rounding_sigma(errors.rating_pu, np.hypot(errors.noise * size, errors.floor_pu))
+    steady = np.append(np.hypot(errors.steady_sigmas(size)[0], rounding / np.maximum(size, 1e-9)), 0.0)
     sides = Sides(phasor[task.points], variance[task.points], steady[task.points])
     return _estimate(task.network, task.positions, sides, task.steps)
 

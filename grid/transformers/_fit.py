@@ -5,19 +5,25 @@ current. The instruments' steady errors turn a and z into complex numbers A and 
 The unknowns (Re A, Im A, Re Z, Im Z, a) are fitted to all readings together with what else is known:
 A is a within the voltage transformers' class, Re Z is about the model's resistance, and the currents
 at the two sides are in the ratio a within their class.
+
+Noise with a memory averages out more slowly than the readings' variances say. So the fit is made twice, the
+second time with the noise that the first one's residuals show, by their size and by their correlation.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
+from phasord.grid._core.vector_groups import STEP_RAD
 from phasord.grid._network import Network
 from phasord.kernels._jit import Bools, Complexes, Floats, Ints
 
 # Readings whose ratio differs from the latest by more than this share come from another tap, or a fault.
 _SAME_TAP = 0.003
 _UNMODELLED_MAGNETISING_PU = 0.003
-_VECTOR_GROUP_RAD = np.pi / 6
+_MOST_NOISE_FACTOR = 50.0
+"""Of the variance. What is beyond this counts as a misfit."""
+_MOST_CORRELATION = 0.9
 
 
 class Sides(NamedTuple):
@@ -27,7 +33,7 @@ class Sides(NamedTuple):
     """Shape (4, transformers, readings), oldest first; NaN where absent."""
     variance_pu: Floats
     steady: Floats
-    """Shape (4, transformers): the standard deviation of each instrument's steady error."""
+    """Shape (4, transformers): the standard deviation of each instrument's steady error of ratio."""
 
 
 class Fitted(NamedTuple):
@@ -52,7 +58,7 @@ def fit_transformers(network: Network, positions: Ints, sides: Sides) -> Fitted:
     # Network files often leave out the multiple of 30 degrees that the windings' connection adds.
     lead = np.angle(v_from * turn / v_to) - np.angle(1 + z * np.where(np.isnan(by_to), 0, by_to) / v_to)
     lead = np.angle(np.nansum(np.exp(1j * lead), axis=1, keepdims=True))
-    group = np.exp(-1j * _VECTOR_GROUP_RAD * np.rint(lead / _VECTOR_GROUP_RAD))
+    group = np.exp(-1j * STEP_RAD * np.rint(lead / STEP_RAD))
     v_from, by_from = v_from * turn * group, by_from * group
     has_to = 2 * np.isfinite(by_to).sum(axis=1) >= np.maximum(np.isfinite(by_from).sum(axis=1), 1)
     current = np.where(has_to[:, None], by_to, by_from)
@@ -67,17 +73,42 @@ def fit_transformers(network: Network, positions: Ints, sides: Sides) -> Fitted:
     equations = np.where(used[..., None], equations / np.sqrt(variance)[..., None], 0)
     priors = _priors(z[:, 0], np.hypot(*sides.steady[:2]), current_steady)
     balance = _current_balance(by_from / tap, by_to, used, np.hypot(*sides.steady[2:]))
-    rows = np.concatenate([equations.real, equations.imag, priors, balance[:, None]], axis=1)
-    inverse = np.linalg.pinv(rows[..., :-1])
-    unknowns = np.einsum("nij,nj->ni", inverse, rows[..., -1])
-    residuals = rows[..., -1] - np.einsum("nij,nj->ni", rows[..., :-1], unknowns)
-    readings = used.sum(axis=1)
-    misfit = np.sum(residuals**2, axis=1) / np.maximum(2 * readings - 1, 1)
-    sigma = np.linalg.norm(inverse, axis=2) * np.sqrt(np.maximum(misfit, 1.0))[:, None]
+    known, readings = np.concatenate([priors, balance[:, None]], axis=1), used.sum(axis=1)
+    *_, residuals = _solve(equations, known)
+    noise, memory = _noise_factors(residuals, readings)
+    unknowns, sigma, objective, residuals = _solve(equations / np.sqrt(noise * memory)[:, None, None], known)
+    misfit = (objective + (memory - 1) * np.sum(np.abs(residuals) ** 2, axis=1)) / np.maximum(
+        2 * readings - 1, 1
+    )
+    sigma *= np.sqrt(np.maximum(misfit, 1.0))[:, None]
     ratio = 1 / unknowns[:, 4]
     reactance = unknowns[:, 3] * np.where(has_to, 1.0, tap[:, 0] / ratio)
     spread = np.hypot(sigma[:, 3], reactance * np.hypot(current_steady, sides.steady[1]))
     return Fitted(ratio, sigma[:, 4] * ratio**2, reactance, spread, misfit, readings)
+
+
+def _solve(equations: Complexes, known: Floats) -> tuple[Floats, Floats, Floats, Complexes]:
+    """The unknowns, their sigmas, the objective, and the readings' residuals."""
+    rows = np.concatenate([equations.real, equations.imag, known], axis=1)
+    inverse = np.linalg.pinv(rows[..., :-1])
+    unknowns = np.einsum("nij,nj->ni", inverse, rows[..., -1])
+    objective = np.sum((rows[..., -1] - np.einsum("nij,nj->ni", rows[..., :-1], unknowns)) ** 2, axis=1)
+    residuals = equations[..., -1] - np.einsum("nij,nj->ni", equations[..., :-1], unknowns)
+    return unknowns, np.linalg.norm(inverse, axis=2), objective, residuals
+
+
+def _noise_factors(residuals: Complexes, readings: Ints) -> tuple[Floats, Floats]:
+    """By how much each reading's variance is more than stated; and by how much more again in a mean."""
+    squares, count = np.sum(np.abs(residuals) ** 2, axis=1), np.maximum(readings, 1)
+    noise = np.clip(squares / np.maximum(2 * count - 3, 1), 1.0, _MOST_NOISE_FACTOR)
+    correlation = np.sum(residuals[:, 1:] * residuals[:, :-1].conj(), axis=1).real / np.maximum(
+        squares, 1e-12
+    )
+    # The fit has taken the slowest part of the noise for itself, which leaves the correlation too small.
+    correlation = np.clip(correlation + (2 + 3 * correlation) / count, 0.0, _MOST_CORRELATION)
+    # Readings that scatter far less than stated already have room for a memory.
+    memory = (1 + correlation) / (1 - correlation) * np.minimum(squares / count, 1.0)
+    return noise, np.maximum(memory, 1.0)
 
 
 def _at_latest_tap(ratio: Floats, noise: Floats, voltage_pu: Floats) -> Bools:
