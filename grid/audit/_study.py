@@ -52,7 +52,9 @@ class Study(NamedTuple):
             blame for blame in self.outcome.blames if blame.hypothesis < count_parameters(self.model.network)
         ]
 
-    def cost(self) -> float:
+    def cost(self, rival: "Study | None" = None) -> float:
+        """A prior would lower any objective, so a file that fits as an exact one is not held to fit worse than a
+        `rival` that has one."""
         aside = {change.snapshot for change in self.changes}
         unused = sum(one.degrees_of_freedom for one in self.estimates if one.snapshot in aside)
         # However many parameters it took to open a branch, that is one error.
@@ -62,7 +64,10 @@ class Study(NamedTuple):
         opened = [suspect.branch for suspect in described if suspect.status == "open"]
         errors = len(self.outcome.blames) - len(opened) + len(set(opened)) + len(self.changes)
         failed = sum(not one.converged for one in self.estimates)
-        left = self.outcome.scores.objective + _unread(self.case, self.estimates)
+        left = self.outcome.scores.objective
+        if rival and rival.model.model_error and not self.model.model_error:
+            left = min(left, rival.outcome.scores.objective)
+        left += _unread(self.case, self.estimates)
         return float(
             np.nan_to_num(left, nan=_FAILED_COST)
             + unused
@@ -115,7 +120,9 @@ def amend_and_study(
         except InputError:  # some snapshot no longer determines the state
             break
         new = study_case(amended, new_estimates, threshold, model_error)
-        if not new or (study and new.cost() + _errors_to_save(study, proposal[0]) * price >= study.cost()):
+        if not new or (
+            study and new.cost(study) + _errors_to_save(study, proposal[0]) * price >= study.cost()
+        ):
             break
         adopted += proposal
         case, estimates, study = amended, new_estimates, new
