@@ -78,9 +78,8 @@ def test_ordinary_errors_are_no_findings_and_a_wrong_reactance_is(name, seeds):
         others += len(result.bad_meters) + len(result.amendments)
         state = result.states[-1]
         states.append(np.abs(state.voltage_pu - true_voltage(levels[-1])) < 1.96 * state.sigma_pu)
-    print(
-        f"{name}: found {found} of {seeds}, covered {sum(covered)}, others {others - found}, state {np.mean(states):.3f}"
-    )
+    print(f"{name}: found {found} of {seeds}, covered {sum(covered)}, others {others - found}")
+    print(f"the state's coverage is {np.mean(states):.3f}")
     assert found >= 0.8 * seeds and np.mean(covered) >= 0.9 and others - found <= 0.2 * seeds
     assert np.mean(states) >= (0.9 if seeds > 10 else 0.8)
 
@@ -116,7 +115,7 @@ def test_a_convention_is_found_beside_a_bad_meter(chosen, factor, subject):
 def test_two_openings_are_found_of_which_one_has_no_meters():
     network = case("case30")
     truth = scaled(scaled(network, "2-6", "in_service", False), "12-15", "in_service", False)
-    readings = [r for r in scada_readings(truth, np.random.default_rng(0))]
+    readings = scada_readings(truth, np.random.default_rng(0))
     for reading in scada_readings(network):
         if {reading.bus, reading.to_bus} == {12, 15}:
             readings.append(reading.model_copy(update={"value": 0.0}))
