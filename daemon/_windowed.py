@@ -63,6 +63,11 @@ class Schedule:
         self._due_ns = np.minimum(self._due_ns, time_ns)
         self._next_ns = min(self._next_ns, time_ns)
 
+    def bring_forward(self, part: int, time_ns: int) -> None:
+        """Make one part due no later than this."""
+        self._due_ns[part] = min(self._due_ns[part], time_ns)
+        self._next_ns = min(self._next_ns, time_ns)
+
     def take(self, time_ns: int, period_s: float) -> list[int]:
         """The parts to fit now, which are then no longer due."""
         due = np.flatnonzero(self._due_ns <= time_ns + _SLACK_NS)

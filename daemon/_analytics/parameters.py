@@ -89,7 +89,8 @@ class ParametersAnalytic(WindowedAnalytic):
         "throughout for an open branch; `status` "
         "(`identified`, `grouped`, `ambiguous`, `small`, `open` or `unexplained`); and `alternatives`, which "
         "would explain the data as well",
-        "bad_meters": "Channels beyond their class, and buses with a hidden load or shunt: `meter`, `score`, `fault` and `alternatives`",
+        "bad_meters": "Channels beyond their class, and buses with a hidden load or shunt: "
+        "`meter`, `score`, `fault` and `alternatives`",
         "shifts_deg": "By transformer: its true phase shift, where the live network omits a multiple of 30 degrees",
         "threshold": "The least score that counts; null if the window held no usable data",
         "window_s": "How much time the audited data spans",
@@ -222,7 +223,6 @@ class ParametersAnalytic(WindowedAnalytic):
                     audit.threshold,
                     causes=[("topology_error", subject)],
                     details=suspect.as_message(),
-                    explains=[("wiring_error", subject)],
                 )
                 findings.setdefault(subject, finding)
         doubted = {f"branch:{suspect.branch}" for suspect in audit.suspects if suspect.status != "small"}

@@ -20,6 +20,7 @@ Status: TypeAlias = Literal[
 STATUSES: tuple[Status, ...] = get_args(Status)
 
 _MOST_MISFIT = 2.5
+_MOST_CUTS = 3
 _LEAST_LOAD_SPREAD = 0.02
 _SEQUENCE_COUPLING = 0.07
 """Between the sequences of an untransposed line, as a fraction of its impedance, at one sigma."""
@@ -93,10 +94,12 @@ def estimate_window(line: Line, window: LineWindow, steady_errors: bool = False)
         return _fit_and_judge(equipped, blocks, steady_errors)
     sound = oddness < 4 * IMPLAUSIBLE
     estimate = _fit_and_judge(equipped, blocks.select(sound), steady_errors)
-    # At a light load, the latest block may hide a mistake that a heavier one shows.
-    if estimate.status == "model mismatch" and (
-        fault := wiring_fault(line, blocks.phasors[oddness.argmax()])
-    ):
+    # At a light load, the latest block may hide a mistake that a heavier one shows. At a like load, it is over.
+    worst = blocks.phasors[oddness.argmax()]
+    may_hide = (
+        np.abs(blocks.phasors[-1, 2:]).max() < np.abs(worst[2:]).min() / 2 or oddness[-1] > IMPLAUSIBLE / 4
+    )
+    if estimate.status == "model mismatch" and may_hide and (fault := wiring_fault(line, worst)):
         return _miswired(fault)
     if not sound[0] and estimate.changed_at_s is None:  # a mistake has been mended
         return replace(estimate, changed_at_s=float(blocks.start_s[sound.argmax()]))
@@ -109,12 +112,18 @@ def _miswired(fault: WiringFault, changed_at_s: float | None = None) -> LineEsti
 
 def _fit_and_judge(equipped: Equipped, blocks: Blocks, steady_errors: bool) -> LineEstimate:
     line = equipped.line
-    fit = fit_line(line, blocks, steady_errors, equipped.reactors_us)
-    if not _fits(fit):
-        for kept, changed_at_s in _ways_to_mend(blocks, fit):
-            if _fits(second := fit_line(line, kept, steady_errors, equipped.reactors_us)):
-                return replace(_judge(equipped, kept, second), changed_at_s=changed_at_s)
-    return _judge(equipped, blocks, fit)
+    fit = whole = fit_line(line, blocks, steady_errors, equipped.reactors_us)
+    kept, cut_at_s = blocks, None
+    # A large step hides the smaller ones after it.
+    for _ in range(_MOST_CUTS):
+        ways = [] if _fits(fit) else _ways_to_mend(kept, fit)
+        changed_at_s = None
+        for kept, changed_at_s in ways:
+            if _fits(fit := fit_line(line, kept, steady_errors, equipped.reactors_us)):
+                return replace(_judge(equipped, kept, fit), changed_at_s=changed_at_s or cut_at_s)
+        if (cut_at_s := changed_at_s) is None:
+            break
+    return _judge(equipped, blocks, whole)
 
 
 def _without_frames(line: Line, window: LineWindow) -> LineEstimate:

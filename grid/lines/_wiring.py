@@ -1,7 +1,8 @@
 """Gross faults in how a line's channels are wired or mapped, and their likely causes.
 
 Each mistake of the catalogue is undone in turn, and the result is held against the design values. The best
-cure is reported, never applied.
+cure is reported, never applied. It is not offered if a voltage transformer that is a few per cent off, or a
+clock, would explain the readings as well: on a short line either can turn the voltage drop around.
 """
 
 from collections.abc import Iterator
@@ -79,6 +80,12 @@ def _trials() -> Iterator[_Trial]:
 _TRIALS = tuple(_trials())
 _FAULTS = (*(trial.fault for trial in _TRIALS), _ENDS_SWAPPED)
 _CURES = np.array([[1 / trial.ratio if k in trial.channels else 1 for k in range(4)] for trial in _TRIALS])
+_ORDINARY_FAULTS = np.array(
+    [[1, ratio, 1, 1] for ratio in np.linspace(0.9, 1.1, 41)]
+    + [[1, turn, 1, turn] for turn in np.exp(1j * np.radians(np.linspace(-15, 15, 121)))]
+)
+"""What would undo a voltage's ratio or one end's clock."""
+_ALIKE = 2.0
 
 
 def implausibility(line: Line, phasors: Complexes) -> Floats:
@@ -109,8 +116,10 @@ def wiring_fault(line: Line, phasors: Complexes, phases: Complexes | None = None
     best = int(cured.argmin())
     if cured[best] > min(_PLAUSIBLE, as_it_is / 10):
         return None
+    if implausibility(line, phasors * _ORDINARY_FAULTS).min() < cured[best] + _ALIKE:
+        return None
     # On a short line some mistakes look alike.
-    alike = [fault for fault, cost in zip(_FAULTS, cured, strict=True) if cost < cured[best] + 2]
+    alike = [fault for fault, cost in zip(_FAULTS, cured, strict=True) if cost < cured[best] + _ALIKE]
     return _FAULTS[best]._replace(rival=next((fault for fault in alike if fault != _FAULTS[best]), None))
 
 

@@ -22,6 +22,17 @@ class Frame(NamedTuple):
     truth: Truth
 
 
+def swinging_load(name, seed, period_s=900):
+    """A `load_scale` for a MATPOWER case: all loads swing by 7 % together, and each by half of that alone."""
+    phase = np.random.default_rng(seed).uniform(0, 2 * np.pi, len(case(name).buses))
+
+    def load_scale(time_s):
+        turn = 2 * np.pi * time_s / period_s
+        return 0.88 + 0.06 * np.sin(turn) + 0.03 * np.sin(2.3 * turn + phase)
+
+    return load_scale
+
+
 class FieldRun:
     """One seed of the field on a network, or on the MATPOWER case of that name.
 

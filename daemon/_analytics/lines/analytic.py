@@ -22,6 +22,8 @@ from phasord.grid.lines._windows import CAUSES, EVERY_LINE, Windows
 from phasord.kernels._jit import Floats, Ints
 
 _PATIENCE_S = 30.0
+_MISWIRED_REFIT_NS, _MOST_WATCHED = 5 * 10**9, 40
+"""A wiring alarm must go soon after its cause, or it would outlast the state's and page on its own."""
 _BATCH = 8
 _LINES_PER_S = 32.0
 _PERIOD_PER_LINE_S, _LONGEST_PERIOD_S = 1.5, 300.0
@@ -164,6 +166,8 @@ class LinesAnalytic(WindowedAnalytic):
             message = {"branch": name, **fields, "last_ok": self._remember(index, time_ns, fields)}
             self._context.publisher.publish(self.topic, time_ns, message, key=name)
             self._metrics.update(index, message)
+            if fields["status"] == "wiring error" and self._alarms.miswired_count() < _MOST_WATCHED:
+                self.schedule.bring_forward(index, time_ns + _MISWIRED_REFIT_NS)
             self._alarms.update(time_ns, message, own.thermal.max_temperature_c if own else None)
         columns = np.transpose([_intervals(fields, _SIGNALS).ravel() for fields, _ in results])
         self._context.signals.publish(self._table, time_ns, columns, np.array(indices))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from phasord.daemon._alarms.engine import AlarmEngine, Finding
-from phasord.daemon._alarms.rules import AlarmKind
+from phasord.daemon._alarms.rules import AlarmKind, KindName
 from phasord.daemon._metrics import MAX_SERIES, Labels, Metric, Series
 from phasord.grid.lines._estimate import STATUSES
 
@@ -57,6 +57,7 @@ HOT = AlarmKind(
     deadband=2.0,
 )
 _BENEFIT_OF_DOUBT_K = 10.0
+_BRANCH_CAUSES: tuple[KindName, ...] = ("topology_error", "parameter_error", "bad_data")
 
 
 def _gauge(name: str, meaning: str) -> Metric:
@@ -137,7 +138,9 @@ class LineAlarms:
         name, temperature = message["branch"], message["temperature_c"]
         subject = f"branch:{name}"
         if message["status"] == "wiring error":
-            self._miswired[subject] = Finding(f"Line {name}: {message['reason']}")
+            # The state's alarms on the line's channels claim this one themselves.
+            causes = [(kind, subject) for kind in _BRANCH_CAUSES]
+            self._miswired[subject] = Finding(f"Line {name}: {message['reason']}", causes=causes)
             self._wiring.begin(subject, time_ns)
         elif message["status"] in ("ok", "insufficient excitation"):
             self._miswired.pop(subject, None)
@@ -158,6 +161,9 @@ class LineAlarms:
                 self._hot.end(subject, time_ns)
         elif max_temperature_c is None or message["status"] == "switched out":
             self._hot.end(subject, time_ns)
+
+    def miswired_count(self) -> int:
+        return len(self._miswired)
 
     def advance(self, time_ns: int) -> None:
         self._wiring.advance(time_ns, self._miswired.get)
