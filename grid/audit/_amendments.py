@@ -120,7 +120,7 @@ def _conventions(case: Case) -> Iterator[Amendment]:
         ("currents", quantity == Quantity.IA, [REVERSED], "into the branch or the network"),
         ("currents", quantity == Quantity.IM, [*_KILO, *_ROOT_3], ""),
     )
-    tried = {()}
+    tried: set[tuple[int, ...]] = set()
     for name, chosen, mistakes, sign in groups:
         if (meters := tuple(np.flatnonzero(chosen).tolist())) in tried or len(meters) < 2:
             continue
@@ -237,4 +237,4 @@ def _reads_dead(network: Network, snapshots: Snapshots) -> Bools:
 def _typical(values: Floats) -> Floats:
     """Per meter: the median over the snapshots, or NaN for one with no reading."""
     middle = np.maximum(np.isfinite(values).sum(axis=0) - 1, 0) // 2
-    return np.take_along_axis(np.sort(values, axis=0), middle[None], axis=0)[0]
+    return np.asarray(np.take_along_axis(np.sort(values, axis=0), middle[None], axis=0)[0])

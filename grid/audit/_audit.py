@@ -151,7 +151,8 @@ def _mended_states(study: Study) -> list[SnapshotEstimate]:
     for change in study.changes:
         values = own_values.setdefault(change.snapshot, parameter_values(network))
         values[PARAMETERS.index(change.parameter), network.find_named_branch(change.branch)] = change.here_pu
-    names, states = case.snapshots.names, {}
+    names = case.snapshots.names
+    states: dict[int, SnapshotEstimate] = {}
     groups = [(with_parameters(network, values), [names.index(name)]) for name, values in own_values.items()]
     groups.append((network, [position for position, name in enumerate(names) if name not in own_values]))
     for own, positions in (group for group in groups if group[1]):
