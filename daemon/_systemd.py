@@ -6,6 +6,9 @@ import socket
 import time
 from pathlib import Path
 
+from phasord.grid._input.errors import InputError, Problem
+from phasord.grid._input.text import read_text
+
 _log = logging.getLogger(__name__)
 
 
@@ -15,6 +18,14 @@ def readable_secret(path: Path) -> Path:
     if folder and not os.access(path, os.R_OK) and (credential := Path(folder) / path.name).is_file():
         return credential
     return path
+
+
+def read_token(path: Path) -> str:
+    """Raises `InputError`."""
+    token = read_text(readable_secret(path)).strip()
+    if not (token and token.isascii() and token.isprintable()):
+        raise InputError(Problem("a token is one line of plain text", path))
+    return token
 
 
 class Notifier:

@@ -47,6 +47,10 @@ class Schedule:
         self._next_ns = 0
         self._starts_at_once = pace == "steady"
 
+    @property
+    def longest_interval_s(self) -> float:
+        return float(self._intervals_ns.max()) / 1e9
+
     def is_due(self, time_ns: int) -> bool:
         if self._began_ns is None:
             self._began_ns = time_ns

@@ -17,9 +17,8 @@ from phasord.daemon._alarms.notify_settings import NotifySettings, receiver_name
 from phasord.daemon._alarms.rules import URGENCY
 from phasord.daemon._alarms.shelves import SHELF
 from phasord.daemon._messages import to_json
-from phasord.daemon._systemd import readable_secret
+from phasord.daemon._systemd import read_token
 from phasord.grid._input.errors import InputError, Problem
-from phasord.grid._input.text import read_text
 
 _TIMEOUT_S = 10.0
 _ABOUT_THE_MESSAGE = (400, 413, 422)
@@ -42,7 +41,7 @@ class _HttpReceiver(Receiver):
         self._url = parts._replace(netloc=parts.netloc.rpartition("@")[2])
         self._headers = {"Content-Type": "application/json", "User-Agent": "phasord"}
         if settings.token_file:
-            self._headers["Authorization"] = f"Bearer {_token(settings.token_file)}"
+            self._headers["Authorization"] = f"Bearer {read_token(settings.token_file)}"
         elif parts.username is not None:
             credentials = f"{unquote(parts.username)}:{unquote(parts.password or '')}"
             self._headers["Authorization"] = f"Basic {b64encode(credentials.encode()).decode()}"
@@ -153,13 +152,6 @@ class Alertmanager(_HttpReceiver):
         }
         since = alarm.since.replace(":60.", ":59.")  # it knows no leap second
         return {"labels": labels, "annotations": notes, "startsAt": min(since, utc_text(now_s - 1))}
-
-
-def _token(path: Path) -> str:
-    token = read_text(readable_secret(path)).strip()
-    if not (token and token.isascii() and token.isprintable()):
-        raise InputError(Problem("a token is one line of plain text", path))
-    return token
 
 
 def _trusting(path: Path) -> ssl.SSLContext:

@@ -15,6 +15,7 @@ from phasord.daemon._concentrator.layout import FrameSet
 from phasord.daemon._metrics import MAX_SERIES, Extremes, Labels, Metric, Series
 from phasord.daemon._names import distinct_names
 from phasord.daemon._signals import SignalTable
+from phasord.grid._wording import unlike
 from phasord.grid.events._frequency import FrequencyTracker, Vote
 from phasord.grid.events._islands import Islands
 from phasord.kernels._events import set_apart
@@ -131,7 +132,7 @@ class _Quantity:
         )
 
     def _beyond(self, value: float, limit: float) -> str:
-        return f"{value:.3f} {self._unit}, {'under' if value < limit else 'over'} {limit:g}"
+        return f"{unlike(value, limit)} {self._unit}, {'under' if value < limit else 'over'} {limit:g}"
 
 
 class FrequencyEvents:

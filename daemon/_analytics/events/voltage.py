@@ -12,6 +12,7 @@ from phasord.daemon._alarms.rules import AlarmKind
 from phasord.daemon._concentrator.layout import FrameSet
 from phasord.daemon._metrics import MAX_SERIES, Extremes, Labels, Metric, Series
 from phasord.daemon._names import distinct_names
+from phasord.grid._wording import unlike
 from phasord.grid.events._screen import Screen
 from phasord.kernels._events import hide_unenergised
 
@@ -114,4 +115,5 @@ class VoltageEvents:
     def _describe(self, index: int, value_pu: float, limit_pu: float) -> str:
         event, side = ("sag", "under") if value_pu < limit_pu else ("swell", "over")
         channel = self._subjects[index].removeprefix("channel:")
-        return f"Voltage {event} on {channel}: {value_pu:.4g} pu, {side} {limit_pu:g}"
+        value = unlike(value_pu, limit_pu, 4 if value_pu < 1 else 3).rstrip("0").removesuffix(".")
+        return f"Voltage {event} on {channel}: {value} pu, {side} {limit_pu:g}"

@@ -6,6 +6,7 @@ from phasord.daemon._alarms.limits import Limits
 from phasord.daemon._alarms.rules import AlarmKind
 from phasord.daemon._analytic import Context
 from phasord.grid import Network
+from phasord.grid._wording import unlike
 from phasord.grid.state import Estimate, Observability
 
 VOLTAGE_LIMIT = AlarmKind(
@@ -41,7 +42,7 @@ class LimitAlarms:
             context.alarms.watch(VOLTAGE_LIMIT, "state"),
             [f"bus:{number}" for number in buses.number.tolist()],
             lambda bus, value, limit: (
-                f"Bus {buses.number[bus]} is at {value:.3f} pu, "
+                f"Bus {buses.number[bus]} is at {unlike(value, limit)} pu, "
                 f"{'below' if value < limit else 'above'} its limit of {limit:g} pu"
             ),
             np.where(has_limits, buses.minimum_voltage_pu, 0.9),
@@ -51,8 +52,8 @@ class LimitAlarms:
         self._loading = Limits(
             context.alarms.watch(OVERLOAD, "state"),
             subjects,
-            lambda branch, value, _: (
-                f"Branch {names[branch]} carries {value:.0f} % of its rating of "
+            lambda branch, value, limit: (
+                f"Branch {names[branch]} carries {unlike(value, limit, 0)} % of its rating of "
                 f"{network.branches.rating_mva[branch]:g} MVA"
             ),
         )
@@ -60,7 +61,7 @@ class LimitAlarms:
             context.alarms.watch(ANGLE_DIFFERENCE, "state"),
             subjects,
             lambda branch, value, limit: (
-                f"The angle across branch {names[branch]} is {value:.1f} deg; its limit is {limit:g} deg"
+                f"The angle across branch {names[branch]} is {unlike(value, limit, 1)} deg; its limit is {limit:g} deg"
             ),
         )
 
