@@ -23,6 +23,7 @@ from phasord.cli._logs import set_up_logging
 from phasord.cli._map import draft_channel_map
 from phasord.cli._place import place
 from phasord.cli._probe import probe
+from phasord.cli._quality import quality
 from phasord.cli._replay import replay
 from phasord.cli._run import run
 from phasord.cli._simulate import simulate
@@ -32,7 +33,7 @@ from phasord.cli._worker import worker
 _COMMANDS: dict[str, tuple[Callable[..., None], ...]] = {
     "The daemon": (demo, run, check, alarms, worker),
     "Devices and recordings": (probe, draft_channel_map, decode, replay, simulate),
-    "The history": (export,),
+    "The history": (export, quality),
     "Studies": (place, estimate, line, transformer, contingencies, dynamics),
 }
 _NAMES: dict[Callable[..., None], str] = {draft_channel_map: "map"}  # that one would hide a built-in

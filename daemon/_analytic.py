@@ -93,6 +93,8 @@ class Analytic(ABC):
     """It proposes to the live grid, and so has a say in the results of all that read the grid."""
     is_per_set: ClassVar[bool] = False
     """It publishes a message for every set. The history keeps its signals, and not those messages."""
+    learnt_version: ClassVar[int] = 1
+    """Of what `hand_over` gives. Raise it when `take_back` can no longer use what a release has saved."""
     is_urgent: ClassVar[bool] = False
     """Its message is sent off before the analytics that are not urgent see the set."""
 
@@ -119,7 +121,11 @@ class Analytic(ABC):
         """The recording has ended: publish what the open windows hold."""
 
     def hand_over(self) -> Learnt:
-        """What it has gathered over time. It is not used again before its successor has taken that back."""
+        """What it has gathered over time, for its successor after a reload or a restart.
+
+        It is called between sets about once a minute, so it must be quick and change nothing. The arrays need not
+        be copies.
+        """
         return {}
 
     def take_back(self, learnt: Learnt) -> None:  # noqa: B027

@@ -28,6 +28,7 @@ from phasord.daemon._jobs import Jobs, Runner
 from phasord.daemon._messages import Publisher, Sink
 from phasord.daemon._metrics import Metric, Series
 from phasord.daemon._running import Analytics, start_analytics
+from phasord.daemon._screens.quality import QualityMonitor
 from phasord.daemon._screens.screens import OWNER as SCREENS
 from phasord.daemon._screens.screens import Screens
 from phasord.daemon._signals import SignalBoard
@@ -42,6 +43,7 @@ _OWN_PARTS = (
     "journal",
     "recording",
     "history",
+    "learnt",
     "worker",
     "embedded_redis",
     "notices",
@@ -75,12 +77,16 @@ class Pipeline:
         self.runner = runner or Runner()
         self.sample: Sample | None = None
         """The latest set."""
+        self.latest_ns = -1
+        """The time of the latest set that the analytics know of, which may have come before a restart."""
         self.signals = SignalBoard()
         self._input_signals = InputSignals(self.signals)
         self._layout: Layout | None = None
         self._context = Context(site, self.publisher, self.alarms, Jobs(), read_key, self.signals)
         self._decoder = SetDecoder(site)
         self.screens = Screens(site, self.alarms)
+        self.quality = QualityMonitor(self.signals, self.concentrator.delays_s)
+        self.quality.configure(self.alarms, SCREENS)
         self.analytics: Analytics = start_analytics(self._context, self.runner)
 
     @property
@@ -92,6 +98,7 @@ class Pipeline:
         """Compile or load every kernel, so that no frame has to wait for one."""
         self._decoder.warm_up()
         self.screens.warm_up()
+        self.quality.warm_up()
         self._input_signals.warm_up()
         for running in self.analytics.running.values():
             running.guarded(running.analytic.warm_up)
@@ -102,8 +109,9 @@ class Pipeline:
         It yields once, after the urgent analytics, so that the caller can send their messages off before
         the others run.
         """
-        if self.sample and aligned.time_ns <= self.sample.time_ns:
+        if aligned.time_ns <= self.latest_ns:
             self.restart_analytics()
+        self.latest_ns = aligned.time_ns
         frames, measurements = self._decoder.decode(aligned, self.screens.blocks.screen)
         if self.screens.phases and measurements:
             self.screens.phases.screen(aligned.time_ns, frames, measurements)
@@ -116,6 +124,7 @@ class Pipeline:
                 running.timed(running.analytic.process, sample)
         yield sample
         self.screens.check(sample.time_ns)
+        self.quality.add(sample.time_ns, sample.period_s, frames, self.screens.blocks.verdicts)
         self._input_signals.publish(
             sample, self.screens.blocks.verdicts, self.live.network if self.live else None
         )
@@ -125,6 +134,7 @@ class Pipeline:
             running.timed(running.analytic.follow_up, sample)
 
     def finish(self) -> None:
+        self.quality.finish()
         for running in self.analytics.running.values():
             running.guarded(running.analytic.finish)
         self.alarms.flush()
@@ -145,6 +155,7 @@ class Pipeline:
 
     def restart_analytics(self) -> None:
         """Start every window afresh: time has stepped back, or another daemon's alarms are now ours."""
+        self.latest_ns = -1
         self._replace(start_analytics(self._context, self.runner))
 
     def clear_orphaned_alarms(self, time_ns: int) -> None:
@@ -157,6 +168,7 @@ class Pipeline:
         if self._decoder.binding:
             yield UNBOUND.one(self._decoder.binding.unbound_rows)
         yield from self.screens.collect()
+        yield from self.quality.collect()
         yield from self.analytics.collect()
         yield from self.runner.collect()
         yield from self.alarms.collect()
@@ -182,5 +194,6 @@ class Pipeline:
         ]
         self.analytics, self._layout = analytics, None
         self.screens.configure(self.site)
+        self.quality.configure(self.alarms, SCREENS)
         for running in fresh:
             running.guarded(running.analytic.warm_up)

@@ -27,6 +27,7 @@ from phasord.daemon._analytics import ANALYTICS
 from phasord.daemon._jobs import Jobs, Runner
 from phasord.daemon._metrics import Metric, Series
 from phasord.daemon._site import Site
+from phasord.grid._core.learnt import Learnt
 from phasord.grid._core.live import LiveGrid
 from phasord.grid._input.errors import Problems
 from phasord.grid.transformers import TapFollower
@@ -67,6 +68,9 @@ class RunningAnalytic:
         start_s = time.perf_counter()
         self.guarded(step, sample)
         self.busy_s += time.perf_counter() - start_s
+
+    def hand_over(self) -> Learnt:
+        return self.guarded(self.analytic.hand_over) or {}
 
     def guarded(self, method: Callable[..., Any], *arguments: Any) -> Any:
         try:
@@ -176,7 +180,7 @@ def _succeed(earlier: Analytics, analytics: Analytics) -> None:
         new = analytics.running.get(topic)
         if analytics.live and not (new and new.inputs.tables == old.inputs.tables):
             analytics.live.withdraw(topic)
-        if new and new is not old and (learnt := old.guarded(old.analytic.hand_over)):
+        if new and new is not old and (learnt := old.hand_over()):
             new.guarded(new.analytic.take_back, learnt)
 
 

@@ -22,6 +22,7 @@ from phasord.daemon._cluster.jobs import SharedRunner
 from phasord.daemon._cluster.lease import Lease
 from phasord.daemon._driver import Driver
 from phasord.daemon._history.keeper import HistoryKeeper
+from phasord.daemon._history.learnt import LearntFiles
 from phasord.daemon._loading import load_site, state_folder
 from phasord.daemon._metrics import Metric, Series
 from phasord.daemon._outputs.manager import Outputs
@@ -100,6 +101,7 @@ class Daemon:
         self._outputs = Outputs(self.pipeline.timeline, self.pipeline.alarms, self._folder)
         self.history = HistoryKeeper(self.pipeline, self._folder, self._worker_alarm.note)
         self._driver = Driver(self.pipeline, self._outputs.on_set, self._on_review)
+        self._learnt = LearntFiles(self.pipeline, self._folder, self._driver.between_sets, self._is_active)
         self._sources, self._edges = Sources(self._driver.wake), EdgeReaders(self._driver.wake)
         self._forwarder = Forwarder(stream) if (stream := settings.cluster.forward_to) else None
         self._watch_own_parts()
@@ -125,6 +127,7 @@ class Daemon:
             self.history.check(self._first_settings.history)
             self._notifier.status("Compiling kernels")
             self.pipeline.warm_up()
+            self._learnt.restore()
             await self.web.start(*self._first_settings.http.address, or_any_port)
             stack.push_async_callback(self.web.stop)
             await self._notices.apply([AlarmHistory(self._folder), *self._first_receivers])
@@ -140,6 +143,8 @@ class Daemon:
             gc.freeze()
             settings = self.pipeline.site.settings
             self.pipeline.concentrator.configure(settings.align, settings.source, time.monotonic())
+            stack.push_async_callback(self._learnt.save_all)
+            stack.push_async_callback(cancel, [keep_running("saving what is learnt", self._learnt.run)])
             stack.push_async_callback(self._stop_frames, keep_running("the pipeline", self._driver.run))
             await self._connect_sources()
             self._is_ready = True
@@ -191,6 +196,7 @@ class Daemon:
 
     def _watch_own_parts(self) -> None:
         self._journal_watch = self.pipeline.alarms.watch(JOURNAL_FAILURE, "journal")
+        self._learnt.watch()
         for part in (self._worker_alarm, self._embedded_alarm, self._notices_alarm):
             part.watch(self.pipeline.alarms)
         for warning in self.pipeline.site.idle_alarm_rules(self.pipeline.alarms):
@@ -238,6 +244,7 @@ class Daemon:
         async with self._driver.between_sets:
             await cancel([driving])
         await self._driver.drain()
+        self.pipeline.quality.finish()
 
     async def _apply(self, site: Site) -> None:
         self._check(site)
@@ -269,6 +276,8 @@ class Daemon:
                 self.pipeline.concentrator.watch()
                 self._watch_own_parts()
                 self.pipeline.restart_analytics()
+                self.pipeline.quality.finish()
+                self._learnt.restore()
                 self._redis.start(self.server)
                 return
             for running in self.pipeline.analytics.running.values():
@@ -299,6 +308,8 @@ class Daemon:
             self.pipeline.clear_orphaned_alarms(time_ns)
         self._outputs.tick(time_ns)
         self.history.review(time_ns)
+        self._learnt.review(time_ns)
+        self.pipeline.quality.review(time_ns, self.pipeline.site.settings.align)
         self._worker_alarm.review(time_ns)
         self._embedded_alarm.review(time_ns)
         self._notices_alarm.note(self._notices.lasting_failure())
@@ -318,5 +329,6 @@ class Daemon:
         yield from self.web.collect()
         yield from self._notices.collect()
         yield from self.history.collect()
+        yield from self._learnt.collect()
         for part in (self.pipeline, self._driver, self._sources, self._redis, self._outputs, self._forwarder):
             yield from part.collect() if part else ()

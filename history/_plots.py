@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from phasord.grid._input.errors import InputError
-from phasord.history._files import Course, joined_courses
+from phasord.history._files import Course
 from phasord.history._folder import HOUR_US, MINUTE_US, SECOND_US, Interval
 from phasord.history._patterns import split_signal
 from phasord.history._reader import History, Moment, Patterns
@@ -66,8 +66,7 @@ def _courses(view: SignalView, signals: list[str], held: Interval) -> dict[str, 
     """Buckets so short that each has one set at most are no use, as they would move it."""
     least_us = (held.end_us - held.start_us) / _MOST_BUCKETS
     if least_us < SECOND_US / 50:
-        stand_ins, values = view.overviews(signals, held, 0), view.values(signals, held)
-        return {name: joined_courses([*stand_ins.get(name, ()), values[name]]) for name in signals}
+        return view.finest(signals, held)
     unit_us = max(
         (length for length in (SECOND_US, MINUTE_US, HOUR_US) if length < 4 * least_us), default=1000
     )

@@ -184,6 +184,12 @@ def utc_text(time_us: int) -> str:
     return f"{moment:%Y-%m-%d %H:%M:%S}.{time_us % 10**6:06}".rstrip("0").removesuffix(".")
 
 
+def message_time_us(text: str) -> int:
+    """Of a time as messages write it, which may be in a leap second."""
+    minute, _, seconds = text.removesuffix("Z").rpartition(":")
+    return unix_ns(datetime.fromisoformat(minute)) // 1000 + round(float(seconds) * 1e6)
+
+
 def _as_text(moment: str | int | None) -> str | None:
     return moment if moment is None or isinstance(moment, str) else utc_text((int(moment) + 500) // 1000)
 

@@ -37,6 +37,10 @@ class SignalView:
             max(extent.start_us, self.interval.start_us), min(extent.end_us, self.interval.end_us)
         )
 
+    def held_s(self, interval: Interval) -> float:
+        held = self.held()
+        return max(0, min(held.end_us, interval.end_us) - max(held.start_us, interval.start_us)) / 1e6
+
     def is_per_set(self, signal: str) -> bool:
         contents = self._table_of(signal)
         return contents is None or contents.is_per_set
@@ -44,7 +48,11 @@ class SignalView:
     def is_derived(self, signal: str) -> bool:
         return self._derivations.is_derived(signal) and not self._table_of(signal)
 
-    def values_per_s(self, signals: Sequence[str], interval: Interval) -> float:
+    def count_values(self, signals: Sequence[str], interval: Interval) -> float:
+        """About how many stored values must be read for these signals at full rate."""
+        return self._values_per_s(signals, interval) * self.held_s(interval) if signals else 0.0
+
+    def _values_per_s(self, signals: Sequence[str], interval: Interval) -> float:
         """How many stored values must be read for each second of these signals at full rate."""
         return sum(
             len(own) * self._stored.sets_per_s(max(files, key=lambda file: file.last_us - file.first_us))
@@ -54,7 +62,7 @@ class SignalView:
     def windows(self, signals: Sequence[str], interval: Interval) -> Iterator[Interval]:
         """Parts of the interval that are small enough to read at once. They leave out its gaps."""
         files = sorted(file for _, of_table in self._files(signals, interval) for file in of_table)
-        length_us = 1 + round(1e6 * _VALUES_PER_WINDOW / max(self.values_per_s(signals, interval), 1.0))
+        length_us = 1 + round(1e6 * _VALUES_PER_WINDOW / max(self._values_per_s(signals, interval), 1.0))
         starts_us, start_us = np.array([file.first_us for file in files]), interval.start_us
         for file in files:
             start_us = max(start_us, file.first_us)
@@ -80,6 +88,12 @@ class SignalView:
             found[signal] = Course.of_values(np.zeros(0, np.int64), nothing)
         return {signal: found[signal] for signal in signals}
 
+    def finest(self, signals: Sequence[str], interval: Interval) -> dict[str, Course]:
+        """At full rate; but where the cap has deleted that, from the finest overview that remains."""
+        per_set = [signal for signal in signals if self.is_per_set(signal)]
+        stand_ins, values = self._overviews(per_set, interval, 0), self.values(signals, interval)
+        return {signal: joined_courses([*stand_ins.get(signal, ()), values[signal]]) for signal in signals}
+
     def buckets(self, signals: Sequence[str], interval: Interval, bucket_us: int) -> dict[str, Course]:
         """In buckets that begin at multiples of their length; those with no rows are left out.
 
@@ -93,11 +107,13 @@ class SignalView:
         for window in self.windows(exact, interval):
             for signal, course in self.values(exact, window).items():
                 parts[signal].append(course.bucketed(signal, bucket_us))
-        for signal, courses in self.overviews(summarised, interval, level_us).items():
+        for signal, courses in self._overviews(summarised, interval, level_us).items():
             parts[signal] += courses
         return {name: joined_courses(each).bucketed(name, bucket_us) for name, each in parts.items()}
 
-    def overviews(self, signals: Sequence[str], interval: Interval, level_us: int) -> dict[str, list[Course]]:
+    def _overviews(
+        self, signals: Sequence[str], interval: Interval, level_us: int
+    ) -> dict[str, list[Course]]:
         """From the overview of that length, and before it begins from coarser ones. 0 gives only the latter."""
         found: dict[str, list[Course]] = defaultdict(list)
         for (table, _), own in self._by_table(signals).items():

@@ -37,6 +37,7 @@ KindName: TypeAlias = Literal[
     "incident",
     "shelf",
     "frozen_data",
+    "data_quality",
     "unbalance",
     "instrument",
 ]

@@ -208,6 +208,10 @@ class Concentrator:
             "moved": {cause: count for cause, count in inlet.moved.items() if count},
         }
 
+    def delays_s(self, names: Iterable[str]) -> list[float]:
+        """Of these sources, by the host's clock. NaN for one that is down, and in a replay."""
+        return [self._delay_s(self.inlets[name]) if name in self.inlets else math.nan for name in names]
+
     def collect(self) -> Iterable[Series]:
         inlets = list(self.inlets.values())
         for metric, name in (

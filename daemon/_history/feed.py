@@ -8,7 +8,6 @@ line in a replay, which loses none.
 from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from datetime import datetime
 from functools import cache, partial
 from pathlib import Path
 from typing import NamedTuple
@@ -22,8 +21,8 @@ from phasord.daemon._pipeline import Pipeline
 from phasord.daemon._settings.history import HistorySettings
 from phasord.daemon._signals import SignalTable, SignalValues
 from phasord.daemon._site_names import SiteNames
-from phasord.grid._input.times import unix_ns
 from phasord.history._patterns import compile_patterns
+from phasord.history._reader import message_time_us
 from phasord.history._rows import Contents, Values
 from phasord.history._writer import Policy, SpoolWriter
 from phasord.kernels._jit import Ints
@@ -180,9 +179,7 @@ class HistoryFeed:
     def _write_message(self, item: _Message | Alarm) -> None:
         with self._counting("messages", 1):
             if isinstance(item, Alarm):
-                minute, _, seconds = item.time.removesuffix("Z").rpartition(":")  # which may be a leap second
-                time_us = unix_ns(datetime.fromisoformat(minute)) // 1000 + round(float(seconds) * 1e6)
-                self.writer.add_message("alarms", time_us, to_json(item.as_message()))
+                self.writer.add_message("alarms", message_time_us(item.time), to_json(item.as_message()))
             else:
                 self.writer.add_message(item.topic, self._utc_us(item.time_ns), item.text)
 

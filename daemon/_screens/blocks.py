@@ -108,7 +108,7 @@ class BlockScreen:
     def _adopt(self, layout: Layout) -> None:
         """Keep what is known of the PMUs that stay."""
         blocks = np.zeros(len(layout.pmus), BLOCK)
-        now, earlier = matching(_keys(layout), _keys(self._layout))
+        now, earlier = matching(pmu_keys(layout), pmu_keys(self._layout))
         blocks[now] = self._blocks[earlier]
         self._layout, self._blocks, self._integer_steps = layout, blocks, _integer_steps(layout)
         self._subjects = list(distinct_names(f"pmu:{pmu.configuration.idcode}" for pmu in layout.pmus))
@@ -126,7 +126,7 @@ class BlockScreen:
         )
 
 
-def _keys(layout: Layout) -> Ints:
+def pmu_keys(layout: Layout) -> Ints:
     return fingerprints((source, pmu.idcode, pmu.station) for source, pmu in layout.pmus)
 
 

@@ -7,6 +7,7 @@ row depends on. The new object takes back the rows whose keys it has too, and st
 
 import hashlib
 from collections.abc import Iterable, Mapping
+from functools import lru_cache
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -38,6 +39,7 @@ def describe_reading(channel: Channel) -> tuple[object, ...]:
     return channel.source, channel.pmu, channel.channel, *place, channel.gain, channel.shift_deg
 
 
+@lru_cache(maxsize=2)
 def point_keys(network: Network, channels: ChannelMap) -> Ints:
     """Per point: equal for as long as the same phasor gives the same per-unit reading."""
     points = channels.points

@@ -113,12 +113,7 @@ class BlockMeans:
 
     def close_block(self) -> None:
         if self._frames:
-            mean, variance = (
-                np.empty(len(self._chosen), np.complex64),
-                np.empty(len(self._chosen), np.float32),
-            )
-            average_block(self._sums, self._frames, self._sigma, mean, variance)
-            self._blocks.append(Block(self._start_ns, self._frames, mean, variance))
+            self._blocks.append(self._open_block())
             self._sums.fill(0.0)
             self._frames = 0
             self._forget(self._last_ns)
@@ -131,7 +126,7 @@ class BlockMeans:
 
     def hand_over(self, point_keys: Ints) -> Learnt:
         """`point_keys` has one for each point of the map."""
-        blocks, width = self.blocks(self._last_ns), len(self._chosen)
+        blocks, width = [*self._blocks, *([self._open_block()] if self._frames else [])], len(self._chosen)
         return {
             "keys": point_keys[self._chosen],
             "sigma": self._sigma,
@@ -155,6 +150,11 @@ class BlockMeans:
         self._blocks = deque(
             map(Block, learnt["start_ns"].tolist(), learnt["frames"].tolist(), means, variances)
         )
+
+    def _open_block(self) -> Block:
+        mean, variance = np.empty(len(self._chosen), np.complex64), np.empty(len(self._chosen), np.float32)
+        average_block(self._sums, self._frames, self._sigma, mean, variance)
+        return Block(self._start_ns, self._frames, mean, variance)
 
     def _forget(self, time_ns: int) -> None:
         while self._blocks and time_ns - self._blocks[0].start_ns > self.length_ns:

@@ -9,7 +9,7 @@ import io
 import logging
 import re
 import typing
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC, tzinfo
 from functools import cached_property
@@ -281,6 +281,31 @@ def write_table(file: TextIO, header: Sequence[str], rows: Iterable[Sequence[obj
     writer = csv.writer(file, lineterminator="\n")
     writer.writerow(map(_guarded, header))
     writer.writerows(map(_guarded, row) for row in rows)
+
+
+def write_workbook(
+    path: Path, sheets: Mapping[str, tuple[Sequence[str], Iterable[Sequence[object]]]]
+) -> None:
+    """A sheet for each header and its rows. Text stays text, even if it begins as a formula does."""
+    import openpyxl  # slow to import, and rarely needed
+    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
+
+    def as_cell(value: object) -> object:
+        if not isinstance(value, str):
+            return None if value != value else value  # NaN
+        cell = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub(" ", value))
+        cell.data_type = "s"
+        return cell
+
+    workbook = openpyxl.Workbook(write_only=True)
+    for title, (header, rows) in sheets.items():
+        sheet = workbook.create_sheet(title)
+        sheet.freeze_panes = "A2"
+        for column, name in enumerate(header, 1):
+            sheet.column_dimensions[openpyxl.utils.get_column_letter(column)].width = max(12, len(name) + 2)
+        for row in (header, *rows):
+            sheet.append(list(map(as_cell, row)))
+    workbook.save(path)
 
 
 def _guarded(cell: object) -> object:

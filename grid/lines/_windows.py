@@ -29,6 +29,7 @@ _JUMP_SCREEN = (
 )
 _DESIGN = ["half_impedance", "half_admittance"]
 _LEAST_CURRENT_A = 1.0
+_LONGEST_RECLOSE_S = 3600.0
 _LINES_PER_SET, _LEAST_RATE = 2000, 8.0
 
 
@@ -119,10 +120,12 @@ class Windows:
         return slice(part * count // parts, (part + 1) * count // parts)
 
     def set_open(self, is_open: Bools) -> None:
-        """A line that opens starts afresh: it may come back with other reactors or capacitors."""
-        for index in np.flatnonzero(is_open & ~self._lines["is_open"]).tolist():
-            self.forget(index)
         self._lines["is_open"] = is_open
+
+    def forget_if_long_out(self, index: int, time_s: float) -> None:
+        """A line keeps its window unless it has been out for long enough to have been worked on."""
+        if time_s - self._lines["end_s"][index] > _LONGEST_RECLOSE_S:
+            self.forget(index)
 
     def forget(self, index: int, before_s: float = np.inf) -> None:
         """Drop what a line's window holds from before a time."""

@@ -115,8 +115,12 @@ def test_frames_with_a_doubtful_clock_are_not_used(tmp_path):
     assert (last["status"], last["frames"]) == ("no data", 0)
 
 
-@pytest.mark.parametrize("breakers", [True, False])
-def test_switching_empties_the_window(tmp_path, breakers):
+@pytest.mark.parametrize(("breakers", "is_long"), [(True, False), (False, False), (True, True)])
+def test_a_line_keeps_its_window_over_a_reclose_but_not_over_a_long_outage(
+    tmp_path, monkeypatch, breakers, is_long
+):
+    if is_long:
+        monkeypatch.setattr("phasord.grid.lines._windows._LONGEST_RECLOSE_S", 30)
     changes = [switch_branch(20, "7-8-2"), switch_branch(80, "7-8-2", closed=True)]
     setup = Setup(
         DEMO_NETWORK, SteadyPlant(NETWORK, changes=changes), meter_buses(NETWORK, breakers=breakers)
@@ -124,7 +128,9 @@ def test_switching_empties_the_window(tmp_path, breakers):
     messages = replay(*recorded(tmp_path, setup, 100), ["lines", "alarms"])
     statuses = [each["status"] for each in on_topic(messages, "lines") if each["branch"] == "7-8-2"]
     assert "switched out" in statuses
-    assert latest(messages)["7-8-2"]["window_s"] < 20 < 99 < latest(messages)["7-8-1"]["window_s"]
+    switched, other = latest(messages)["7-8-2"], latest(messages)["7-8-1"]
+    assert switched["frames"] / other["frames"] == pytest.approx(0.2 if is_long else 0.4, abs=0.03)
+    assert switched["x_ohm"]["low"] < switched["design"]["x_ohm"] < switched["x_ohm"]["high"]
     assert not raised(messages, "wiring_error")
 
 

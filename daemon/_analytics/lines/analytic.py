@@ -1,7 +1,7 @@
 """Line parameters and conductor temperature: frames go into windows, and windows go to the worker."""
 
 from collections.abc import Iterable, Mapping
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -112,11 +112,11 @@ class LinesAnalytic(WindowedAnalytic):
 
     def hand_over(self) -> Learnt:
         last_ok = {"last_ok_ns": self._last_ok_ns, "last_ok": self._last_ok}
-        return {**self._windows.hand_over(self._keys()), **last_ok, **self._site.hand_over_weather()}
+        return {**self._windows.hand_over(self._keys), **last_ok, **self._site.hand_over_weather()}
 
     def take_back(self, learnt: Learnt) -> None:
         super().take_back(learnt)
-        keys = self._keys()
+        keys = self._keys
         self._windows.take_back(keys, learnt)
         now, earlier = matching(keys, learnt["keys"])
         self._last_ok_ns[now], self._last_ok[now] = learnt["last_ok_ns"][earlier], learnt["last_ok"][earlier]
@@ -140,6 +140,7 @@ class LinesAnalytic(WindowedAnalytic):
             part,
         )
 
+    @cached_property
     def _keys(self) -> Ints:
         """Per line: equal for as long as the same frames of the same four readings go into its window."""
         settings, live = self._settings, self._live
@@ -148,19 +149,23 @@ class LinesAnalytic(WindowedAnalytic):
         return fingerprints((points, screen) for points in readings)
 
     def _follow_switching(self) -> None:
-        """An open breaker bars a line's frames. Any switching empties its window."""
+        """An open breaker bars a line's frames. It keeps its window: the fit finds any change that has come since."""
         live, lines = self._live, self._site.metered.branch_position
         before, self._network = self._network or live.network, live.network
         closed = live.network.branches.in_service
-        self._windows.set_open((live.has_breaker & ~live.reported & ~closed)[lines])
-        for index in np.flatnonzero((closed != before.branches.in_service)[lines]).tolist():
-            self._windows.forget(index)
+        # The network file's word alone is not enough, but that of a breaker or of the phasors is.
+        is_known = (live.has_breaker & ~live.reported) | live.contradicted
+        self._windows.set_open((is_known & ~closed)[lines])
+        for index in np.flatnonzero((closed & ~before.branches.in_service)[lines]).tolist():
+            self._windows.forget_if_long_out(index, self.time_ns / 1e9)
 
     def _publish(
         self, time_ns: int, indices: list[int], results: list[tuple[dict[str, Any], float | None]]
     ) -> None:
         for index, (fields, changed_at_s) in zip(indices, results, strict=True):
-            if changed_at_s is not None:
+            if changed_at_s == np.inf:  # no current flows
+                self._windows.forget_if_long_out(index, time_ns / 1e9)
+            elif changed_at_s is not None:
                 self._windows.forget(index, min(changed_at_s, time_ns / 1e9))
             name, own = self._site.names[index], self._site.described.get(index)
             message = {"branch": name, **fields, "last_ok": self._remember(index, time_ns, fields)}
