@@ -15,6 +15,7 @@ def check(
     from phasord.daemon._outputs.stream import check_outputs
     from phasord.daemon._pipeline import Pipeline
     from phasord.daemon._sources.checks import check_sources
+    from phasord.daemon._web.access import Access
     from phasord.grid._channels import repeated_points
     from phasord.grid._network_solution import compare_with_stored
     from phasord.grid._wording import listed
@@ -25,6 +26,7 @@ def check(
     receivers = make_receivers(site.settings.notify, site.settings.prefix)
     pipeline = Pipeline(site, lambda topic, message: None, lambda alarm: None, topics=())
     analytics, warnings = pipeline.analytics, site.idle_alarm_rules(pipeline.alarms)
+    warnings += Access(site.settings.http).warnings()
     reports: dict[str, dict[str, Any]] = {}
     for topic in site.analytics:
         if running := analytics.running.get(topic):

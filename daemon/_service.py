@@ -35,7 +35,9 @@ from phasord.daemon._sources.checks import check_sources
 from phasord.daemon._sources.manager import Sources
 from phasord.daemon._systemd import Notifier
 from phasord.daemon._tasks import cancel, keep_running
-from phasord.daemon._web.server import View, WebServer
+from phasord.daemon._web.access import Access
+from phasord.daemon._web.server import WebServer
+from phasord.daemon._web.view import View
 from phasord.daemon._workers import LocalRunner
 from phasord.grid._input.errors import InputError, Problem
 from phasord.grid._wording import counted
@@ -59,6 +61,7 @@ class Daemon:
         settings = self._first_settings = site.settings
         self._check(site)
         self._first_receivers = make_receivers(settings.notify, settings.prefix)
+        access = Access(settings.http)
         self._server = configured_server(settings.redis)
         self._also_on_alarm = on_alarm
         self._notifier = Notifier()
@@ -110,9 +113,17 @@ class Daemon:
         self._is_ready = False
         self._reloads = {"applied": 0, "refused": 0}
         self._version = version("phasord")
-        self.web = WebServer(
-            View(self.pipeline, self._collect, self._driver.is_alive, lambda: self._is_ready, self.summary)
+        view = View(
+            self.pipeline,
+            self._collect,
+            self._driver.is_alive,
+            lambda: self._is_ready,
+            self.summary,
+            self.handling,
+            self._is_active,
+            lambda: self.history.folder,
         )
+        self.web = WebServer(view, access)
 
     @property
     def server(self) -> Server:

@@ -9,6 +9,7 @@ from phasord.daemon._alarms.notify_settings import NotifySettings
 from phasord.daemon._alarms.rules import KindName, KindSettings
 from phasord.daemon._settings.cluster import ClusterSettings
 from phasord.daemon._settings.history import HistorySettings
+from phasord.daemon._settings.http import HttpSettings
 from phasord.daemon._settings.outputs import OutputSettings, RecordingSettings
 from phasord.daemon._settings.redis import RedisSettings
 from phasord.daemon._settings.sources import SourceSettings
@@ -77,25 +78,6 @@ class AlignSettings(SettingsTable):
     backlog_s: float = Field(
         2, gt=0, description="Under overload, sets that have queued this long are dropped"
     )
-
-
-class HttpSettings(SettingsTable):
-    listen: str = Field(
-        "127.0.0.1:9712", description="`HOST:PORT` of the metrics, health checks and status page"
-    )
-
-    @field_validator("listen")
-    @classmethod
-    def _usable(cls, listen: str) -> str:
-        host, _, port = listen.rpartition(":")
-        if not (host and port.isdecimal() and int(port) < 65536):
-            raise ValueError(f"write it as HOST:PORT, such as 127.0.0.1:9712, not {listen!r}")
-        return listen
-
-    @property
-    def address(self) -> tuple[str, int]:
-        host, _, port = self.listen.rpartition(":")
-        return host.strip("[]"), int(port)
 
 
 class Settings(SettingsTable):

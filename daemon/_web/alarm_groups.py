@@ -7,8 +7,9 @@ from typing import Any
 from phasord.daemon._alarms.engine import Alarm
 from phasord.daemon._alarms.rules import URGENCY
 from phasord.daemon._alarms.shelves import SHELF
+from phasord.daemon._web.tables import ROWS_PER_PAGE
 
-_MOST_GROUPS, _MOST_MEMBERS, _MOST_CLEARED = 50, 20, 20
+_MOST_MEMBERS, _MOST_CLEARED = 20, 20
 
 
 @dataclass
@@ -42,7 +43,7 @@ class _Group:
 
 
 def standing_groups(
-    alarms: Sequence[Alarm], present: Callable[[str], object] = lambda name: None
+    alarms: Sequence[Alarm], present: Callable[[str], object] = lambda name: None, first: int = 0
 ) -> dict[str, Any]:
     """The unacknowledged first, then the most severe, then the newest. Shelves come last, and do not count."""
     shelves = {alarm.id for alarm in alarms if alarm.kind == SHELF.name}
@@ -52,7 +53,7 @@ def standing_groups(
         key = alarm.cause or alarm.id
         (groups.get(key) or groups.setdefault(key, _Group())).add(alarm)
         counts[alarm.severity] += key not in shelves
-    shown = sorted(groups.values(), key=_Group.urgency, reverse=True)[:_MOST_GROUPS]
+    shown = sorted(groups.values(), key=_Group.urgency, reverse=True)[first : first + ROWS_PER_PAGE]
     listed = [group.fields() for group in shown]
     return {
         "counts": counts,
@@ -60,6 +61,16 @@ def standing_groups(
         "shelf_count": len(shelves),
         "groups": [fields | {"present": present(fields["head"].id)} for fields in listed],
     }
+
+
+def alarmed_subjects(alarms: Sequence[Alarm]) -> dict[str, dict[str, str]]:
+    """By kind and subject, the severity of every alarm that is not shelved, however many there are."""
+    shelves = {alarm.id for alarm in alarms if alarm.kind == SHELF.name}
+    found: dict[str, dict[str, str]] = {}
+    for alarm in alarms:
+        if (alarm.cause or alarm.id) not in shelves:
+            found.setdefault(alarm.kind, {})[alarm.subject] = alarm.severity
+    return found
 
 
 class ClearedAlarms:

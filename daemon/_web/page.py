@@ -1,23 +1,34 @@
-"""The status page's routes. What is under /page/ is for the page alone, and may change with any release."""
+"""The console's routes. What is under /page/ is for the page alone, and may change with any release."""
 
-import asyncio
+import math
 import time
 from collections.abc import Callable
 from functools import partial
 from importlib.resources import files
 from pathlib import PurePath
+from typing import Any
 
 from aiohttp import web
 
 from phasord.daemon._messages import to_json
-from phasord.daemon._pipeline import Pipeline
-from phasord.daemon._web.alarm_groups import ClearedAlarms, standing_groups
-from phasord.daemon._web.snapshot import describe_lines, describe_network, describe_pipeline
-from phasord.daemon._web.trends import Trends
-from phasord.grid import Network
+from phasord.daemon._web.access import Access
+from phasord.daemon._web.alarm_groups import ClearedAlarms, alarmed_subjects, standing_groups
+from phasord.daemon._web.cards import describe_card
+from phasord.daemon._web.directory import Listing, describe_directory, describe_network
+from phasord.daemon._web.incidents import Incidents
+from phasord.daemon._web.past import Past
+from phasord.daemon._web.recent import Buckets
+from phasord.daemon._web.recorder import Recorder
+from phasord.daemon._web.snapshot import describe_pipeline
+from phasord.daemon._web.tables import ROWS_PER_PAGE, describe_lines, describe_pmus, describe_sources
+from phasord.daemon._web.view import View
 
-_SHARED_FOR_S = 0.2
-"""So that many viewers cost little more than one."""
+_SHARED_FOR_S = 0.2, 1.0
+"""An answer serves all who ask the same within this time, so that many viewers cost little more than one."""
+_MOST_SHARE_OF_LOOP = 0.003
+"""An answer that was costly to make is shared for longer, within those bounds."""
+_LATEST_INCIDENTS = 3
+_MOST_SIGNALS, _MOST_BUCKETS = 60, 2000
 _TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
 _HEADERS = {
     # Trusted Types make the browser refuse markup from any string, so a device's name can only be text.
@@ -25,69 +36,108 @@ _HEADERS = {
     "connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; "
     "require-trusted-types-for 'script'; trusted-types 'none'",
     "X-Content-Type-Options": "nosniff",
-    "Referrer-Policy": "no-referrer",
+    "Referrer-Policy": "same-origin",
     "Cache-Control": "no-store",
 }
 
 
 class StatusPage:
-    def __init__(self, pipeline: Pipeline, summary: Callable[[], str]) -> None:
+    def __init__(self, view: View, access: Access) -> None:
         self.cleared = ClearedAlarms()
-        self._pipeline = pipeline
-        self._summary = summary
-        self._trends = Trends(pipeline)
-        self._status, self._status_until_s = b"", 0.0
-        self._network: Network | None = None
-        self._network_version: int | None = None
-        self._drawing: asyncio.Future[bytes] | None = None
+        self._view, self._pipeline, self._access = view, view.pipeline, access
+        self._recorder = Recorder(view.pipeline)
+        self._past, self._incidents = Past(view.history_folder), Incidents()
+        self._network, self._directory = Listing(), Listing()
+        self._shared: dict[str, tuple[float, bytes]] = {}
 
     def add_routes(self, router: web.UrlDispatcher) -> None:
         for file in (files(__package__) / "static").iterdir():
             if content_type := _TYPES.get(PurePath(file.name).suffix):
                 path = "/" if file.name == "index.html" else f"/page/{file.name}"
                 router.add_get(path, partial(_send_file, file.read_bytes(), content_type))
-        router.add_get("/page/status", self._send_status)
-        router.add_get("/page/trends", self._send_trends)
-        router.add_get("/page/lines", self._send_lines)
-        router.add_get("/page/network", self._send_network)
+        pipeline, readings = self._pipeline, self._recorder.branches
+        answers: dict[str, Callable[[web.Request], object]] = {
+            "status": self._status,
+            "recent": self._recent,
+            "card": lambda request: describe_card(pipeline, readings, request.query.get("subject", "")),
+            "lines": lambda request: describe_lines(pipeline, readings, _first_row(request)),
+            "pmus": lambda request: describe_pmus(pipeline, _first_row(request)),
+            "sources": lambda request: describe_sources(pipeline.concentrator, _first_row(request)),
+            "incidents": lambda request: self._incidents.listed(_first_row(request), ROWS_PER_PAGE),
+            "incident": lambda request: self._incidents.get(request.query.get("id", "")),
+            "standing": lambda request: self._standing(_first_row(request)),
+        }
+        for name, answer in answers.items():
+            router.add_get(f"/page/{name}", partial(self._send_shared, answer))
+        router.add_get("/page/past", self._send_past)
+        router.add_get("/page/message", self._send_message)
+        router.add_get("/page/network", partial(self._send_listing, self._network))
+        router.add_get("/page/directory", partial(self._send_listing, self._directory))
+
+    def start(self) -> None:
+        self._recorder.start()
+        self._pipeline.publisher.readers.append(self._incidents.on_message)
 
     async def stop(self) -> None:
-        await self._trends.stop()
+        self._recorder.stop()
+        await self._past.stop()
 
-    async def _send_status(self, request: web.Request) -> web.Response:
-        if time.monotonic() >= self._status_until_s:
-            self._follow_network()
-            status = {
-                **describe_pipeline(self._pipeline),
-                "summary": self._summary(),
-                "network_version": self._network_version,
-                "alarms": standing_groups(self._pipeline.alarms.standing(), self._pipeline.alarms.present),
-                "cleared": self.cleared.groups(),
-            }
-            self._status, self._status_until_s = to_json(status), time.monotonic() + _SHARED_FOR_S
-        return _response(self._status)
+    async def _send_past(self, request: web.Request) -> web.Response:
+        return _response(await self._past.courses(*_plotted(request)))
 
-    async def _send_trends(self, request: web.Request) -> web.Response:
-        return _response(self._trends.since(_whole_number(request, "after") or 0))
+    async def _send_shared(
+        self, answer: Callable[[web.Request], object], request: web.Request
+    ) -> web.Response:
+        now_s, began_s = time.monotonic(), time.thread_time()
+        self._shared = {asked: kept for asked, kept in self._shared.items() if kept[0] > now_s}
+        if request.path_qs not in self._shared:
+            body, (shortest_s, longest_s) = to_json(answer(request)), _SHARED_FOR_S
+            shared_s = min(max(shortest_s, (time.thread_time() - began_s) / _MOST_SHARE_OF_LOOP), longest_s)
+            self._shared[request.path_qs] = now_s + shared_s, body
+        return _response(self._shared[request.path_qs][1])
 
-    async def _send_lines(self, request: web.Request) -> web.Response:
-        return _response(describe_lines(self._pipeline, _whole_number(request, "bus")))
+    async def _send_message(self, request: web.Request) -> web.Response:
+        return _response(
+            self._pipeline.publisher.latest.get(request.query.get("topic", ""), {}).get("", b"null")
+        )
 
-    async def _send_network(self, request: web.Request) -> web.Response:
-        self._follow_network()
-        if self._network is None:
-            return _response(b"null")
-        if self._drawing is None:
-            self._drawing = asyncio.ensure_future(asyncio.to_thread(describe_network, self._network))
-        return _response(await asyncio.shield(self._drawing))
+    async def _send_listing(self, listing: Listing, request: web.Request) -> web.Response:
+        self._follow_site()
+        return _response(await listing.answer())
 
-    def _follow_network(self) -> None:
-        """A reload may bring another network. Its version also differs from any earlier run's."""
-        grid = self._pipeline.site.grid
-        network = grid.network if grid else None
-        if network is not self._network:
-            self._network, self._drawing = network, None
-            self._network_version = time.time_ns() // 1000 if network else None
+    def _status(self, request: web.Request) -> dict[str, Any]:
+        pipeline = self._pipeline
+        self._follow_site()
+        return {
+            **describe_pipeline(pipeline, self._view.is_active()),
+            "summary": self._view.summary(),
+            "takes_changes": self._access.takes_changes,
+            "has_history": self._view.history_folder() is not None,
+            "incidents": self._incidents.listed(0, _LATEST_INCIDENTS),
+            "network_version": self._network.version,
+            "directory_version": self._directory.version,
+            "overview": self._recorder.overview,
+            "unread_branches": self._recorder.branches.unread(pipeline.live) if pipeline.live else [],
+            "alarms": self._standing(0),
+            "alarmed": alarmed_subjects(pipeline.alarms.standing()),
+            "cleared": self.cleared.groups(),
+        }
+
+    def _standing(self, first: int) -> dict[str, Any]:
+        return standing_groups(self._pipeline.alarms.standing(), self._pipeline.alarms.present, first)
+
+    def _recent(self, request: web.Request) -> object:
+        signals, buckets = _plotted(request)
+        self._recorder.recent.watch(signals, time.monotonic())
+        return self._recorder.recent.read(signals, buckets)
+
+    def _follow_site(self) -> None:
+        """A reload may bring another network, and any source other PMUs."""
+        grid, sample = self._pipeline.site.grid, self._pipeline.sample
+        self._network.follow(grid and grid.network, lambda: describe_network(grid.network) if grid else b"")
+        if sample:
+            layout, rows = sample.frames.layout, sample.frames.phasor_row
+            self._directory.follow(rows, partial(describe_directory, layout, rows, grid))
 
 
 async def _send_file(body: bytes, content_type: str, request: web.Request) -> web.Response:
@@ -98,9 +148,22 @@ def _response(body: bytes, content_type: str = "application/json") -> web.Respon
     return web.Response(body=body, content_type=content_type, charset="utf-8", headers=_HEADERS)
 
 
-def _whole_number(request: web.Request, name: str) -> int | None:
-    if not (text := request.query.get(name)):
-        return None
-    if not text.isdecimal() or len(text) > 18:
-        raise web.HTTPBadRequest(text=f"`{name}` must be a whole number\n")
-    return int(text)
+def _number(request: web.Request, name: str, least: float, most: float, default: str = "") -> float:
+    try:
+        number = float(request.query.get(name, default))
+    except ValueError:
+        number = math.nan
+    if not least <= number <= most:
+        raise web.HTTPBadRequest(text=f"`{name}` must be a number from {least:g} to {most:g}\n")
+    return number
+
+
+def _first_row(request: web.Request) -> int:
+    return int(_number(request, "first", 0, 1e9, "0"))
+
+
+def _plotted(request: web.Request) -> tuple[list[str], Buckets]:
+    if len(signals := request.query.getall("signal", [])) > _MOST_SIGNALS:
+        raise web.HTTPBadRequest(text=f"ask for at most {_MOST_SIGNALS} signals\n")
+    start_s, step_s = _number(request, "start", 0, 2**33), _number(request, "step", 1e-3, 1e6)
+    return signals, Buckets(start_s, step_s, int(_number(request, "length", 1, _MOST_BUCKETS)))

@@ -1,10 +1,9 @@
-"""The HTTP port. Everything on it is read-only."""
+"""The HTTP port. `access.py` says who may use it."""
 
 import asyncio
 import logging
 import time
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable
 from functools import partial
 
 from aiohttp import web
@@ -12,38 +11,31 @@ from prometheus_client import CollectorRegistry, ProcessCollector, generate_late
 
 from phasord.daemon._alarms.engine import Alarm
 from phasord.daemon._metrics import Series, render
-from phasord.daemon._pipeline import Pipeline
+from phasord.daemon._web.access import Access
+from phasord.daemon._web.actions import AlarmActions
 from phasord.daemon._web.clients import HttpClients
 from phasord.daemon._web.page import StatusPage
+from phasord.daemon._web.view import View
 
 _log = logging.getLogger(__name__)
 _METRICS_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 _SLICE_S = 0.001
-
-
-@dataclass(frozen=True)
-class View:
-    """What the HTTP port may see of the daemon."""
-
-    pipeline: Pipeline
-    collect: Callable[[], Iterable[Series]]
-    is_alive: Callable[[], bool]
-    is_ready: Callable[[], bool]
-    summary: Callable[[], str]
-    """One line, as systemd shows it."""
+_HANDSHAKE_S = 5.0
+"""Short, since the bound on clients sees a connection only once its TLS stands."""
 
 
 class WebServer:
-    def __init__(self, view: View) -> None:
+    def __init__(self, view: View, access: Access) -> None:
         self.url = ""
-        self._view = view
+        self._view, self._access = view, access
         self._process = CollectorRegistry()
         ProcessCollector(namespace="phasord", registry=self._process)
-        self._page = StatusPage(view.pipeline, view.summary)
+        self._page = StatusPage(view, access)
         self._clients = HttpClients()
-        application = web.Application()
+        application = web.Application(middlewares=[access.require_login])
         application.on_response_prepare.append(self._clients.on_response)
         self._page.add_routes(application.router)
+        AlarmActions(view.pipeline.alarms, view.handling, access).add_routes(application.router)
         application.router.add_get("/metrics", self._metrics)
         application.router.add_get("/healthz", self._health)
         application.router.add_get("/readyz", self._readiness)
@@ -58,9 +50,11 @@ class WebServer:
             raise OSError(
                 f"cannot listen on {host}:{port} ({error.strerror}); set `listen` under [http]"
             ) from error
-        self.url = (
-            f"http://{f'[{host}]' if ':' in host else host}:{self._listener.sockets[0].getsockname()[1]}"
-        )
+        self._page.start()
+        scheme, port = "https" if self._access.tls else "http", self._listener.sockets[0].getsockname()[1]
+        self.url = f"{scheme}://{f'[{host}]' if ':' in host else host}:{port}"
+        for warning in self._access.warnings():
+            _log.warning("%s", warning)
         _log.info("status page and metrics at %s", self.url)
 
     async def stop(self) -> None:
@@ -76,13 +70,20 @@ class WebServer:
 
     async def _listen(self, host: str, port: int, or_any_port: bool) -> asyncio.Server:
         assert self._runner.server
-        loop, admit = asyncio.get_running_loop(), partial(self._clients.admit, self._runner.server)
+        admit, tls = partial(self._clients.admit, self._runner.server), self._access.tls
+        listen = partial(
+            asyncio.get_running_loop().create_server,
+            admit,
+            host,
+            ssl=tls,
+            ssl_handshake_timeout=tls and _HANDSHAKE_S,
+        )
         try:
-            return await loop.create_server(admit, host, port)
+            return await listen(port)
         except OSError:
             if not or_any_port:
                 raise
-            return await loop.create_server(admit, host, 0)
+            return await listen(0)
 
     async def _metrics(self, request: web.Request) -> web.Response:
         parts, resumed_s = [generate_latest(self._process)], time.monotonic()

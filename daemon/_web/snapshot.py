@@ -1,127 +1,126 @@
-"""What the status page shows, as JSON. This runs between frames, so every list has a cap."""
+"""What every view of the page needs, as JSON. This runs between frames, so every list has a cap."""
 
 import time
-from collections.abc import Iterable
-from itertools import chain, islice
 from typing import Any
 
 import numpy as np
 import orjson
 
-from phasord.daemon._concentrator.concentrator import Concentrator
-from phasord.daemon._concentrator.layout import FrameSet
-from phasord.daemon._messages import to_json
+from phasord.daemon._analytic import Analytic
 from phasord.daemon._pipeline import Pipeline
 from phasord.daemon._signals import SignalValues
-from phasord.grid import Network
-from phasord.grid._drawing import bus_coordinates
-from phasord.kernels._jit import Ints
-from phasord.kernels._screens import FROZEN, IDLE
+from phasord.daemon._web.health import Circumstances, Health, judge
+from phasord.daemon._web.recorder import unix_s
+from phasord.daemon._web.tables import describe_pmus, describe_sources
+from phasord.daemon._windowed import WindowedAnalytic
+from phasord.grid._names import branch_name
 
-_WITH_PANELS = ("state", "generators", "oscillations", "parameters", "security", "transformers")
-"""The topics whose latest message the page's scripts draw."""
-_DRAWN_OTHERWISE = ("lines", "events")
-_MOST_SOURCES, _MOST_PMUS, _MOST_LINES, _MOST_SUBJECTS = 50, 50, 30, 30
-_QUALITIES = ("absent", "invalid", "unsynchronised", "good")
-_SCREENED = {FROZEN: "frozen", IDLE: "idle"}
+_ALWAYS_SENT = ("state", "generators", "oscillations", "security")
+"""The topics whose latest message goes with every status. A view asks for any other that it draws."""
+_WITH_PANELS = (
+    *_ALWAYS_SENT,
+    "parameters",
+    "transformers",
+    "lines",
+    "events",
+    "incidents",
+    "modes",
+    "calibration",
+)
+_MOST_SUBJECTS = 30
+_LEAST_SILENCE_S, _SILENT_PERIODS = 3.0, 3
+_INTERVAL_KEYS = ("interval_s", "refit_s", "every_s")
+_USUAL_INTERVAL_S, _JOB_ALLOWANCE_S = 60.0, 10.0
 
 
-def describe_pipeline(pipeline: Pipeline) -> dict[str, Any]:
+def describe_pipeline(pipeline: Pipeline, is_active: bool = True) -> dict[str, Any]:
     sample, latest, analytics = pipeline.sample, pipeline.publisher.latest, pipeline.analytics
     now_ns = pipeline.concentrator.time_ns(time.monotonic())
+    sources, pmus = describe_sources(pipeline.concentrator), describe_pmus(pipeline)
+    if not is_active:
+        link, health = "standby", Health("unknown", "This daemon stands by. The active one watches the grid.")
+    elif not (sample and pmus):
+        link, health = "waiting", Health("unknown", "The grid cannot be seen: no data has come yet.")
+    elif (now_ns - sample.time_ns) / 1e9 > max(_LEAST_SILENCE_S, _SILENT_PERIODS * sample.period_s):
+        since = pipeline.timeline.format(sample.time_ns)[11:19]
+        link, health = (
+            "stale",
+            Health("critical", f"The grid cannot be seen: no data has come since {since} UTC."),
+        )
+    elif not pmus["usable"]:
+        link, health = "live", Health("critical", "The grid cannot be seen: no PMU gives usable data.")
+    else:
+        known = _circumstances(
+            pipeline, sources["count"] - sources["up"], pmus["count"] - pmus["usable"], now_ns
+        )
+        link, health = "live", judge(pipeline.alarms.standing(), known, pipeline.alarms.present)
     return {
-        "time": sample and pipeline.timeline.format(sample.time_ns),
-        "age_s": sample and (now_ns - sample.time_ns) / 1e9,
+        "link": link,
+        "health": health._asdict(),
+        "now_s": unix_s(pipeline, now_ns),
+        "time_s": sample and unix_s(pipeline, sample.time_ns),
         "period_s": sample and sample.period_s,
-        "sources": _sources(pipeline.concentrator),
-        "pmus": sample and _pmus(sample.frames, pipeline.screens.blocks.verdicts),
-        "messages": {topic: orjson.Fragment(latest[topic][""]) for topic in _WITH_PANELS if topic in latest},
+        "sources": sources,
+        "pmus": pmus,
+        "messages": {topic: orjson.Fragment(latest[topic][""]) for topic in _ALWAYS_SENT if topic in latest},
         "signals": [
-            _signals(values)
+            _signals(pipeline, values)
             for values in pipeline.signals.latest.values()
-            if values.table.topic in analytics.running.keys() - {*_WITH_PANELS, *_DRAWN_OTHERWISE}
+            if values.table.topic in analytics.running.keys() - _WITH_PANELS
         ],
         "on": {
-            topic: {**(running.guarded(running.analytic.status) or {}), "failures": running.failures}
+            topic: {
+                **(running.guarded(running.analytic.status) or {}),
+                "failures": running.failures,
+                "stale_after_s": _stale_after_s(pipeline, running.analytic),
+                "version": None if topic in _ALWAYS_SENT else str(hash(latest.get(topic, {}).get(""))),
+            }
             for topic, running in analytics.running.items()
         },
         "off": analytics.off,
     }
 
 
-def describe_lines(pipeline: Pipeline, bus: int | None) -> bytes:
-    """The latest estimates of the lines at a bus; or else of those that most deserve a look."""
-    latest, grid = pipeline.publisher.latest.get("lines", {}), pipeline.site.grid
-    wanted: Iterable[str]
-    if bus is not None and grid:
-        branches, is_chosen = grid.network.branches, grid.network.buses.number == bus
-        touching = np.flatnonzero(is_chosen[branches.from_position] | is_chosen[branches.to_position])
-        wanted = (grid.network.branch_names[position] for position in touching)
-    else:
-        alarmed = (alarm.subject.removeprefix("branch:") for alarm in pipeline.alarms.standing())
-        described = getattr(pipeline.site.analytics.get("lines"), "branch", ())
-        wanted = chain(alarmed, described, latest)
-    names = dict.fromkeys(islice((name for name in wanted if name in latest), 3 * _MOST_LINES))
-    return to_json([orjson.Fragment(latest[name]) for name in islice(names, _MOST_LINES)])
+def _stale_after_s(pipeline: Pipeline, analytic: Analytic) -> float:
+    """A result is stale once two that should have followed it have not. A large grid stretches the intervals."""
+    settings = pipeline.site.analytics[analytic.topic]
+    set_s = (getattr(settings, key) for key in _INTERVAL_KEYS if hasattr(settings, key))
+    scheduled_s = analytic.schedule.longest_interval_s if isinstance(analytic, WindowedAnalytic) else 0.0
+    return 2 * max(next(set_s, _USUAL_INTERVAL_S), scheduled_s) + _JOB_ALLOWANCE_S
 
 
-def describe_network(network: Network) -> bytes:
-    """Slow on a large grid: call it in a thread."""
-    buses, branches, generators = network.buses, network.branches, network.generators
-    x, y = bus_coordinates(network).T
-    arrays = {
-        "bus": buses.number,
-        "x": x.astype(np.float32),
-        "y": y.astype(np.float32),
-        "base_kv": buses.base_kv,
-        "minimum_pu": buses.minimum_voltage_pu,
-        "maximum_pu": buses.maximum_voltage_pu,
-        "generator_position": generators.bus_position[generators.in_service],
-        "from_position": branches.from_position,
-        "to_position": branches.to_position,
-        "is_transformer": branches.is_transformer,
-    }
-    lists = {name: np.ascontiguousarray(values) for name, values in arrays.items()}
-    return to_json({"name": buses.name, "branch": network.branch_names, **lists})
+def _circumstances(pipeline: Pipeline, sources_down: int, pmus_unusable: int, now_ns: int) -> Circumstances:
+    running, live, state = (
+        pipeline.analytics.running,
+        pipeline.live,
+        pipeline.sample and pipeline.sample.state,
+    )
+    security, studied = {}, pipeline.signals.latest.get("security")
+    if studied and (now_ns - studied.time_ns) / 1e9 < _stale_after_s(pipeline, running["security"].analytic):
+        security = orjson.loads(pipeline.publisher.latest.get("security", {}).get("", b"{}"))
+    opened = []
+    if live:
+        positions = np.flatnonzero(live.file.branches.in_service & ~live.network.branches.in_service).tolist()
+        opened = [branch_name(live.file, k) or f"Branch {live.file.branch_names[k]}" for k in positions]
+    return Circumstances(
+        is_judged="events" in running or "state" in running,
+        operating_state=security.get("operating_state"),
+        insecure_outages=security.get("contingencies_insecure") or 0,
+        opened=opened,
+        sources_down=sources_down,
+        pmus_unusable=pmus_unusable,
+        buses_unseen=int(np.isnan(state.voltage_pu).sum()) if state else 0,
+    )
 
 
-def _signals(values: SignalValues) -> dict[str, Any]:
+def _signals(pipeline: Pipeline, values: SignalValues) -> dict[str, Any]:
     """A plain table, for an analytic that has no panel of its own."""
     table = values.table
     return {
+        "topic": table.topic,
         "name": table.name,
+        "time": pipeline.timeline.format(values.time_ns),
         "count": len(table.subjects),
         "subjects": list(table.subjects[:_MOST_SUBJECTS]),
         "columns": {quantity: array[:_MOST_SUBJECTS].tolist() for quantity, array in values.arrays.items()},
     }
-
-
-def _sources(concentrator: Concentrator) -> dict[str, Any]:
-    """Those that are down first."""
-    inlets = concentrator.inlets.values()
-    down = [inlet for inlet in inlets if inlet.quarantined or not concentrator.is_up(inlet)]
-    shown = islice(dict.fromkeys(chain(down, inlets)), _MOST_SOURCES)
-    return {
-        "count": len(inlets),
-        "up": len(inlets) - len(down),
-        "shown": [concentrator.describe(inlet) for inlet in shown],
-    }
-
-
-def _pmus(frames: FrameSet, verdicts: Ints) -> dict[str, Any]:
-    """Those in trouble first. One whose source is between two reports is not."""
-    ranks = np.where(frames.due, frames.present.astype(np.int8) + frames.trusted + frames.synchronised, 3)
-    shown = []
-    for position in np.argsort(ranks, kind="stable")[:_MOST_PMUS].tolist():
-        source, configuration = frames.layout.pmus[position]
-        shown.append(
-            {
-                "station": configuration.station,
-                "idcode": configuration.idcode,
-                "source": source,
-                "quality": (ranks[position] == 1 and _SCREENED.get(verdicts[position]))
-                or _QUALITIES[ranks[position]],
-                "frequency_hz": float(frames.frequency_hz[position]),
-            }
-        )
-    return {"count": len(ranks), "good": int(np.count_nonzero(ranks == 3)), "shown": shown}

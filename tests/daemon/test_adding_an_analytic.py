@@ -79,9 +79,9 @@ def test_the_example_appears_on_the_page(tmp_path):
         with Process([sys.executable, "-c", program, "run", config], tmp_path / "log") as daemon:
             url = daemon.wait_for_log(r"metrics at (\S+)")[1]
             with browser_page() as page:
-                page.goto(url)
-                expect(page.locator("#signals th").last).to_have_text("deviation percent")
-                expect(page.locator("#signals tr", has_text="bus:8")).to_contain_text("-4.")
+                page.goto(f"{url}/#view=data")
+                expect(page.locator("#signals-deviation th").last).to_have_text("deviation percent")
+                expect(page.locator("#signals-deviation tr", has_text="Eastfield")).to_contain_text("-4.")
                 assert page.errors == []
 
 

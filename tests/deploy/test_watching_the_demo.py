@@ -10,7 +10,7 @@ import pytest
 from playwright.sync_api import expect
 
 from deploy.monitoring.rules import ALERTS, RECORDS
-from tests.support.browser import browser_page, expect_to_change
+from tests.support.browser import assert_well_made, browser_page, expect_to_change
 from tests.support.data import tool
 from tests.support.live import free_port, phasord_process
 from tests.support.prometheus import Prometheus, dashboard_queries
@@ -73,30 +73,27 @@ def test_the_status_page_follows_the_demo(prometheus):
         page.goto(url)
         expect(page.locator("#link")).to_have_text("live")
         expect_to_change(page.locator(".tile", has_text="Frequency").locator("b"))
-        expect_to_change(page.locator("#swing .legend"))
+        expect_to_change(page.locator("#plot-swing .legend"))
         expect(page.locator("#alarms")).to_contain_text("Voltage sag on")
-        expect(page.locator("#generators tbody tr")).to_have_count(4)
-        expect(page.locator("#sources tbody tr", has_text="streaming")).to_have_count(3)
-
-        page.get_by_text("Observability").click()
-        expect(page.locator("#map-legend")).to_contain_text("10 measured")
         page.get_by_text("Angle", exact=True).click()
         expect(page.locator("#map-legend")).to_contain_text("from the mean")
-        page.get_by_placeholder("Find a bus").fill("5")
-        expect(page.locator("#tooltip")).to_contain_text(
-            re.compile(r"Bus 5 .*230 kV0\.9\d+ pu.*5-6-2 \(Birch\): \d+ MW")
-        )
+
+        page.get_by_role("searchbox").fill("Alder")
+        page.get_by_role("searchbox").press("Enter")
         expect(page.locator("#lines tbody td:first-child")).to_have_text(
-            ["5-6-1 Alder to Birch", "5-6-2 Alder to Birch"]
+            ["5-6-1 Alder to Birch, circuit 1", "5-6-2 Alder to Birch, circuit 2"]
         )
         expect(page.locator("#lines")).to_contain_text(re.compile(r"\d+\.\d+ to \d+\.\d+"))
-        for panel in ("security", "transformers"):
-            expect(page.locator(f"#{panel} tbody tr").first).to_be_visible()
-        expect(page.locator("#parameters")).to_contain_text("parameters tested")
-
-        assert not re.search(r"undefined|NaN|null|\[object", page.locator("body").inner_text())
-        assert page.errors == []
-        assert all(requested.startswith(url) for requested in page.requested)
+        for view, part in [
+            ("Dynamics", "#generators td"),
+            ("Security", "#outages td"),
+            ("Equipment", "#transformers td"),
+            ("Equipment", "#parameters >> text=parameters tested"),
+            ("Data", "#sources >> text=streaming"),
+        ]:
+            page.locator("nav").get_by_text(view).click()
+            expect(page.locator(part).first).to_be_visible()
+            assert_well_made(page, url)
 
 
 def test_every_dashboard_query_and_every_rule_has_data(prometheus):
@@ -131,5 +128,6 @@ def test_the_other_queries_have_data_in_their_scenario(tmp_path, scenario, alarm
         with browser_page() as page:
             page.goto(f"http://{prometheus.instance}/")
             expect(page.locator("#alarms")).to_contain_text(alarm)
+            page.locator("nav").get_by_text("Equipment").click()
             expect(page.locator(f"#{panel}")).to_contain_text(shown)
             assert page.errors == []

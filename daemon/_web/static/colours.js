@@ -1,19 +1,28 @@
-// How the map colours buses and branches, with the legend of each scheme.
+// The colours of plots and of the map, with the legend of each of the map's schemes.
 
-import { element, extremes, fixed, shape, swatch } from "./dom.js";
+import { element, shape, swatch } from "./dom.js";
+import { count, counted, extremes, fixed } from "./format.js";
 
-export const INK = { panel: "#151b23", text: "#e3e9f0", dim: "#8b98a9", warning: "#ffb224", critical: "#ff6369" };
+export const INK = {
+  panel: "#151b23", text: "#e3e9f0", dim: "#93a0b1", accent: "#5cc8ff", warning: "#ffb224", critical: "#ff6369",
+};
+export const LINE_COLOURS = [
+  INK.accent, "#b79cff", "#5fd9b0", "#f2a0d0", "#7f9cf5", "#c5d86d", "#d9b38c", INK.text, "#3aa6a6", INK.dim,
+];
 const STEPS = 40;
 const VOLTAGE = ramp(
   [255, 80, 90], [255, 178, 36], [218, 206, 176], [160, 175, 192], [120, 185, 240], [60, 130, 255], [190, 110, 255],
 );
 const ANGLE = ramp([150, 100, 240], [80, 140, 240], [70, 190, 200], [130, 220, 140], [240, 235, 130]);
-const OBSERVABILITY = {
-  measured: "#4cc38a",
-  adjacent: "#5cc8ff",
-  inferred: "#b79cff",
-  unobservable: INK.critical,
-  dead: "#566273",
+/** What a bus's estimate rests on, the firmest first. */
+export const FOOTINGS = {
+  measured: { colour: "#4cc38a", label: "own PMU", meaning: "a PMU at this bus" },
+  adjacent: { colour: INK.accent, label: "PMU next door", meaning: "a PMU at the far end of a branch" },
+  inferred: { colour: "#7f9cf5", label: "inferred", meaning: "PMUs further off, through buses that inject nothing" },
+  scada: { colour: "#d2a8ff", label: "SCADA", meaning: "SCADA's readings, which are seconds old, and the PMUs around it" },
+  assumed: { colour: "#d9b38c", label: "assumed loads", meaning: "the network file's loads, which nothing measures" },
+  unobservable: { colour: null, label: "not observed", meaning: "nothing: no reading fixes it" },
+  dead: { colour: "#566273", label: "dead", meaning: "nothing: it has no supply" },
 };
 
 function ramp(...stops) {
@@ -35,29 +44,26 @@ function scale(colours, values, low, high, labels) {
   };
 }
 
-/** The PMUs' angles turn together off nominal frequency, so they are shown against their mean. */
-export function relativeAngles(angles_deg) {
-  const sum = (part) => angles_deg.reduce((total, one) => total + (one === null ? 0 : part((one * Math.PI) / 180)), 0);
-  const mean_deg = (Math.atan2(sum(Math.sin), sum(Math.cos)) * 180) / Math.PI;
-  return angles_deg.map((one) => (one === null ? null : ((one - mean_deg + 540) % 360) - 180));
+function byAngle({ angle_deg }) {
+  const ends = extremes(angle_deg);
+  const widest = ends ? Math.max(-angle_deg[ends.low], angle_deg[ends.high]) : 0;
+  const limit = 10 * Math.max(1, Math.ceil(widest / 10));
+  return scale(ANGLE, angle_deg, -limit, limit, [fixed(-limit, 0, "°"), `+${limit}° from the mean`]);
+}
+
+function byFooting({ footing }) {
+  const legend = Object.entries(FOOTINGS).map(([name, { colour, label }]) => {
+    const buses = footing.filter((one) => one === name).length;
+    return buses > 0 && element("span", "", colour ? swatch(colour) : "○ ", `${count(buses)} ${label}`);
+  });
+  return { colours: footing.map((name) => FOOTINGS[name]?.colour ?? null), legend };
 }
 
 /** Each gives a colour per bus, null where its value is unknown, and a legend. */
 export const COLOURINGS = {
-  voltage: ({ vm_pu }) => scale(VOLTAGE, vm_pu, 0.88, 1.12, ["0.88", "1.12 pu"]),
-  angle({ angle_deg }) {
-    const ends = extremes(angle_deg);
-    const widest = ends ? Math.max(-angle_deg[ends.low], angle_deg[ends.high]) : 0;
-    const limit = 10 * Math.max(1, Math.ceil(widest / 10));
-    return scale(ANGLE, angle_deg, -limit, limit, [fixed(-limit, 0, "°"), `+${limit}° from the mean`]);
-  },
-  observability: ({ observability }) => ({
-    colours: observability.map((level) => OBSERVABILITY[level] ?? null),
-    legend: Object.entries(OBSERVABILITY).map(([level, colour]) => {
-      const buses = observability.filter((one) => one === level).length;
-      return element("span", "", swatch(colour), `${buses} ${level}`);
-    }),
-  }),
+  voltage: { title: "Voltage", colour: ({ vm_pu }) => scale(VOLTAGE, vm_pu, 0.88, 1.12, ["0.88", "1.12 pu"]) },
+  angle: { title: "Angle", colour: byAngle },
+  footing: { title: "Rests on", colour: byFooting },
 };
 
 export const BRANCH_STYLES = {
@@ -69,16 +75,12 @@ export const BRANCH_STYLES = {
   open: { colour: INK.text, weight: 1, dashes: [3, 5], label: "open" },
 };
 
-export function branchStyle(isOpen, flow_mw, loading_percent) {
-  if (isOpen) return "open";
-  if (flow_mw == null) return "unknown";
-  return loading_percent > 100 ? "overloaded" : loading_percent > 90 ? "heavy" : "normal";
-}
-
-export function branchLegend() {
+export function branchLegend(rings) {
   const entries = Object.values(BRANCH_STYLES).filter(({ label }) => label).map(({ colour, dashes, label }) => {
     const line = shape("path", { d: "M0 4h20", stroke: colour, "stroke-width": 2, "stroke-dasharray": dashes });
     return element("span", "", shape("svg", { width: 20, height: 8 }, line), label);
   });
-  return [element("span", "apart", "■ generator"), element("span", "", "flows in MW"), ...entries];
+  const ring = shape("svg", { width: 12, height: 12 }, shape("circle", { cx: 6, cy: 6, r: 5, fill: "none", stroke: INK.warning }));
+  const alarms = element("span", "", ring, rings ? `alarms at ${counted(rings, "place")}` : "alarm");
+  return [element("span", "apart", "■ generator"), element("span", "", "flows in MW"), entries, alarms];
 }

@@ -1,56 +1,44 @@
-// The network map's data, viewpoint and pointer. `painter.js` draws it.
+// The network map, with its pointer and its keys. `painter.js` draws it.
 
-import { standing } from "./alarms.js";
-import { COLOURINGS, branchLegend, branchStyle, relativeAngles } from "./colours.js";
-import { $, dim, element, fixed, show, signed } from "./dom.js";
+import { address, cardOf, changed, choice, go } from "./address.js";
+import { COLOURINGS, branchLegend } from "./colours.js";
+import { $, dim, element, show } from "./dom.js";
+import { fixed } from "./format.js";
+import { gridNow } from "./grid-now.js";
 import { paint } from "./painter.js";
+import { KINDS, site, thingsOf } from "./site.js";
+import { Viewpoint } from "./viewpoint.js";
 
-const MARGIN_PX = 48;
-const REACH_PX = 16;
-const MOST_ZOOM = 80;
-const MOST_STRETCH = 2.2;
-const MOST_BRANCHES_LISTED = 8;
+const [BUS_REACH_PX, BRANCH_REACH_PX, STEP_PX, CLICK_PX] = [16, 7, 60, 4];
 
 export class NetworkMap {
-  network = null;
   #canvas = $("#map canvas");
+  #viewpoint = null;
   #grid = null;
-  #view = { zoom: 1, x: 0.5, y: 0.5 };
   #places = [];
-  #hovered = null;
-  #selected = null;
+  #marked = [];
+  #pointed = null;
   #isPaintDue = false;
 
-  constructor(onSelect) {
-    this.onSelect = onSelect;
+  constructor() {
     new ResizeObserver(() => this.#repaint()).observe(this.#canvas);
-    $("#network .controls").addEventListener("change", () => this.#repaint());
-    $("#find").addEventListener("input", ({ target }) => this.#find(target));
-    $("#fit").addEventListener("click", () => this.#look({ zoom: 1, x: 0.5, y: 0.5 }));
+    $("#network .controls").addEventListener("click", ({ target }) => this.#press(target.dataset.key));
+    this.#on("keydown", (event) => !event.ctrlKey && !event.metaKey && !event.altKey && this.#press(event.key) && event.preventDefault());
     this.#followPointer();
   }
 
-  get selectedBus() {
-    return this.network?.bus[this.#selected] ?? null;
-  }
-
-  setNetwork(network) {
-    this.network = network && prepared(network);
-    this.#grid = this.#hovered = this.#selected = null;
-  }
-
-  update(status) {
-    if (!this.network) return;
-    const unknown = this.network.bus.map(() => null);
-    const { vm_pu = unknown, va_deg = unknown, sigma_pu = unknown } = status.messages.state ?? {};
-    const { observability = unknown, p_from_mw = [], loading_percent = [], open_branches } = status.on.state ?? {};
-    const open = new Set(open_branches);
-    this.#grid = {
-      ...{ vm_pu, sigma_pu, observability, p_from_mw, loading_percent },
-      angle_deg: relativeAngles(va_deg),
-      styles: this.network.branch.map((name, k) => branchStyle(open.has(name), p_from_mw[k], loading_percent[k])),
-      alarmed: new Map(standing(status).map(({ subject, severity }) => [subject, severity])),
-    };
+  /** `marked` are the subjects that the view is about. */
+  update(status, marked) {
+    const things = marked.flatMap(thingsOf);
+    const isNew = this.#viewpoint?.network !== site.network;
+    if (isNew) this.#viewpoint = new Viewpoint(this.#canvas, site.network);
+    const subjects = (list) => String(list.map(({ subject }) => subject));
+    if (isNew || subjects(things) !== subjects(this.#marked)) {
+      this.#viewpoint.lookAt(things.flatMap(({ buses }) => buses));
+      this.#pointed = null;
+    }
+    this.#marked = things;
+    this.#grid = gridNow(status);
     this.#repaint();
   }
 
@@ -59,146 +47,106 @@ export class NetworkMap {
     this.#isPaintDue = true;
     requestAnimationFrame(() => {
       this.#isPaintDue = false;
-      if (this.#grid) this.#paint();
+      if (this.#grid && this.#canvas.clientWidth) this.#paint();
     });
   }
 
   #paint() {
-    const { network } = this;
-    const { clientWidth: width, clientHeight: height } = this.#canvas;
-    const [scaleX, scaleY] = this.#scales();
-    this.#places = network.x.map((x, bus) => [
-      width / 2 + (x - this.#view.x) * scaleX,
-      height / 2 + (network.y[bus] - this.#view.y) * scaleY,
-    ]);
-    const { colours, legend } = COLOURINGS[$("[name=colouring]:checked").value](this.#grid);
-    const room_px = Math.sqrt((scaleX * scaleY) / network.bus.length);
-    const focus = this.#hovered ?? this.#selected;
-    paint(this.#canvas, { network, grid: this.#grid, places: this.#places, colours, room_px, focus });
-    show($("#map-legend"), legend, branchLegend());
-    $("#tooltip").hidden = focus === null;
-    if (focus !== null) show($("#tooltip"), this.#describe(focus));
+    const { network, scales } = this.#viewpoint;
+    const colouring = Object.hasOwn(COLOURINGS, address().colouring) ? address().colouring : "voltage";
+    const { colours, legend } = COLOURINGS[colouring].colour(this.#grid);
+    const room_px = Math.sqrt((scales[0] * scales[1]) / network.bus.length);
+    const marked = [...this.#marked, this.#pointed].filter((thing) => thing?.buses.length);
+    this.#places = this.#viewpoint.places();
+    paint(this.#canvas, { network, grid: this.#grid, places: this.#places, colours, room_px, marked });
+    show($("#colourings"), Object.entries(COLOURINGS).map(([name, { title }]) => choice(changed({ colouring: name }), name === colouring, title)));
+    show($("#map-legend"), legend, branchLegend(this.#grid.rings.length));
+    this.#canvas.classList.toggle("pointing", Boolean(this.#pointed));
+    $("#tooltip").hidden = !this.#pointed;
+    if (this.#pointed) show($("#tooltip"), this.#describe(this.#pointed));
   }
 
-  /** Pixels per unit of x and y. The layout is a diagram and not a map, so it may be stretched to fit. */
-  #scales() {
-    const width = Math.max(this.#canvas.clientWidth - 2 * MARGIN_PX, 1);
-    const height = Math.max(this.#canvas.clientHeight - 2 * MARGIN_PX, 1);
-    const { aspect } = this.network;
-    const scales = [Math.min(width, (MOST_STRETCH * height) / aspect), Math.min(height, MOST_STRETCH * width * aspect)];
-    return scales.map((scale) => scale * this.#view.zoom);
+  #describe({ kind, label, name, position }) {
+    const { vm_pu, p_from_mw, styles } = this.#grid;
+    const flow = () => (styles[position] === "open" ? "open" : fixed(p_from_mw[position], 0, " MW"));
+    return [element("b", "", `${KINDS[kind]} ${label} `), dim(name), " ", kind === "bus" ? fixed(vm_pu[position], 4, " pu") : flow()];
   }
 
-  #describe(bus) {
-    const { network } = this;
-    const grid = this.#grid;
-    const flows = network.branchesAt[bus].slice(0, MOST_BRANCHES_LISTED).map((k) => {
-      const loading = grid.loading_percent[k] == null ? "" : `, ${fixed(grid.loading_percent[k], 0)} %`;
-      const flow = grid.styles[k] === "open" ? "open" : fixed(grid.p_from_mw[k], 0, " MW") + loading;
-      const far = network.from_position[k] === bus ? network.to_position[k] : network.from_position[k];
-      return dim(`${network.branch[k]}${network.name[far] && ` (${network.name[far]})`}: ${flow}`);
-    });
-    const level = network.base_kv[bus] ? `${network.base_kv[bus]} kV` : "";
-    return [
-      [element("b", "", `Bus ${network.bus[bus]} `), dim([network.name[bus], level].filter(Boolean).join(", "))],
-      `${fixed(grid.vm_pu[bus], 4)} pu, σ ${fixed(grid.sigma_pu[bus], 4)}, ${signed(grid.angle_deg[bus], 1, "°")}`,
-      grid.observability[bus] ?? "not estimated",
-      ...flows,
-    ].map((line) => element("div", "", line));
-  }
-
-  #look(view) {
-    const within = (value, low, high) => Math.max(low, Math.min(high, value));
-    this.#view = { zoom: within(view.zoom, 1, MOST_ZOOM), x: within(view.x, 0, 1), y: within(view.y, 0, 1) };
+  /** Returns whether the key means anything. */
+  #press(key) {
+    const viewpoint = this.#viewpoint;
+    const keys = {
+      ArrowLeft: () => viewpoint.move(-STEP_PX, 0),
+      ArrowRight: () => viewpoint.move(STEP_PX, 0),
+      ArrowUp: () => viewpoint.move(0, -STEP_PX),
+      ArrowDown: () => viewpoint.move(0, STEP_PX),
+      "+": () => viewpoint.zoom(1.5),
+      "=": () => viewpoint.zoom(1.5),
+      "-": () => viewpoint.zoom(1 / 1.5),
+      0: () => viewpoint.fit(),
+      n: () => this.#step(1),
+      p: () => this.#step(-1),
+      Enter: () => this.#pointed && go(cardOf(this.#pointed.subject)),
+    };
+    const act = viewpoint && keys[key?.length === 1 ? key.toLowerCase() : key];
+    act?.();
     this.#repaint();
+    return Boolean(act);
   }
 
-  #zoomAt({ offsetX, offsetY }, factor) {
-    const { zoom, x, y } = this.#view;
-    const [scaleX, scaleY] = this.#scales();
-    const share = 1 - zoom / Math.max(1, Math.min(MOST_ZOOM, zoom * factor));
-    this.#look({
-      zoom: zoom * factor,
-      x: x + (share * (offsetX - this.#canvas.clientWidth / 2)) / scaleX,
-      y: y + (share * (offsetY - this.#canvas.clientHeight / 2)) / scaleY,
-    });
+  #step(turn) {
+    const { bus: numbers } = this.#viewpoint.network;
+    const from = (this.#pointed ?? this.#marked[0])?.buses[0] ?? (turn > 0 ? -1 : 0);
+    this.#pointed = site.things.get(`bus:${numbers.at((from + turn) % numbers.length)}`);
+    this.#viewpoint.lookAt(this.#pointed.buses);
   }
 
-  #select(bus) {
-    this.#selected = bus;
-    this.#repaint();
-    this.onSelect();
+  /** A bus, or else a branch. Of parallel circuits, the card of either bus lists all. */
+  #nearest({ offsetX: x, offsetY: y }) {
+    const { network } = this.#viewpoint;
+    const closest = (distances, reach) => distances.reduce((best, one, k) => (one < (distances[best] ?? reach) ? k : best), -1);
+    const bus = closest(this.#places.map(([busX, busY]) => Math.hypot(busX - x, busY - y)), BUS_REACH_PX);
+    if (bus >= 0) return site.things.get(`bus:${network.bus[bus]}`);
+    const fromLine = (from, k) => {
+      const [[x0, y0], [x1, y1]] = [this.#places[from], this.#places[network.to_position[k]]];
+      const along = Math.max(0, Math.min(1, ((x - x0) * (x1 - x0) + (y - y0) * (y1 - y0)) / ((x1 - x0) ** 2 + (y1 - y0) ** 2)));
+      return Math.hypot(x0 + along * (x1 - x0) - x, y0 + along * (y1 - y0) - y);
+    };
+    return site.things.get(`branch:${network.branch[closest(network.from_position.map(fromLine), BRANCH_REACH_PX)]}`) ?? null;
   }
 
-  #find(input) {
-    if (!this.network) return;
-    const { bus: numbers, name: names, x, y } = this.network;
-    const text = input.value.trim().toLowerCase();
-    let bus = numbers.findIndex((number) => String(number) === text);
-    if (bus < 0 && text) bus = names.findIndex((name) => name.toLowerCase().includes(text));
-    input.setCustomValidity(text && bus < 0 ? "No such bus" : "");
-    this.#select(bus < 0 ? null : bus);
-    const zoom = Math.sqrt(numbers.length / 25);
-    if (bus >= 0 && zoom > 1) this.#look({ zoom, x: x[bus], y: y[bus] });
-  }
-
-  #nearest({ offsetX, offsetY }) {
-    let found = null;
-    let reach = REACH_PX;
-    this.#places.forEach(([x, y], bus) => {
-      const distance = Math.hypot(x - offsetX, y - offsetY);
-      if (distance < reach) [found, reach] = [bus, distance];
-    });
-    return found;
+  #on(name, handle) {
+    const handleAndPaint = (event) => {
+      handle(event);
+      this.#repaint();
+    };
+    this.#canvas.addEventListener(name, (event) => this.#places.length && handleAndPaint(event), { passive: false });
   }
 
   #followPointer() {
-    const on = (name, handle) =>
-      this.#canvas.addEventListener(name, (event) => this.#grid && handle(event), { passive: false });
     let dragged_px = 0;
-    on("pointerdown", (event) => {
+    this.#on("pointerdown", (event) => {
       dragged_px = 0;
       this.#canvas.setPointerCapture(event.pointerId);
     });
-    on("pointermove", (event) => {
-      const { zoom, x, y } = this.#view;
-      const [scaleX, scaleY] = this.#scales();
-      const [right, down] = event.buttons ? [event.movementX, event.movementY] : [0, 0];
-      dragged_px += Math.hypot(right, down);
-      this.#hovered = event.buttons ? null : this.#nearest(event);
-      this.#look({ zoom, x: x - right / scaleX, y: y - down / scaleY });
+    this.#on("pointermove", (event) => {
+      this.#pointed = event.buttons ? null : this.#nearest(event);
+      if (!event.buttons) return;
+      dragged_px += Math.hypot(event.movementX, event.movementY);
+      this.#viewpoint.move(-event.movementX, -event.movementY);
     });
-    on("pointerleave", () => {
-      this.#hovered = null;
-      this.#repaint();
+    this.#on("pointerleave", () => (this.#pointed = null));
+    this.#on("click", (event) => {
+      const thing = dragged_px < CLICK_PX && this.#nearest(event);
+      if (thing) go(cardOf(thing.subject));
     });
-    on("click", (event) => dragged_px < 4 && this.#select(this.#nearest(event)));
-    on("dblclick", (event) => this.#zoomAt(event, 2));
-    on("wheel", (event) => {
+    const zoomAt = ({ offsetX, offsetY }, factor) =>
+      this.#viewpoint.zoom(factor, offsetX - this.#canvas.clientWidth / 2, offsetY - this.#canvas.clientHeight / 2);
+    this.#on("dblclick", (event) => zoomAt(event, 2));
+    this.#on("wheel", (event) => {
       if (!event.ctrlKey && !event.metaKey) return; // the wheel alone scrolls the page
       event.preventDefault();
-      this.#zoomAt(event, event.deltaY < 0 ? 1.25 : 0.8);
+      zoomAt(event, event.deltaY < 0 ? 1.25 : 0.8);
     });
   }
-}
-
-/** Adds what follows from the daemon's description: y from 0 to 1, and who is joined to whom. */
-function prepared(network) {
-  const aspect = network.y.reduce((most, y) => Math.max(most, y), 0);
-  const branchesAt = network.bus.map(() => []);
-  const corridors = new Map();
-  network.from_position.forEach((from, branch) => {
-    const ends = [from, network.to_position[branch]].sort((one, other) => one - other);
-    ends.forEach((bus) => branchesAt[bus].push(branch));
-    if (!corridors.has(String(ends))) corridors.set(String(ends), { ends, branches: [] });
-    corridors.get(String(ends)).branches.push(branch);
-  });
-  return {
-    ...network,
-    y: network.y.map((y) => (aspect ? y / aspect : 0.5)),
-    aspect: Math.max(aspect, 0.01),
-    branchesAt,
-    corridors: [...corridors.values()],
-    generating: new Set(network.generator_position),
-  };
 }

@@ -1,92 +1,99 @@
-// The status page: it polls the daemon while it is visible, and hands each answer to the panels.
+// The console. It polls the daemon, and draws the view that the address names.
+//
+// A view has `draw`, and `load` if it needs more than the status. `draw` gives any of: panels for `above`, `beside`
+// and `below` the map; `map`, with the subjects that are `marked` on it; `plots`; and their usual `span`.
 
-import { showAlarms } from "./alarms.js";
-import { $, show, timeOfDay } from "./dom.js";
+import { address } from "./address.js";
+import { alarmsView } from "./alarms.js";
+import { cardView } from "./card.js";
+import { getStatus, ignoreSilence } from "./daemon.js";
+import { dataView } from "./data.js";
+import { $, show } from "./dom.js";
+import { dynamicsView } from "./dynamics.js";
+import { equipmentView } from "./equipment.js";
+import { startHandling } from "./handling.js";
+import { showHeader } from "./header.js";
+import { incidentView, incidentsView } from "./incidents.js";
 import { NetworkMap } from "./map.js";
-import { setNames } from "./names.js";
-import { showLines, showTables } from "./tables.js";
-import { showTiles } from "./tiles.js";
-import { Trends } from "./trends.js";
+import { overview } from "./overview.js";
+import { chosenSpan, showPicker, startPicker } from "./picker.js";
+import { arrangePlots, refreshPlots } from "./plots.js";
+import { startSearch } from "./search.js";
+import { securityView } from "./security.js";
+import { followSite, site } from "./site.js";
 
+const VIEWS = {
+  overview,
+  incidents: incidentsView,
+  alarms: alarmsView,
+  dynamics: dynamicsView,
+  security: securityView,
+  equipment: equipmentView,
+  data: dataView,
+  card: cardView,
+  incident: incidentView,
+};
+const TABS = Object.entries(VIEWS).filter(([, view]) => view.title);
 const LARGE_GRID = 500;
-const map = new NetworkMap(() => refreshLines().catch(ignoreSilence));
-const trends = new Trends();
+const PAUSE_MS = { usual: 400, large: 1000, hidden: 3000 };
+
+const map = new NetworkMap();
 let status = null;
-let networkVersion = null;
+let drawn = null;
+let turn = 0;
+let timer = null;
 
-class Silence extends Error {}
+const chosenView = () => (Object.hasOwn(VIEWS, address().view) ? address().view : "overview");
 
-async function get(path) {
+/** A hidden page keeps only its title current. A later call overtakes one that still waits for an answer. */
+async function refresh() {
+  clearTimeout(timer);
+  const ownTurn = ++turn;
+  const isOvertaken = () => ownTurn !== turn;
   try {
-    const response = await fetch(`page/${path}`, { signal: AbortSignal.timeout(5000) });
-    if (!response.ok) throw new Error(response.statusText);
-    return await response.json();
-  } catch (cause) {
-    throw new Silence(path, { cause });
-  }
-}
-
-function ignoreSilence(error) {
-  if (!(error instanceof Silence)) throw error;
-}
-
-function showLink(name, tone, warning = "") {
-  document.body.className = name;
-  $("#link").className = `badge ${tone}`;
-  show($("#link"), name);
-  $("#banner").hidden = !warning;
-  show($("#banner"), warning);
-}
-
-function showHeader() {
-  const { time, summary, age_s, period_s, alarms } = status;
-  show($("#summary"), summary);
-  show($("#clock"), time && `${time.slice(0, 10)}  ${timeOfDay(time)} UTC`);
-  const unshelved = alarms.group_count - alarms.shelf_count;
-  document.title = unshelved ? `(${unshelved}) phasord` : "phasord";
-  if (!time) showLink("waiting", "warning", `No data has been processed yet. ${summary}.`);
-  else if (age_s > Math.max(3, 3 * period_s)) {
-    showLink("stale", "warning", `No data since ${timeOfDay(time)} UTC, so the dimmed values are old. ${summary}.`);
-  } else showLink("live", "good");
-}
-
-async function refreshStatus() {
-  try {
-    status = await get("status");
+    const answer = await getStatus().catch(ignoreSilence);
+    if (isOvertaken()) return;
+    status = answer ?? status;
+    showHeader(status, !answer, TABS, chosenView());
+    if (document.hidden) return;
+    if (!answer) return drawn && draw(drawn.view, drawn.data); // so that its ages go on growing
+    const view = VIEWS[chosenView()];
+    const [loaded] = await Promise.all([view.load?.(status), followSite(status)]);
+    if (!isOvertaken()) await refreshPlots(draw(view, { status, ...loaded }), status);
   } catch (error) {
-    showLink("lost", "critical", "The daemon does not answer. Nothing on this page is current.");
-    throw error;
+    ignoreSilence(error);
+  } finally {
+    const pace = document.hidden ? "hidden" : site.network?.bus.length > LARGE_GRID ? "large" : "usual";
+    if (!isOvertaken()) timer = setTimeout(refresh, PAUSE_MS[pace]);
   }
-  showHeader();
-  showTiles(status);
-  showAlarms(status);
-  showTables(status);
-  $("#network").hidden = status.network_version === null;
-  if (status.network_version === networkVersion) return map.update(status);
-  const version = status.network_version;
-  map.setNetwork(null);
-  map.setNetwork(await get("network"));
-  networkVersion = version;
-  setNames(map.network);
-  showTiles(status);
-  showTables(status);
-  map.update(status);
 }
 
-async function refreshLines() {
-  const bus = map.selectedBus;
-  if (status?.on.lines) showLines(status.on.lines, await get(`lines?bus=${bus ?? ""}`), bus);
+/** Returns the span of the plots. */
+function draw(view, data) {
+  const { above, beside, below, map: mapped, plots = [], span: usualSpan } = view.draw(data);
+  drawn = { view, data };
+  show($("#above"), above);
+  show($("#beside"), beside);
+  show($("#below"), below);
+  $("#network").hidden = !(mapped && site.network);
+  if (mapped && site.network) map.update(data.status, mapped.marked);
+  $("#looking").hidden = !plots.length;
+  arrangePlots(plots);
+  const latest_s = data.status.link === "live" ? data.status.time_s : data.status.now_s;
+  const span = chosenSpan(latest_s, usualSpan);
+  showPicker(span, latest_s);
+  return span;
 }
 
-async function refreshTrends() {
-  trends.add(await get(`trends?after=${trends.cursor}`));
+function onNewAddress({ oldURL }) {
+  const before = new URLSearchParams(new URL(oldURL).hash.slice(1));
+  if (["view", "subject", "incident"].some((name) => before.get(name) !== (address()[name] ?? null))) scrollTo(0, 0);
+  refresh();
 }
 
-function poll(refresh, pause_ms) {
-  const done = document.hidden ? Promise.resolve() : refresh().catch(ignoreSilence);
-  done.finally(() => setTimeout(poll, pause_ms(), refresh, pause_ms));
-}
-
-poll(refreshStatus, () => (map.network?.bus.length > LARGE_GRID ? 1000 : 400));
-poll(refreshTrends, () => 200);
-poll(refreshLines, () => (status ? 2000 : 200));
+startSearch();
+startPicker();
+startHandling(refresh);
+addEventListener("hashchange", onNewAddress);
+document.addEventListener("visibilitychange", refresh);
+refresh();

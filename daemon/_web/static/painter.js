@@ -1,7 +1,7 @@
 // Draws the network on a canvas. The more room each bus has, the more is written beside it.
 
 import { BRANCH_STYLES, INK } from "./colours.js";
-import { fixed } from "./dom.js";
+import { fixed } from "./format.js";
 
 const FONT = getComputedStyle(document.documentElement).fontFamily;
 const ROOM_FOR_NUMBERS_PX = 42;
@@ -24,7 +24,7 @@ export function paint(canvas, scene) {
   paintRings(pen, scene, radius);
   if (scene.room_px < ROOM_FOR_NUMBERS_PX) return;
   const space = new Space(buses.map((bus) => [...scene.places[bus], radius, radius]));
-  for (const bus of new Set([scene.focus ?? [], buses].flat())) labelBus(pen, scene, bus, radius, space);
+  for (const bus of new Set([...scene.marked.flatMap((thing) => thing.buses), ...buses])) labelBus(pen, scene, bus, radius, space);
   if (scene.room_px > ROOM_FOR_VALUES_PX) paintFlows(pen, scene, isSeen, space);
 }
 
@@ -40,7 +40,9 @@ class Space {
   }
 }
 
-function paintBranches(pen, { network, grid, places, focus }, radius) {
+function paintBranches(pen, { network, grid, places, marked }, radius) {
+  const focused = new Set(marked.flatMap(({ kind, position, buses }) => (kind === "branch" ? position : network.branchesAt[buses[0]])));
+  const halo = new Path2D();
   const paths = Object.fromEntries(Object.keys(BRANCH_STYLES).map((style) => [style, new Path2D()]));
   for (const { ends, branches } of network.corridors) {
     const [[x0, y0], [x1, y1]] = ends.map((bus) => places[bus]);
@@ -50,9 +52,12 @@ function paintBranches(pen, { network, grid, places, focus }, radius) {
       const aside = (index - (branches.length - 1) / 2) * radius * Math.min(0.6, 1.8 / branches.length);
       const [shiftX, shiftY] = [-alongY * aside, alongX * aside];
       const style = grid.styles[branch];
-      const path = paths[style === "normal" && ends.includes(focus) ? "focused" : style];
-      path.moveTo(x0 + shiftX, y0 + shiftY);
-      path.lineTo(x1 + shiftX, y1 + shiftY);
+      const path = paths[style === "normal" && focused.has(branch) ? "focused" : style];
+      const isMarked = marked.some(({ kind, position }) => kind === "branch" && position === branch);
+      for (const each of isMarked ? [path, halo] : [path]) {
+        each.moveTo(x0 + shiftX, y0 + shiftY);
+        each.lineTo(x1 + shiftX, y1 + shiftY);
+      }
       if (!network.is_transformer[branch] || radius < 12 || length < LENGTH_FOR_FLOW_PX) return;
       for (const along of [0.3 * length - 3.5, 0.3 * length + 3.5]) {
         const [x, y] = [x0 + shiftX + along * alongX, y0 + shiftY + along * alongY];
@@ -61,6 +66,8 @@ function paintBranches(pen, { network, grid, places, focus }, radius) {
       }
     });
   }
+  Object.assign(pen, { strokeStyle: `${INK.accent}88`, lineWidth: 8 });
+  pen.stroke(halo);
   for (const [style, { colour, weight, dashes }] of Object.entries(BRANCH_STYLES)) {
     pen.strokeStyle = colour;
     pen.lineWidth = weight * Math.max(0.7, Math.min(2, radius / 5));
@@ -116,24 +123,17 @@ function paintBuses(pen, { network, places, colours }, buses, radius) {
   }
 }
 
-/** Around the bus in focus, each bus with an alarm, and the middle of each branch with one. */
-function paintRings(pen, { network, grid, places, focus }, radius) {
-  const ring = ([x, y], colour) => {
+/** Around each bus that is marked, each bus with an alarm, and the middle of each branch with one. */
+function paintRings(pen, { grid, places, marked }, radius) {
+  const ring = (buses, colour, gap) => {
+    const [x, y] = [0, 1].map((axis) => buses.reduce((sum, bus) => sum + places[bus][axis], 0) / buses.length);
     Object.assign(pen, { strokeStyle: colour, lineWidth: 2 });
     pen.beginPath();
-    pen.arc(x, y, 1.3 * radius + 4, 0, 2 * Math.PI);
+    pen.arc(x, y, 1.3 * radius + gap, 0, 2 * Math.PI);
     pen.stroke();
   };
-  for (const [subject, severity] of grid.alarmed) {
-    const [kind, name] = subject.split(":");
-    const branch = kind === "branch" ? network.branch.indexOf(name) : -1;
-    const bus = kind === "bus" || kind === "generator" ? network.bus.indexOf(parseInt(name, 10)) : -1;
-    if (bus >= 0) ring(places[bus], INK[severity] ?? INK.dim);
-    if (branch < 0) continue;
-    const [from, to] = [places[network.from_position[branch]], places[network.to_position[branch]]];
-    ring([(from[0] + to[0]) / 2, (from[1] + to[1]) / 2], INK[severity] ?? INK.dim);
-  }
-  if (focus !== null) ring(places[focus], INK.text);
+  for (const { buses, severity } of grid.rings) ring(buses, INK[severity] ?? INK.dim, 3);
+  for (const { kind, buses } of marked) if (kind !== "branch") ring(buses, INK.accent, 7);
 }
 
 function labelBus(pen, { network, grid, places, colours, room_px }, bus, radius, space) {
