@@ -18,6 +18,7 @@ _Input = TypeVar("_Input")
 _Output = TypeVar("_Output")
 
 REGISTERED: dict[str, Callable[[Any], Any]] = {}
+URGENT: set[str] = set()
 _NAMES: dict[Callable[[Any], Any], str] = {}
 
 JOBS = Metric(
@@ -31,19 +32,23 @@ JOB_TIME = Metric(
 )
 
 
-def job(name: str) -> Callable[[Callable[[_Input], _Output]], Callable[[_Input], _Output]]:
+def job(
+    name: str, is_urgent: bool = False
+) -> Callable[[Callable[[_Input], _Output]], Callable[[_Input], _Output]]:
     """Mark a module-level function as one that workers may run.
 
     Workers and the label `task` of the metrics know it by `name`, which must therefore never change.
     A worker may be on another host, so the function must depend on its one argument alone. That
     argument and the result are built of phasord's dataclasses, named tuples and enums, numpy arrays,
-    and Python's plain values.
+    and Python's plain values. A job that `is_urgent` is brief, and does not wait behind a long one.
     """
 
     def register(function: Callable[[_Input], _Output]) -> Callable[[_Input], _Output]:
         if name in REGISTERED:
             raise ValueError(f"there is already a job named {name}")
         REGISTERED[name], _NAMES[function] = function, name
+        if is_urgent:
+            URGENT.add(name)
         return function
 
     return register

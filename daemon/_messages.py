@@ -48,11 +48,18 @@ class Publisher:
         """By topic and key, for the status page."""
         self.readers: list[Callable[[str, int, bytes], None]] = []
         """Each is given every message with its topic and time. It must neither wait nor raise."""
+        self.keepers: list[Callable[[str, Mapping[str, Any]], None]] = []
+        """Each is given the topic and the fields of what is to be kept for good. It must neither wait nor raise."""
         self._sink = sink
 
     def wants(self, topic: str) -> bool:
         """False if nobody will read the topic, so that a costly message need not be built."""
         return topic in self.topics
+
+    def keep(self, topic: str, record: Callable[[], Mapping[str, Any]]) -> None:
+        """For a record that holds more than a message can. It is built only if somebody keeps it."""
+        for keeper in self.keepers:
+            keeper(topic, record())
 
     def publish(self, topic: str, time_ns: int, fields: Mapping[str, Any], key: str = "") -> None:
         """`key` names what a message is about, where a topic has one per line or branch."""

@@ -13,18 +13,20 @@ import os
 import pickle
 import signal
 import threading
+import time
 import traceback
 from collections.abc import Callable
 from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
 
-from phasord.daemon._jobs import REGISTERED, Runner
+from phasord.daemon._jobs import REGISTERED, URGENT, Runner
 from phasord.daemon._tasks import cancel
 
 _log = logging.getLogger(__name__)
 _NICENESS = 10
 _LOOK_EVERY_S = 0.5
+_BRIEF_S = 0.3
 _HUNG_AFTER_S = 10.0  # jobs only compute, so nothing but a slow disk makes a sound one wait
 
 
@@ -84,6 +86,10 @@ class WorkerProcess:
             except _WorkerLostError:
                 return await self._attempt(name, limit_s, function, arguments)
 
+    @property
+    def is_started(self) -> bool:
+        return self._child is not None
+
     async def stop(self) -> None:
         if child := self._child:
             self._child = None
@@ -131,10 +137,12 @@ async def _ends_in_time(work: asyncio.Future[Any], child: _Child, limit_s: float
 
 
 class LocalRunner(Runner):
+    """One worker runs the jobs. Where they prove long, a second is started for the urgent ones."""
+
     def __init__(self, limit_s: float, on_failure: Callable[[str], None]) -> None:
         super().__init__()
         self._limit_s = limit_s
-        self._worker = WorkerProcess(on_failure)
+        self._worker, self._urgent_worker = WorkerProcess(on_failure), WorkerProcess(on_failure)
         self._tasks: set[asyncio.Task[None]] = set()
 
     def start(self, name: str, key: str, argument: Any) -> None:
@@ -145,15 +153,25 @@ class LocalRunner(Runner):
     async def close(self) -> None:
         await cancel(self._tasks)
         await self._worker.stop()
+        await self._urgent_worker.stop()
 
     async def _run(self, name: str, key: str, argument: Any) -> None:
-        work = asyncio.ensure_future(self._worker.run(name, self._limit_s, REGISTERED[name], argument))
+        worker = self._urgent_worker if name in URGENT and self._has_long_jobs() else self._worker
+        work = asyncio.ensure_future(worker.run(name, self._limit_s, REGISTERED[name], argument))
         try:
             await asyncio.wait([work])
         except asyncio.CancelledError:
             await cancel([work])
             raise
         self.finish(name, key, work.result)
+
+    def _has_long_jobs(self) -> bool:
+        waits_s = [
+            time.monotonic() - began_s
+            for (name, _), (began_s, _) in self.running.items()
+            if name not in URGENT
+        ]
+        return self._urgent_worker.is_started or max(waits_s, default=0.0) > _BRIEF_S
 
 
 def _serve(pipe: Connection) -> None:

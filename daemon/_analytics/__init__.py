@@ -6,6 +6,7 @@ from phasord.daemon._analytics.events.analytic import EventsAnalytic
 from phasord.daemon._analytics.events.oscillations import OscillationsAnalytic
 from phasord.daemon._analytics.frames import FramesAnalytic
 from phasord.daemon._analytics.generators import GeneratorsAnalytic
+from phasord.daemon._analytics.incidents.analytic import IncidentsAnalytic
 from phasord.daemon._analytics.lines.analytic import LinesAnalytic
 from phasord.daemon._analytics.modes.analytic import ModesAnalytic
 from phasord.daemon._analytics.parameters import ParametersAnalytic
@@ -19,6 +20,7 @@ ANALYTICS: tuple[type[Analytic], ...] = (
     GeneratorsAnalytic,
     EventsAnalytic,
     OscillationsAnalytic,
+    IncidentsAnalytic,
     ModesAnalytic,
     LinesAnalytic,
     TransformersAnalytic,

@@ -1,4 +1,4 @@
-"""Recording the frames that went into the sets: to rotating files, and in clips around critical alarms.
+"""Recording the frames that went into the sets: to rotating files, and in clips around the grave alarms.
 
 The frame path only appends to a queue. A thread of its own does the rest, so a disk that is slow or
 full costs recorded sets, which are counted, and nothing else.
@@ -126,7 +126,7 @@ class Recorder:
         if (
             self.settings.clips
             and alarm.change == "raised"
-            and alarm.severity == "critical"
+            and (alarm.severity == "critical" or alarm.kind == "incident")
             and not self._is_behind
         ):
             self._queue.append(_Trigger(self._now_ns, alarm))

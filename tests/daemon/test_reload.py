@@ -29,6 +29,8 @@ TRUTH = scaled(FILE, "7-8-2", "reactance_pu", 1.2)
 ROWS = meter_buses(FILE, accuracy_class=0.2)
 RATE, RELOAD_S, END_S = 2, 35, 75
 TOPICS = {kind.topic for kind in ANALYTICS} - {"frames"}
+PERIODIC = TOPICS - {"incidents"}
+"""An incident that has closed is not published again."""
 SETTINGS = """
 [parameters]
 apply_corrections = true
@@ -184,7 +186,7 @@ class Run:
             "branches": {name: repr(np.array(values).tolist()) for name, values in vars(branches).items()},
             "corrected": [correction[:2] for correction in live.corrections("parameters")],
             "alarms": sorted((alarm.kind, alarm.subject) for alarm in self.pipeline.alarms.standing()),
-            "fields": {topic: {k: list(m) for k, m in self.latest(topic).items()} for topic in TOPICS},
+            "fields": {topic: {k: list(m) for k, m in self.latest(topic).items()} for topic in PERIODIC},
             "rejected": [
                 (one["rejected"], one["rejected_branches"]) for one in self.latest("state").values()
             ],

@@ -1,0 +1,1 @@
+"""The `incidents` topic and its one alarm. See docs/methods/incidents.md."""

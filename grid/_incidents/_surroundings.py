@@ -1,0 +1,216 @@
+"""How the probes would answer a current that is drawn or injected anywhere near them.
+
+For the first tenth of a second the grid is linear: loads are admittances, and machines are sources behind
+their transient reactances. Every change is then a few added currents, and the probes change by those times
+the impedance matrix. A *response* is the column of the probes' changes for 1 pu of one such current.
+
+That model is wrong, most of all in its machines and loads, of which a network file says little. Each error is
+itself an unknown current, whose size follows from how far the voltage there has moved. These make the
+covariance against which an explanation is judged. So a plant whose current is metered needs no model at all.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse import csgraph
+from scipy.sparse.linalg import splu
+
+from phasord.grid._core.rows import Rows, impedance_pu, with_jumpers_lengthened
+from phasord.grid._incidents._excerpt import Placement
+from phasord.grid._network import Network
+from phasord.grid._power_flow import solve_power_flow
+from phasord.kernels._jit import Complexes, Floats, Ints
+
+_MOST_BUSES, _MOST_PROBES, _CENTRES = 500, 300, 3
+_MACHINE_REACTANCE_PU = 0.27
+"""On the machine's base: between the usual sub-transient and transient ones."""
+_MACHINE_ERROR, _LOAD_ERROR, _BRANCH_ERROR = 0.5, 0.7, 0.04
+"""Of the change of each one's current."""
+_DISPATCH_ERROR = 0.4
+"""How far each load and each plant's output may be from the file's."""
+_STRAY_PU = 0.02
+"""What may be drawn at any bus, whatever the file says."""
+_READING_ERROR = 0.02
+"""Of a reading or of its change: instrument transformers, and what is left of the filter."""
+_MISWIRED_SIGMAS, _MOST_MISWIRED = 8.0, 30
+
+
+def typical_ratings_pu(network: Network) -> Floats:
+    """Of each machine that runs. Files often give 100 MVA for every base, and 9999 MW for "no limit"."""
+    generators = network.generators
+    least_pu = np.maximum(1.1 * np.abs(generators.power_pu), 0.2)
+    stated_pu = generators.base_mva / network.base_mva
+    is_stated = (stated_pu != 1) & (stated_pu >= 0.9 * least_pu) & (stated_pu < 10 * least_pu)
+    guessed_pu = np.clip(np.nan_to_num(1.15 * generators.maximum_active_pu), least_pu, 3 * least_pu)
+    return np.where(is_stated, stated_pu, guessed_pu) * generators.in_service
+
+
+def electrical_graph(network: Network) -> sparse.csr_array:
+    """The closed branches, each as long as its impedance."""
+    branches, size = network.branches, len(network.buses)
+    ends = branches.from_position[branches.in_service], branches.to_position[branches.in_service]
+    lengths = np.abs(impedance_pu(network))[branches.in_service] + 1e-6
+    return sparse.csr_array((1 / lengths, ends), (size, size)).power(-1.0)
+
+
+class Whitened(NamedTuple):
+    """A change and the responses, in units in which the errors are independent and of size 1."""
+
+    change: Complexes
+    to_buses: Complexes
+    """Shape (probes, buses): for a current that is injected."""
+    to_generators: Complexes
+    to_ends: Complexes
+    """Shape (probes, branches, 2): for a further current into the from and the to end."""
+
+
+class Surroundings:
+    """The part of the network around the probes that moved most. The voltages beyond it are taken to stay.
+
+    `buses`, `branches` and `generators` are positions in the network. All other arrays follow their order.
+    """
+
+    def __init__(self, network: Network, placement: Placement, before_pu: Complexes, moves: Floats) -> None:
+        """`moves` ranks the probes, and is NaN for one that cannot be used."""
+        self.network, meters = network, placement.meters
+        lengthened = with_jumpers_lengthened(network)
+        self.buses = _nearest_buses(network, meters.bus_position[np.argsort(-moves)[:_CENTRES]])
+        local = np.full(len(network.buses), -1)
+        local[self.buses] = np.arange(len(self.buses))
+        ends = local[np.column_stack([network.branches.from_position, network.branches.to_position])]
+        self.branches: Ints = np.flatnonzero((ends >= 0).all(axis=1))
+        self.ends: Ints = ends[self.branches]
+        generators = network.generators
+        self.generators: Ints = np.flatnonzero(generators.in_service & (local[generators.bus_position] >= 0))
+        self.generator_buses: Ints = local[generators.bus_position[self.generators]]
+        self.machines_pu = typical_ratings_pu(network)[self.generators] / (1j * _MACHINE_REACTANCE_PU)
+
+        flow = solve_power_flow(network)
+        voltage_pu = flow.voltage_pu if flow.converged else network.buses.voltage_pu
+        power_pu = flow.generator_power_pu if flow.converged else generators.power_pu
+        self.voltage_pu: Complexes = np.where(np.abs(voltage_pu) > 0.1, voltage_pu, 1)[self.buses]
+        self.generator_current_pu = np.conj(power_pu[self.generators] / self.voltage_pu[self.generator_buses])
+        self.loads_pu = network.buses.load_pu[self.buses].conj() / np.abs(self.voltage_pu) ** 2
+        whole = lengthened.bus_admittance()[self.buses]
+        self._outward_pu = np.abs(whole) @ (local < 0)
+        diagonal = self.loads_pu + 1e-6
+        np.add.at(diagonal, self.generator_buses, self.machines_pu)
+        matrix = (whole[:, self.buses] + sparse.diags_array(diagonal)).tocsc()
+        self.impedance_pu: Complexes = splu(matrix).solve(np.eye(len(self.buses), dtype=np.complex128))
+        closed = lengthened.with_branches(in_service=np.ones(len(network.branches), np.bool_))
+        self.two_ports_pu = np.column_stack(closed.branch_admittances()).reshape(-1, 2, 2)[self.branches]
+        """As they are when closed."""
+        self.is_closed = network.branches.in_service[self.branches]
+
+        is_inside = (local[meters.bus_position] >= 0) & np.isfinite(moves) & np.isfinite(before_pu)
+        is_inside &= (meters.branch_position < 0) | np.isin(meters.branch_position, self.branches)
+        is_inside &= (placement.generator < 0) | np.isin(placement.generator, self.generators)
+        usable = np.flatnonzero(is_inside)
+        self.probes: Ints = usable[np.argsort(-moves[usable])[:_MOST_PROBES]]
+        self._respond(lengthened, placement, local)
+        self._fit_operating_point(before_pu[self.probes])
+
+    def whiten(self, change_pu: Complexes, sigma_pu: Floats, moved_pu: Floats, flowed_pu: Floats) -> Whitened:
+        """`moved_pu` is about how far each bus's voltage has moved, and `flowed_pu` each branch's current."""
+        change_pu, sigma_pu = change_pu[self.probes] * self._turn, sigma_pu[self.probes]
+        covariance = self._covariance(
+            (_LOAD_ERROR * np.abs(self.loads_pu) + self._outward_pu + _STRAY_PU) * moved_pu,
+            _MACHINE_ERROR * np.abs(self.machines_pu) * moved_pu[self.generator_buses],
+            _BRANCH_ERROR * flowed_pu,
+            0.1 * float(np.median(moved_pu)),
+        )
+        own = sigma_pu**2 + (_READING_ERROR * np.abs(change_pu)) ** 2 + 1e6 * self._is_miswired
+        factor = linalg.cholesky(covariance + np.diag(own + 1e-10), lower=True, check_finite=False)
+        columns = np.column_stack(
+            [change_pu, self._to_buses, self._to_generators, *self._to_ends.T.swapaxes(1, 2)]
+        )
+        whitened = linalg.solve_triangular(factor, columns, lower=True, check_finite=False)
+        sizes = np.cumsum([1, len(self.buses), len(self.generators), len(self.branches)])
+        change, to_buses, to_generators, *to_ends = np.split(whitened, sizes, axis=1)
+        return Whitened(change[:, 0], to_buses, to_generators, np.stack(to_ends, axis=2))
+
+    def typical_move_pu(self, change_pu: Complexes) -> float:
+        moves_pu = np.abs(change_pu[self.probes][self._is_voltage])
+        return float(np.sqrt(np.mean(moves_pu**2))) if len(moves_pu) else _STRAY_PU
+
+    def series_currents_pu(self, voltage_pu: Complexes) -> Complexes:
+        return np.asarray(np.sum(self.two_ports_pu[:, 1] * voltage_pu[self.ends], axis=1) * self.is_closed)
+
+    def end_impedances_pu(self) -> Complexes:
+        """Shape (branches, 2, 2)."""
+        return self.impedance_pu[self.ends[:, :, None], self.ends[:, None, :]]
+
+    def _respond(self, network: Network, placement: Placement, local: Ints) -> None:
+        meters, unit = placement.meters.select(self.probes), placement.generator[self.probes]
+        rows, of_network = Rows(network, meters), (unit < 0)[:, None]
+        reads_unit = unit[:, None] == self.generators
+        by_voltage = rows.phasors(network)[:, self.buses].toarray() * of_network
+        self._expected_pu = by_voltage @ self.voltage_pu + reads_unit @ self.generator_current_pu
+        by_voltage[np.arange(len(unit)), local[meters.bus_position]] -= reads_unit @ self.machines_pu
+        self._to_buses = sparse.csr_array(by_voltage) @ self.impedance_pu
+        self._to_generators = self._to_buses[:, self.generator_buses] + reads_unit
+        reads_end = rows.ends[:, (2 * self.branches[:, None] + [0, 1]).ravel()].toarray() * of_network
+        self._to_ends = reads_end.reshape(len(unit), -1, 2) - self._to_buses[:, self.ends]
+        branches = network.branches
+        ratio = (branches.tap * np.exp(1j * branches.shift_rad))[self.branches]
+        self.through = np.column_stack([1 / ratio.conj(), -np.ones(len(ratio))])
+        """Shape (branches, 2): the currents into the ends when 1 pu passes through."""
+        self._to_series = np.sum(self._to_ends * self.through, axis=2)
+        self._is_voltage = meters.is_voltage
+
+    def _covariance(
+        self, at_buses: Floats, at_generators: Floats, in_series: Floats, turn_rad: float
+    ) -> Complexes:
+        columns = np.column_stack(
+            [
+                self._to_buses * at_buses,
+                self._to_generators * at_generators,
+                self._to_series * in_series,
+                self._expected_pu * turn_rad,
+            ]
+        )
+        return np.asarray(columns @ columns.conj().T)
+
+    def _fit_operating_point(self, read_pu: Complexes) -> None:
+        """Move the file's power flow to the readings, and leave out those that nothing could explain."""
+        agreement = np.sum((self._expected_pu * read_pu.conj())[self._is_voltage])
+        self._turn = np.exp(1j * np.angle(agreement))
+        read_pu = read_pu * self._turn
+        at_buses = _DISPATCH_ERROR * (np.abs(self.loads_pu) + self._outward_pu / 10) + _STRAY_PU
+        at_generators = _DISPATCH_ERROR * (np.abs(self.generator_current_pu) + np.abs(self.machines_pu) / 10)
+        in_series = _BRANCH_ERROR * np.abs(self.series_currents_pu(self.voltage_pu)) + _STRAY_PU
+        covariance = self._covariance(at_buses, at_generators, in_series, 0.0)
+        own = (_READING_ERROR * np.abs(read_pu)) ** 2 / np.where(self._is_voltage, 4, 1) + (
+            _STRAY_PU / 10
+        ) ** 2
+        inverse, misfit = np.linalg.inv(covariance + np.diag(own)), read_pu - self._expected_pu
+        self._is_miswired = np.zeros(len(read_pu), np.bool_)
+        for _ in range(min(_MOST_MISWIRED, len(read_pu) // 4)):
+            scores = (
+                np.abs(inverse @ misfit) / np.sqrt(np.abs(inverse.diagonal()) + 1e-12) * ~self._is_miswired
+            )
+            if scores[worst := scores.argmax()] < _MISWIRED_SIGMAS:
+                break
+            self._is_miswired[worst] = True
+            inverse -= np.outer(inverse[:, worst], inverse[worst]) / inverse[worst, worst]
+        pull = inverse @ misfit
+        injected = at_buses**2 * (self._to_buses.conj().T @ pull)
+        generated = at_generators**2 * (self._to_generators.conj().T @ pull)
+        passing = in_series**2 * (self._to_series.conj().T @ pull)
+        np.add.at(injected, self.generator_buses, generated)
+        np.add.at(injected, self.ends, -passing[:, None] * self.through)
+        shift_pu = self.impedance_pu @ injected
+        self.voltage_pu = self.voltage_pu + shift_pu
+        self.generator_current_pu += generated - self.machines_pu * shift_pu[self.generator_buses]
+        self.end_currents_pu = np.einsum("bij,bj->bi", self.two_ports_pu, self.voltage_pu[self.ends])
+        """Shape (branches, 2). For an open branch, what it would carry if closing it moved no voltage."""
+        self.end_currents_pu += passing[:, None] * self.through
+        self._expected_pu = read_pu
+
+
+def _nearest_buses(network: Network, centres: Ints) -> Ints:
+    if len(network.buses) <= _MOST_BUSES:
+        return np.arange(len(network.buses))
+    distances = csgraph.dijkstra(electrical_graph(network), False, np.unique(centres), min_only=True)
+    return np.sort(np.argsort(distances)[:_MOST_BUSES])
