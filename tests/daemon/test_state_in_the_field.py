@@ -13,6 +13,7 @@ from tests.support.data import ROOT, case, case_path
 
 SITES = ROOT / "tests/data/estimation"
 DATA_KINDS = ("bad_data", "wiring_error", "topology_error")
+OTHER_TOPICS = ("lines", "parameters", "security", "oscillations", "modes", "calibration", "transformers")
 
 
 def replayed(name):
@@ -84,7 +85,7 @@ def test_a_healthy_grid_in_the_field_raises_few_alarms_besides_those_of_its_plan
         Setup(case_path(name), plant, site.equip(meter_buses(site.file)), site=site), rate=2
     )
     others = "".join(
-        f"[{topic}]\nenabled = false\n" for topic in ("lines", "parameters", "security", "oscillations")
+        f"[{topic}]\nenabled = false\n" for topic in OTHER_TOPICS
     )
     files = simulation.record(tmp_path, duration_s)
     alarms = raised(replay(files, simulation.write_site(tmp_path, settings=others), ["alarms"]))
