@@ -64,9 +64,12 @@ class VectorGroups:
             return None
         turns = self._zone_turns(trials.readings, self._rows[used], is_new[used], age_ns[used] >= _WIRING_NS)
         self._is_pending = turns[self._zone[self._structure.bus[self._rows]]] != 0
+        suggested = np.count_nonzero(turns)
         while turns.any():
             amended, doubted = self._try(trials, turns)
             if not doubted.any():
+                if amended and np.count_nonzero(turns) < suggested:
+                    self._look_ns = time_ns  # for the rest by themselves, before they are taken for clocks
                 return amended
             turns[doubted] = 0
         return None
@@ -91,8 +94,9 @@ class VectorGroups:
         far = trials.model.far_bus[failing]
         doubted[self._zone[np.append(structure.bus[failing], far[far >= 0])]] = True
         doubted &= turns != 0
-        # A current may have a fault of its own. Then the turns in doubt must explain more than they leave.
-        if (structure.branch[failing] >= 0).all() and (doubted == (turns != 0)).all():
+        # A current or a zero injection may have its own fault. The turns must then explain more than they leave.
+        are_currents = ~structure.is_voltage[failing] & (failing < structure.first_law)
+        if are_currents.all() and (doubted == (turns != 0)).all():
             doubted &= not trials.gains(trial, trials.penalty / 2)
         is_no_worse = trial.cost < trials.present_cost + TIE_SCORE + trials.penalty
         return Amended(corrections, np.flatnonzero(pardoned)) if is_no_worse else None, doubted

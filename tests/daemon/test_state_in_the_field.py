@@ -84,9 +84,7 @@ def test_a_healthy_grid_in_the_field_raises_few_alarms_besides_those_of_its_plan
     simulation = Simulation(
         Setup(case_path(name), plant, site.equip(meter_buses(site.file)), site=site), rate=2
     )
-    others = "".join(
-        f"[{topic}]\nenabled = false\n" for topic in OTHER_TOPICS
-    )
+    others = "".join(f"[{topic}]\nenabled = false\n" for topic in OTHER_TOPICS)
     files = simulation.record(tmp_path, duration_s)
     alarms = raised(replay(files, simulation.write_site(tmp_path, settings=others), ["alarms"]))
     subjects = [
