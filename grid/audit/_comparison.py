@@ -38,6 +38,7 @@ def compare_models(
     """Which value the measurements support, wherever the models differ. `audit` is that of `first`.
 
     Each value is estimated with all the errors that the audit found corrected. Most decisive first.
+    The estimates come from the audit itself, so `snapshots` and `zero_injection` are those that it was given.
     """
     ours, theirs = parameter_values(first).ravel(), _values_in_order_of(first, second).ravel()
     differing = np.flatnonzero(np.abs(theirs - ours) > _SAME * np.abs(ours) + 1e-9)

@@ -14,6 +14,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from phasord.grid._core.constrained import count_parameters, start_at
+from phasord.grid._core.deviations import deviation_sigmas
 from phasord.grid._core.snapshot_model import SnapshotModel
 from phasord.grid._core.uncertainty import ModelError
 from phasord.grid._input.errors import InputError
@@ -30,7 +31,8 @@ MOST_FINDINGS = 100
 UNLIKELY = 0.01
 """The share of sound audits that find anything, and of sound snapshots that fail the chi-square test."""
 _MOST_AMENDMENTS = 10
-_FEW_ERRORS = 2
+_FEW_ERRORS, _MOST_FAVOURED = 10, 2
+"""The search that takes the file as exact gives up at the first. It costs a tenth of that with a prior."""
 _SCREENED_SNAPSHOTS = 3
 _FAILED_COST = 1e15
 """Of a snapshot that does not converge: more than any that does."""
@@ -87,19 +89,23 @@ def study_case(
     prior = ModelError() if model_error is None else model_error if any(model_error) else None
     changes = []
     if len(voltage) > 1:
-        single = SnapshotModel(case.network, model.snapshots.select([0]), case.zero_injection, prior)
-        changes = find_passing_changes(single, model.snapshots, voltage, rules)
+        # The file's ordinary errors can feign a change but not hide one, so the cheaper exact search goes first.
+        for error in (None, prior) if prior else (None,):
+            single = SnapshotModel(case.network, model.snapshots.select([0]), case.zero_injection, error)
+            if not (changes := find_passing_changes(single, model.snapshots, voltage, rules)):
+                break
     if changes:
         model, voltage = _stack(case, estimates, {change.snapshot for change in changes})
     fit = start_at(model, voltage)
     scores = Scores(model, fit)
-    few = _few_errors(model, scores, rules) if model_error is None else None
-    if prior and few != ():
-        model = SnapshotModel(case.network, model.snapshots, case.zero_injection, prior)
-        rules = replace(rules, favoured=few or ())
-        outcome = search_with_prior(model, fit, rules, is_scaled=model_error is None)
-    else:
-        outcome = Search(model, rules).run(fit)
+    exact = Search(model, replace(rules, most_findings=_FEW_ERRORS) if prior else rules).run(fit)
+    fits = model_error is None and _fits(model, exact)
+    if not prior or (fits and (not exact.blames or _shows_ordinary_errors(model, exact))):
+        return Study(case, estimates, changes, rules, model, scores, exact)
+    if fits and len(exact.blames) <= _MOST_FAVOURED:
+        rules = replace(rules, favoured=tuple(blame.hypothesis for blame in exact.blames))
+    model = SnapshotModel(case.network, model.snapshots, case.zero_injection, prior)
+    outcome = search_with_prior(model, fit, rules, is_scaled=model_error is None)
     return Study(case, estimates, changes, rules, model, scores, outcome)
 
 
@@ -136,14 +142,17 @@ def _errors_to_save(study: Study, amendment: Amendment) -> float:
     return 0.5 if is_blamed and amendment.kind in ("open", "dead_bus") else 1.5
 
 
-def _few_errors(model: SnapshotModel, scores: Scores, rules: Rules) -> tuple[int, ...] | None:
-    """The errors with which the file would fit as an exact one, if a few will do."""
-    found: tuple[int, ...] = ()
-    while len(found) < _FEW_ERRORS and (gains := scores.gains()).max() > rules.threshold**2:
-        found += (int(gains.argmax()),)
-        scores = scores.supposing(found[-1])
-    is_unlikely = chdtrc(model.degrees_of_freedom() - len(found), scores.objective) < UNLIKELY
-    return None if is_unlikely or scores.gains().max() > rules.threshold**2 else found
+def _fits(model: SnapshotModel, outcome: Outcome) -> bool:
+    freedom = model.degrees_of_freedom() - outcome.scores.unit_count()
+    return outcome.complete and not chdtrc(freedom, outcome.scores.objective) < UNLIKELY
+
+
+def _shows_ordinary_errors(model: SnapshotModel, outcome: Outcome) -> bool:
+    """Whether even a quarter of the ordinary errors would have failed the chi-square test."""
+    sigmas = deviation_sigmas(model.network, ModelError()).ravel() / 4
+    # No single parameter may carry the verdict.
+    rises = np.clip(sigmas**2 * outcome.scores.information()[: len(sigmas)], 0, 25)
+    return bool(rises.sum() > 3 * np.sqrt(2 * model.degrees_of_freedom()))
 
 
 def _best_proposal(case: Case, estimates: list[SnapshotEstimate], price: float) -> Sequence[Amendment]:
