@@ -31,6 +31,8 @@ _BATCH_WORK, _LARGEST_BATCH = 3e4, 6
 
 
 class SnapshotModel:
+    tolerance = 1e-4
+
     def __init__(
         self,
         network: Network,
@@ -40,7 +42,6 @@ class SnapshotModel:
     ) -> None:
         self.model_error = model_error
         """Its sizes may be changed later, but not whether it is None."""
-        self.tolerance = 0.02 if model_error else 1e-4
         self.network = with_jumpers_lengthened(network)
         self.snapshots = snapshots
         self._islands = network.islands()
