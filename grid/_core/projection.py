@@ -121,6 +121,21 @@ class Projection:
         """Of the unknowns."""
         return np.maximum(self._inverse[1][self._unknowns], 0.0)
 
+    def redundancies(self) -> Floats:
+        """The diagonal of S: the share of each row's own error that shows in its residual."""
+        return self.unexplained(sparse.eye_array(self._matrix.shape[0], format="csc"))[0]
+
+    def deviations(self, target: Scalars) -> tuple[Scalars, Floats]:
+        """Those that go with `step`, and their variances."""
+        return self._solve_once(self._transposed(target))[self._deviations], self._inverse[1][self._deviations]
+
+    def draw(self, random: np.random.Generator, further_error: Floats) -> tuple[Floats, Floats]:
+        """Errors that the unknowns and the deviations could have: those of a fit of pure noise."""
+        pull = self._transposed(random.standard_normal(len(further_error)) + further_error)
+        pull[self._deviations] += random.standard_normal(len(self._deviations))
+        errors = self._solve_once(pull)
+        return errors[self._unknowns], errors[self._deviations]
+
     def undetermined(self) -> Bools:
         """The unknowns that the rows leave free: those that a fit of exact, random data gets wrong."""
         truth = np.random.default_rng(0).standard_normal(len(self._unknowns))

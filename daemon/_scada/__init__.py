@@ -1,0 +1,1 @@
+"""The live feeds of SCADA. They hand their rows to `_scada_inbox`."""
