@@ -7,16 +7,19 @@ branch. Like the field's other error models, this shares no code with the estima
 from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from phasord.grid import Network
+from phasord.grid._input.tables import write_table
 from phasord.kernels._jit import Floats
 from phasord.simulator._field_conditions import random_for
 from phasord.simulator._plant import Truth
 
-SCADA_COLUMNS = ("time", "kind", "bus", "to_bus", "circuit", "value", "sigma", "quality")
+_TABLES_KEPT = 120
+_COLUMNS = ("time", "kind", "bus", "to_bus", "circuit", "value", "sigma", "quality")
 _STEADY_SHARE = 0.9
 """Of a meter's sigma. The rest of its variance is new at each scan."""
 _BAD_SIGMAS = 8.0, 25.0
@@ -133,13 +136,28 @@ class ScadaSystem:
         return np.append(value, closed), np.pad(sigma, (0, len(closed)))
 
 
-def scada_cells(rows: Iterable[ScadaRow], start_s: int) -> list[list[object]]:
-    """For a table under `SCADA_COLUMNS`."""
-    return [
-        [
-            datetime.fromtimestamp(start_s + row.time_s, UTC).isoformat(timespec="milliseconds")[:-6] + "Z",
-            *("" if cell is None else cell for cell in row[1:]),
-            "good",
-        ]
-        for row in rows
-    ]
+def write_scada(path: Path, rows: Iterable[ScadaRow], start_s: int) -> None:
+    def cells(row: ScadaRow) -> list[object]:
+        time = datetime.fromtimestamp(start_s + row.time_s, UTC).isoformat(timespec="milliseconds")
+        return [time.replace("+00:00", "Z"), *row[1:], "good"]
+
+    with path.open("w", encoding="utf-8") as file:
+        write_table(file, _COLUMNS, map(cells, rows))
+
+
+class ScadaExport:
+    """Drops the rows in a folder as a control centre's export would: a table each second, renamed when whole."""
+
+    def __init__(self, folder: Path, start_s: int) -> None:
+        self._folder, self._start_s = folder, start_s
+        self._rows: list[ScadaRow] = []
+        self._second = 0
+
+    def add(self, time_s: float, rows: Iterable[ScadaRow]) -> None:
+        self._rows += rows
+        if self._rows and int(time_s) > self._second:
+            self._second = int(time_s)
+            unfinished = self._folder / "scan.tmp"
+            write_scada(unfinished, self._rows, self._start_s)
+            unfinished.replace(self._folder / f"scan-{self._second % _TABLES_KEPT:03d}.csv")
+            self._rows = []

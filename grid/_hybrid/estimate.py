@@ -1,14 +1,14 @@
 """A set's estimate from the PMUs, with the buses that they cannot see filled in."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from phasord.grid._hybrid.fill import Filled
-from phasord.grid._hybrid.scan import Anchor
-from phasord.grid.state._estimate import Estimate, Flows
+from phasord.grid._hybrid.scan import Anchor, Basis
+from phasord.grid.state._estimate import Estimate
 from phasord.kernels._jit import Complexes, Floats, Ints
 
 
@@ -17,8 +17,8 @@ class WholeState(NamedTuple):
 
     voltage_pu: Complexes
     sigma_pu: Floats
-    basis: Ints
-    """Per bus: values of `Basis`."""
+    least_sure: Basis
+    """Among the buses that have a voltage."""
     anchor: Anchor
     is_explained: bool
     """False from a jump that no known switching explains, until an anchor has taken it in."""
@@ -37,19 +37,12 @@ class FilledEstimate(Estimate):
     _anchor: Anchor = field(repr=False)
 
     @cached_property
-    def flows(self) -> Flows:
+    def _series(self) -> tuple[Complexes, Complexes, Complexes, Floats]:
         filled, model = self._filled, self._filled.factor.model
-        unknowns, variance, columns = filled.unknowns.copy(), filled.variance.copy(), model.structure.branch_column
-        unknowns[columns] *= self._turns[model.network.branches.from_position]
-        variance[columns] += self._anchor.current_variance_pu / model.current_unit_pu**2
-        whole = replace(
-            self._measured,
-            voltage_pu=self.voltage_pu,
-            sigma_pu=self.sigma_pu,
-            _factor=replace(filled.factor, unknown_variance=variance),
-            _unknowns=unknowns,
-        ).flows
-        measured = self._measured.flows
-        is_measured = ~np.isnan(measured.from_mva)
-        chosen = (np.where(is_measured, *pair) for pair in zip(measured, whole, strict=True))
-        return Flows(*chosen)._replace(angle_deg=whole.angle_deg)
+        branches, (_, _, measured, measured_sigma_pu) = model.network.branches, self._measured._series
+        start, end = self.voltage_pu[branches.from_position], self.voltage_pu[branches.to_position]
+        series = model.series_currents(filled.unknowns) * self._turns[branches.from_position]
+        series[np.isnan(start + end)] = np.nan
+        variance_pu = model.current_unit_pu**2 * filled.variance[model.structure.branch_column]
+        sigma_pu, is_measured = np.sqrt(variance_pu + self._anchor.current_variance_pu), measured == measured
+        return start, end, np.where(is_measured, measured, series), np.where(is_measured, measured_sigma_pu, sigma_pu)

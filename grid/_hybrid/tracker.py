@@ -83,7 +83,7 @@ class HybridTracker:
         self._jump_ns = self._waits_since_ns = 0
         self._step_pu: Complexes = np.zeros(len(zero_injection), np.complex128)
         self._sigmas: tuple[Floats, Floats] | None = None
-        self._shown: tuple[tuple[object, ...], Bools, Floats, Ints, Ints] | None = None
+        self._shown: tuple[tuple[object, ...], Bools, Floats, Ints, Basis] | None = None
 
     @property
     def anchor(self) -> Anchor | None:
@@ -224,11 +224,10 @@ class HybridTracker:
         assert self._fill
         anchor, sigma_pu = self._fill.anchor, self._sigma_of(filled)
         voltage_pu = self._voltages_of(time_ns, filled) * turns
-        is_filled, shown_sigma_pu, shown_basis, basis = self._choose(estimate, sigma_pu, np.isnan(turns))
+        is_filled, shown_sigma_pu, shown_basis, least_sure = self._choose(estimate, sigma_pu, np.isnan(turns))
         is_explained = not (filled.has_event and anchor.time_ns <= self._jump_ns)
-        self.whole = WholeState(
-            np.where(basis == Basis.NONE, np.nan, voltage_pu), sigma_pu, basis, anchor, is_explained
-        )
+        voltage_pu[np.isnan(sigma_pu)] = np.nan
+        self.whole = WholeState(voltage_pu, sigma_pu, least_sure, anchor, is_explained)
         same: dict[str, Any] = {each.name: getattr(estimate, each.name) for each in fields(Estimate)}
         same |= {"voltage_pu": np.where(is_filled, voltage_pu, estimate.voltage_pu), "sigma_pu": shown_sigma_pu}
         return FilledEstimate(
@@ -240,8 +239,8 @@ class HybridTracker:
             _anchor=anchor,
         )
 
-    def _choose(self, estimate: Estimate, sigma_pu: Floats, is_adrift: Bools) -> tuple[Bools, Floats, Ints, Ints]:
-        """The buses to fill, the sigmas and bases to show, and the bases of the whole state.
+    def _choose(self, estimate: Estimate, sigma_pu: Floats, is_adrift: Bools) -> tuple[Bools, Floats, Ints, Basis]:
+        """The buses to fill, the sigmas and bases to show, and the least sure basis of the whole state.
 
         They stay the same arrays while nothing changes, so that a message need not be serialised anew.
         """
@@ -254,7 +253,8 @@ class HybridTracker:
             basis = np.select([is_lost, is_measured], [Basis.NONE, Basis.PMU], self._fill.anchor.basis)
             is_filled = ~is_measured & (basis <= self._last_basis) & (sigma_pu <= self._max_sigma_pu)
             shown = np.select([is_measured, is_filled], [Basis.PMU, basis], Basis.NONE)
-            self._shown = inputs, is_filled, np.where(is_filled, sigma_pu, estimate.sigma_pu), shown, basis
+            least_sure = Basis(basis[basis != Basis.NONE].max(initial=Basis.PMU))
+            self._shown = inputs, is_filled, np.where(is_filled, sigma_pu, estimate.sigma_pu), shown, least_sure
         return self._shown[1:]
 
 

@@ -1,16 +1,20 @@
 """One live study, as a function of its request alone, so that any worker can run it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from phasord.grid._channels import Points
+from phasord.grid._core.uncertainty import Interval
+from phasord.grid._hybrid.scan import Draws, Scan
+from phasord.grid._hybrid.slow_fit import fit_anchor
 from phasord.grid._network import Network
 from phasord.grid._outages import Outage, with_single_outages
 from phasord.grid._power_flow import solve_power_flow
 from phasord.grid.placement import InstalledPmus
 from phasord.grid.security._continuation import Tracing, pv_curve
+from phasord.grid.security._margin_interval import margin_interval
 from phasord.grid.security._operating_point import case_from_estimate, unobserved_buses
 from phasord.grid.security._stability import Stability, assess_stability
 from phasord.grid.security._sweep import Sweep, SweepRules, advance_sweep
@@ -42,6 +46,10 @@ class Request:
     metering: Metering | None
     """None if neither it nor the switching has changed."""
     needs_planned_margin: bool
+    draws: Draws | None = None
+    """Of a state that has been filled in already."""
+    scan: Scan | None = None
+    """From which to fill in the state with assumed loads, if it has gaps."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,19 +59,33 @@ class Findings:
     sweep: Sweep | None
     weaknesses: Weaknesses | None
     planned_margin_percent: float
+    margin_percent: Interval | None = None
+    """For a state that was filled in."""
+    assumed_sigma_pu: float | None = None
+    """If this study filled it in: the largest sigma of any bus."""
 
 
 def run_study(request: Request) -> Findings:
-    network, rules, sweep = request.network, request.rules, request.sweep
+    network, voltage_pu, draws = request.network, request.voltage_pu, request.draws
+    rules, sweep, sigma_pu = request.rules, request.sweep, None
+    if request.scan and unobserved_buses(network, voltage_pu).any() and (anchor := fit_anchor(request.scan)):
+        network, draws = anchor.changes.applied_to(network), anchor.draws
+        voltage_pu = np.where(np.isnan(anchor.variance_pu), voltage_pu, anchor.voltage_pu)
+        sigma_pu = float(np.sqrt(np.fmax.reduce(anchor.variance_pu)))
+        if sweep and sweep.ranking is None:
+            sweep = replace(sweep, network=network, voltage_pu=voltage_pu)
     tracing = Tracing(rules.reactive_limits, precision=_PRECISION)
-    stability = assess_stability(network, request.voltage_pu, tracing, is_estimate=True)
-    is_observable = not unobserved_buses(network, request.voltage_pu).any()
+    stability = assess_stability(network, voltage_pu, tracing, is_estimate=True)
+    is_observable = not unobserved_buses(network, voltage_pu).any()
+    margin = stability.load_margin_percent
     return Findings(
         stability,
         is_observable,
         advance_sweep(sweep, rules) if sweep and (sweep.pending or is_observable) else None,
         _weaknesses(network, request.metering, rules.listed) if request.metering else None,
         planned_margin_percent(rules) if request.needs_planned_margin else np.nan,
+        margin_interval(network, voltage_pu, margin, draws, tracing) if draws and margin >= 0 else None,
+        sigma_pu,
     )
 
 

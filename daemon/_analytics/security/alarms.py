@@ -19,7 +19,7 @@ VOLTAGE_STABILITY = AlarmKind(
     "voltage_stability",
     "The load margin to the nose of the PV curve is under `low` per cent: by default 10, or less where the "
     "network file's own case is that tight (`phasord check` says). While the margin is unknown, an L index "
-    "over `high` raises it. The subject is `system`.",
+    "over `high` raises it. On assumed loads, the margin's whole interval must be under `low`. The subject is `system`.",
     severity="critical",
     hold_off_s=1.0,
     clear_after_s=2.0,
@@ -30,7 +30,8 @@ CONTINGENCY = AlarmKind(
     "contingency",
     "An outage would leave no solution, or break a limit by 10 % of a rating or 0.03 pu more than in the "
     "network file's own case, or has a raw RSI under `low`. The subject is the branch and `value` its RSI. "
-    "Outages with no solution in the file's case either share one `info` alarm on `system`.",
+    "Outages with no solution in the file's case either share one `info` alarm on `system`. A "
+    "ranking that rests on assumed loads raises none.",
     hold_off_s=2.0,
     clear_after_s=0.0,
     caused_by=("voltage_stability",),
@@ -62,9 +63,15 @@ class SecurityAlarms:
         """Whether an outage's alarm is pending, and should be confirmed on a fresh estimate."""
         return bool(self._contingency.pending())
 
-    def judge_stability(self, time_ns: int, stability: Stability, limit_percent: float) -> None:
+    def judge_stability(
+        self, time_ns: int, stability: Stability, limit_percent: float, at_most_percent: float | None = None
+    ) -> None:
+        """A margin that rests on assumed loads comes with its upper bound, and alarms only if that is low too."""
         watch, margin, index = self._stability, stability.load_margin_percent, stability.l_index
         rule, stands, finding = watch.rule("system"), watch.stands("system"), None
+        is_assumed = at_most_percent is not None
+        if at_most_percent is not None and not stands and margin < limit_percent and not at_most_percent < limit_percent:
+            margin = math.nan
         # A margin that has slid through the limit is no transient, so that slide counts toward the hold-off.
         since_ns, self._near_ns = self._near_ns, time_ns if margin < _NEAR_LIMIT * limit_percent else None
         if not math.isnan(margin):
@@ -73,7 +80,7 @@ class SecurityAlarms:
                 message = (
                     f"Voltage collapse is {margin:.1f} % of load ({stability.load_margin_mw:,.0f} MW) away; "
                     f"bus {stability.weakest_bus} is the weakest"
-                )
+                ) + ". This rests on assumed loads" * is_assumed
                 finding = Finding(
                     message, margin, limit_percent, since_ns, details={"bus": stability.weakest_bus}
                 )

@@ -24,6 +24,8 @@ from phasord.daemon._signals import SignalTable
 from phasord.daemon._table import AnalyticSettings, RelativePath
 from phasord.daemon._windowed import Schedule, WindowedAnalytic
 from phasord.grid import Network, solve_power_flow
+from phasord.grid._core.uncertainty import Interval
+from phasord.grid._hybrid.scan import Basis, ScadaReadings, Scan
 from phasord.grid.placement import InstalledPmus
 from phasord.grid.placement._installed import unobservable_to_estimator
 from phasord.grid.security import Stability, read_outages
@@ -81,6 +83,9 @@ class SecuritySettings(AnalyticSettings):
     reactive_limits: bool = Field(
         True, description="Keep generators within their reactive limits, for margins and violations"
     )
+    assume_loads: bool = Field(
+        True, description="Where neither PMUs nor SCADA fix a bus, let the file's loads stand in for the studies"
+    )
     excuse_planned: bool = Field(
         True, description="Do not alarm on weaknesses that the network file's own case has too"
     )
@@ -95,7 +100,7 @@ class SecurityAnalytic(WindowedAnalytic):
     topic = "security"
     settings_table = SecuritySettings
     message_fields: ClassVar[Mapping[str, str]] = MESSAGE_FIELDS
-    reads = ("grid", "state")
+    reads = ("grid", "state", "scada")
     needs: ClassVar = {"state": "it studies the state estimate, so enable [state]"}
 
     def __init__(self, context: Context, settings: SecuritySettings) -> None:
@@ -113,6 +118,10 @@ class SecurityAnalytic(WindowedAnalytic):
         self._recent = RecentStates(len(grid.network.buses), len(grid.channels.points))
         self._least_gap_s = max(1.0, len(grid.network.buses) / _BUSES_PER_SECOND)
         self._latest: GridState | None = None
+        self._phasor_pu = np.zeros(0, np.complex128)
+        self._margin: Interval | None = None
+        self._swept_pu = np.zeros(0)
+        """The magnitudes of the estimate from which the newest ranking began."""
         self.schedule = Schedule(max(settings.interval_s, self._least_gap_s), "steady")
         self._may_study = False
         self._studied_ns: int | None = None
@@ -138,11 +147,14 @@ class SecurityAnalytic(WindowedAnalytic):
         max_sigma_pu = getattr(self._context.site.analytics.get("state"), "max_sigma_pu", None)
         unseen = unobservable_to_estimator(grid.network, grid.channels, grid.zero_injection, max_sigma_pu)
         advice = installed.advise(unseen)
-        notes, details = describe_metering(grid.channels, installed.critical_pmus(), advice)
+        stand_ins = ["SCADA"] * bool(self._context.site.settings.scada)
+        stand_ins += ["assumed loads"] * self._settings.assume_loads
+        stand_in = ", or else on ".join(stand_ins)
+        notes, details = describe_metering(grid.channels, installed.critical_pmus(), advice, stand_in)
         details = {"planned_margin_percent": planned, "margin_limit_percent": limit, **details}
         if unseen.all():
             return Report("no bus can be observed", notes, details, can_compute=False)
-        if advice.unobservable:
+        if advice.unobservable and not stand_in:
             summary = "only the indices of voltage stability, at the buses that can be observed"
         return Report(summary, notes, details)
 
@@ -154,9 +166,11 @@ class SecurityAnalytic(WindowedAnalytic):
         state, self._may_study = sample.state, False
         if state is None or sample.measurements is None:
             return
-        self._latest = state
+        self._latest = state = self._filled_in(state)
+        self._phasor_pu = sample.measurements.phasor_pu
         if self._recent.take(sample.time_ns, state, sample.measurements):
-            self._may_study = not self._context.jobs.busy(study_security)
+            is_explained = state.whole is None or state.whole.is_explained
+            self._may_study = is_explained and not self._context.jobs.busy(study_security)
         if self._may_study and self._should_hurry(state):
             self.schedule.hurry(sample.time_ns)
 
@@ -172,7 +186,16 @@ class SecurityAnalytic(WindowedAnalytic):
         if self._stability is None or self._studied_ns is None:
             return ()
         is_stale = self._age_s(self._studied_ns) > 10 * max(self._settings.interval_s, self._least_gap_s)
-        return () if is_stale else series(self._stability, self._ranked, self._weaknesses)
+        return () if is_stale else series(self._stability, self._margin, self._ranked, self._weaknesses)
+
+    def _filled_in(self, state: GridState) -> GridState:
+        """With the fill's voltages at every bus if the PMUs leave a gap, and otherwise with no fill."""
+        if (whole := state.whole) is None:
+            return state
+        if not Basis.PMU < whole.least_sure <= (Basis.ASSUMED if self._settings.assume_loads else Basis.SCADA):
+            return state._replace(whole=None)
+        voltage_pu = np.where(np.isnan(whole.voltage_pu), state.voltage_pu, whole.voltage_pu)
+        return state._replace(voltage_pu=voltage_pu, sigma_pu=whole.sigma_pu)
 
     def _age_s(self, time_ns: int) -> float:
         """Rounded, because stamps at 60 frames/s are not whole nanoseconds apart."""
@@ -200,17 +223,29 @@ class SecurityAnalytic(WindowedAnalytic):
         grid, voltage_pu = self._grid, state.voltage_pu.copy()
         self._studied_ns = self.time_ns
         metering = Metering(grid.channels.points, grid.zero_injection, self._recent.working())
-        ranked = self._next_sweep(Sweep(state.network, voltage_pu))
+        network, whole, scan = state.network, state.whole, None
+        if whole:
+            network = whole.anchor.changes.applied_to(network)
+        elif self._settings.assume_loads and np.isnan(voltage_pu).any():
+            phasor_pu = np.where(state.rejected, np.nan, self._phasor_pu)
+            meters = grid.zero_injection, grid.channels.points, phasor_pu, ScadaReadings.none()
+            scan = Scan(self.time_ns, network, *meters, grid.model_error)
+        ranked = self._next_sweep(Sweep(network, voltage_pu))
+        if ranked and ranked is not self._sweep:
+            self._swept_pu = np.abs(voltage_pu)
         request = Request(
-            state.network,
+            network,
             voltage_pu,
             self._rules,
             ranked.sweep if ranked else None,
             metering if self._metering_changed(state) else None,
             needs_planned_margin=self._request is None,
+            draws=whole.anchor.draws if whole else None,
+            scan=scan,
         )
         sigma_pu = float(np.fmax.reduce(state.sigma_pu))
-        done = partial(self._take, request, self.time_ns, sigma_pu, ranked.time_ns if ranked else 0)
+        basis = whole.least_sure if whole else Basis.PMU
+        done = partial(self._take, request, self.time_ns, sigma_pu, basis, ranked.time_ns if ranked else 0)
         self._context.jobs.submit(study_security, request, done)
 
     def _next_sweep(self, fresh: Sweep) -> Ranked | None:
@@ -220,31 +255,35 @@ class SecurityAnalytic(WindowedAnalytic):
         if last.sweep.pending:
             return last
         is_old = self._age_s(last.time_ns) >= self._settings.ranking_interval_s
-        has_moved = self._recent.differs(np.abs(last.sweep.voltage_pu), 2 * _MOVED_PU)
+        has_moved = self._recent.differs(self._swept_pu, 2 * _MOVED_PU)
         may_repeat = self._age_s(last.time_ns) >= _LEAST_RANKING_GAP_S or self._alarms.awaits_ranking()
         return Ranked(self.time_ns, fresh) if is_old or (has_moved and may_repeat) else None
 
     def _take(
-        self, request: Request, estimate_ns: int, sigma_pu: float, sweep_ns: int, found: Findings
+        self, request: Request, estimate_ns: int, sigma_pu: float, basis: Basis, sweep_ns: int, found: Findings
     ) -> None:
+        if found.assumed_sigma_pu is not None:
+            sigma_pu, basis = found.assumed_sigma_pu, Basis.ASSUMED
+        self._margin, is_assumed = found.margin_percent, basis == Basis.ASSUMED
         if request.needs_planned_margin:
             self._limit_percent = self._alarms.margin_limit_percent(found.planned_margin_percent)
         if request.metering and found.weaknesses:
             self._working, self._weaknesses = request.metering.working, found.weaknesses
         self._request, self._stability = request, found.stability
-        self._alarms.judge_stability(self.time_ns, found.stability, self._limit_percent)
+        at_most_percent = self._margin.high if self._margin and is_assumed else None
+        self._alarms.judge_stability(self.time_ns, found.stability, self._limit_percent, at_most_percent)
         if not found.is_observable:
             self._sweep = self._ranked = None
         elif found.sweep:
             self._keep(Ranked(sweep_ns, found.sweep))
-        self._alarms.judge_outages(self.time_ns, self._sweep.sweep if self._sweep else None)
+        self._alarms.judge_outages(self.time_ns, self._sweep.sweep if self._sweep and not is_assumed else None)
         margins = [[getattr(found.stability, quantity)] for quantity in _MARGINS.quantities]
         self._context.signals.publish(_MARGINS, estimate_ns, np.array(margins, np.float64))
         publisher = self._context.publisher
         fields: dict[str, Any] = message(
             found.stability, self._ranked, self._weaknesses, self._grid.channels, publisher.format_time
         )
-        trust = {"sigma_pu": sigma_pu, "margin_limit_percent": self._limit_percent}
+        trust = {"sigma_pu": sigma_pu, "basis": basis.name.lower(), "margin_limit_percent": self._limit_percent, "load_margin_interval_percent": self._margin and self._margin._asdict()}
         publisher.publish(self.topic, estimate_ns, fields | trust)
 
     def _keep(self, ranked: Ranked) -> None:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, get_args
 
 from phasord.daemon._metrics import Metric, Series
 from phasord.grid import ChannelMap
+from phasord.grid._core.uncertainty import Interval
 from phasord.grid._wording import counted, listed
 from phasord.grid.placement import Advice
 from phasord.grid.security import Stability
@@ -18,8 +19,10 @@ _MOST_CRITICAL = 200
 MESSAGE_FIELDS = {
     "time": "That of the estimate from which the indices and margins come",
     "sigma_pu": "The largest of that estimate's buses",
+    "basis": "The least sure thing that any of its buses rests on: `pmu`, `scada` or `assumed` loads",
     "reason": "Why the margins or the ranking are null; otherwise null",
     "load_margin_percent": "How far all load, with generation, can grow before the nose of the PV curve",
+    "load_margin_interval_percent": "Its `value`, `low` and `high` at 95 %, unless the basis is `pmu`",
     "load_margin_mw": "The same in MW",
     "margin_limit_percent": "The margin under which `voltage_stability` is raised",
     "weakest_bus": "The bus whose voltage falls most on the way to that nose",
@@ -52,6 +55,12 @@ MARGIN = Metric(
 )
 MARGIN_WATTS = Metric(
     "phasord_load_margin_watts", "gauge", "Load growth that is left before voltage collapse."
+)
+MARGIN_BOUNDS = Metric(
+    "phasord_load_margin_bound_ratio",
+    "gauge",
+    "The load margin's 95 % interval, while it rests on SCADA or assumed loads.",
+    ("bound",),
 )
 L_INDEX = Metric(
     "phasord_l_index", "gauge", "The highest L index of any observed bus; 1 at voltage collapse."
@@ -107,7 +116,12 @@ def message(
     }
 
 
-def series(stability: Stability, ranked: Ranked | None, weaknesses: Weaknesses) -> Iterator[Series]:
+def series(
+    stability: Stability, margin: Interval | None, ranked: Ranked | None, weaknesses: Weaknesses
+) -> Iterator[Series]:
+    if margin:
+        yield MARGIN_BOUNDS.one(margin.low / 100, bound="low")
+        yield MARGIN_BOUNDS.one(margin.high / 100, bound="high")
     yield MARGIN.one(stability.load_margin_percent / 100)
     yield MARGIN_WATTS.one(stability.load_margin_mw * 1e6)
     yield L_INDEX.one(stability.l_index)
@@ -122,9 +136,9 @@ def series(stability: Stability, ranked: Ranked | None, weaknesses: Weaknesses) 
 
 
 def describe_metering(
-    channels: ChannelMap, critical: Mapping[int, tuple[int, ...]], advice: Advice
+    channels: ChannelMap, critical: Mapping[int, tuple[int, ...]], advice: Advice, stand_in: str
 ) -> tuple[tuple[str, ...], dict[str, Any]]:
-    """The notes and details of `phasord check`."""
+    """The notes and details of `phasord check`. `stand_in` is what fills unobservable buses, if anything."""
     critical_pmus, notes = _critical_fields(channels, critical), []
     if advice.next_pmus:
         bus, regained, relieved = advice.next_pmus[0]
@@ -138,8 +152,9 @@ def describe_metering(
     if advice.unobservable:
         count, least = len(advice.completion), advice.completion_lower_bound
         proof = "the fewest possible" if count == least else f"no fewer than {least:,} can"
+        outcome = f"rest on {stand_in} at" if stand_in else "cannot be studied with"
         notes.append(
-            "margins and outages cannot be studied with "
+            f"margins and outages {outcome} "
             f"{counted(len(advice.unobservable), 'unobservable bus', 'es')}; "
             f"{counted(count, 'more PMU')} would cover the grid ({proof}), at {listed(advice.completion)}"
         )
