@@ -1,1 +1,1 @@
-"""The live feeds of SCADA. They hand their rows to `_scada_inbox`."""
+"""Where SCADA rows come from: a folder, a Redis stream or a replay. All go to `_scada_inbox`."""

@@ -13,6 +13,7 @@ from phasord.daemon._analytics.state.names import ChannelNames
 from phasord.daemon._jobs import job
 from phasord.daemon._metrics import Metric, Series
 from phasord.daemon._scada_inbox import OWNER
+from phasord.daemon._settings.scada import ScadaSettings
 from phasord.daemon._site import Grid
 from phasord.grid import Measurements
 from phasord.grid._core.live import LiveGrid
@@ -182,3 +183,18 @@ def bases(estimate: Estimate) -> np.ndarray:
 def basis_series(estimate: Estimate) -> Iterable[Series]:
     for name, count in zip(BASES, np.bincount(bases(estimate), minlength=len(BASES)), strict=True):
         yield BASIS.one(count, basis=name or "none")
+
+
+def describe_fill(scada: ScadaSettings | None, assume_loads: bool, unseen: int) -> tuple[str, ...]:
+    """For `phasord check`."""
+    buses = counted(unseen, "unobservable bus", "es")
+    if scada is None:
+        if assume_loads:
+            return (f"the network file's loads stand in at the {buses}",)
+        return (f"a [scada] table or `assume_loads = true` would fill the {buses}",) * bool(unseen)
+    places = " and ".join(scada.feeds.values()) or "a replay only, as [scada] has no `folder` or `stream`"
+    rest = "the network file's loads stand in" if assume_loads else "they stay null"
+    notes = [f"SCADA from {places} fills the {buses}; where it does not reach, {rest}"]
+    if scada.folder and not scada.folder.is_dir():
+        notes.append(f"the SCADA folder {scada.folder} does not exist yet")
+    return tuple(notes)
