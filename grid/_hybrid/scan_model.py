@@ -17,9 +17,14 @@ from phasord.grid._core.uncertainty import LEAST_ERROR, UNREPORTED_CLOCK_RAD, Mo
 from phasord.grid._hybrid.assumptions import assume
 from phasord.grid._hybrid.scan import ScadaReadings, Scan
 from phasord.grid._network import Network
-from phasord.kernels._jit import Bools, Complexes, Floats
+from phasord.kernels._jit import Bools, Complexes, Floats, Ints
 
+SCALE_SIGMAS = np.array([0.5, 0.5, 1.0])
+"""Three *scales* move many readings at once: the growth of all assumed loads; that of all assumed generation;
+and how far all current transformers read low and lead at a light load, as a multiple of what is usual."""
 LEFT_OUT_FACTOR = 1e4
+_DOUBTED_FACTOR = 4.0
+"""An assumed injection that does not fit is only widened. Nothing else may hold its bus."""
 _SILENT_SIGMA_PU = 100.0
 """Of an assumed injection that is not wanted. It keeps the variance of an unseen bus finite, and huge."""
 _FREED_FACTOR = 100.0
@@ -37,8 +42,9 @@ class ScanModel(SnapshotModel):
         in_use = scada.meters.select(read)
         unread = ~(scan.zero_injection | _has_injection(network, in_use)) & network.buses.in_service
         self.assumptions = assume(network, unread, scan.carried.held if scan.carried else None, scan.time_ns)
+        of_phasors, phasor_values, by_light_load = _polar(scan, self.phasor_points)
         runs = (
-            _polar(scan, self.phasor_points),
+            (of_phasors, phasor_values),
             (Meters.at(powers, idle, sigma_pu=hidden_load_pu(network)), np.zeros(len(idle))),
             (in_use, scada.value_pu[read]),
             self.assumptions[:2],
@@ -51,8 +57,10 @@ class ScanModel(SnapshotModel):
         self.is_silent: Bools = np.zeros_like(self.is_out)
         """An assumed injection that the meters make needless."""
         self.is_freed: Bools = np.zeros(len(network.branches), np.bool_)
-        self.scales: Floats = np.zeros(2)
-        """By how much all assumed loads, and all assumed generation, have grown."""
+        self.scales: Floats = np.zeros(len(SCALE_SIGMAS))
+        self.by_scale: Floats = np.zeros((len(SCALE_SIGMAS), len(self.meters)))
+        """How each reading moves with each scale."""
+        self.by_scale[:2, self.assumed], self.by_scale[2, self.phasors] = self.assumptions.by_scale, by_light_load
         self.widening = 1.0
         """Of the assumed injections' sigmas."""
         none = np.zeros(len(network.buses), np.bool_)
@@ -60,11 +68,10 @@ class ScanModel(SnapshotModel):
 
     def reload(self) -> None:
         """Call it after changing what is left out or assumed."""
-        value_pu, sigma_pu = self._given_pu.copy(), self.meters.errors.floor_pu.copy()
-        value_pu[self.assumed] += self.scales @ self.assumptions.by_scale
-        sigma_pu[self.assumed] *= self.widening
-        # A phasor's two rows go out together, and its angle's weight follows its size's sigma.
-        sigma_pu = np.where(self.is_out, LEFT_OUT_FACTOR * sigma_pu, sigma_pu)
+        value_pu = self._given_pu + self.scales @ self.by_scale
+        factors = np.where(self.is_out, LEFT_OUT_FACTOR, 1)
+        factors[self.assumed] = self.widening * np.minimum(factors[self.assumed], _DOUBTED_FACTOR)
+        sigma_pu = self.meters.errors.floor_pu * factors
         sigma_pu[self.is_silent] = _SILENT_SIGMA_PU
         self.load(replace(self.snapshots, value_pu=value_pu[None], sigma_pu=sigma_pu[None]))
 
@@ -103,8 +110,8 @@ def _has_injection(network: Network, meters: Meters) -> Bools:
     return np.asarray((active > 0) & (reactive > 0))
 
 
-def _polar(scan: Scan, chosen: np.ndarray) -> tuple[Meters, Floats]:
-    """A mean has lost its noise, so the phasors weigh by their classes."""
+def _polar(scan: Scan, chosen: Ints) -> tuple[Meters, Floats, Floats]:
+    """The rows, their values, and the cure of their common error. A mean weighs by class, as its noise is gone."""
     meters = Meters.of_points(scan.network, scan.points).with_typical_ratings(scan.network).select(chosen)
     phasor_pu, errors = scan.phasor_pu[chosen], meters.errors
     size_pu = np.maximum(np.abs(phasor_pu), np.fmin(_LEAST_PHASOR_PU, 0.05 * errors.rating_pu))
@@ -117,4 +124,6 @@ def _polar(scan: Scan, chosen: np.ndarray) -> tuple[Meters, Floats]:
     across_pu = size_pu * np.sqrt(angle**2 + noise**2 + UNREPORTED_CLOCK_RAD**2)
     radius_pu = np.maximum(np.abs(phasor_pu), 10 * sizes.errors.floor_pu)
     angles = Meters.at(sizes.quantity + 1, *places, across_pu / radius_pu)
-    return sizes + angles, np.append(np.abs(phasor_pu), np.angle(phasor_pu))
+    bias = errors.light_load_bias(size_pu)
+    values = np.append(np.abs(phasor_pu), np.angle(phasor_pu))
+    return sizes + angles, values, -np.append(bias.real * np.abs(phasor_pu), bias.imag)

@@ -31,10 +31,10 @@ from phasord.grid._hybrid.scan import (
     ScadaReadings,
     Scan,
 )
-from phasord.grid._hybrid.scan_model import LEFT_OUT_FACTOR, ScanModel, expected_readings
+from phasord.grid._hybrid.scan_model import LEFT_OUT_FACTOR, SCALE_SIGMAS, ScanModel, expected_readings
 from phasord.grid._network import Network
 from phasord.grid._topology import around
-from phasord.kernels._jit import Bools, Complexes, Floats
+from phasord.kernels._jit import Bools, Complexes, Floats, Ints
 
 BAD_SCORE = 4.0
 _GOOD_AGAIN_SCORE = 3.0
@@ -46,7 +46,6 @@ _SHORT_STEP_PU, _SETTLED_STEP_PU = 0.02, 3e-4
 _SEEN_SIGMA_PU = 0.03
 """A bus that the meters alone fix this well rests on them."""
 _CRITICAL_SHARE = 1e-4
-_SCALE_SIGMA = 0.5
 _WIDENINGS, _ERROR_SCALES = (0.5, 4.0), (0.3, 4.0)
 _PRIOR_WEIGHT = 3.0
 """The ordinary sizes count as much as this many redundant readings."""
@@ -150,14 +149,13 @@ class _Fit:
         model.is_silent[model.assumed] = ~is_needed[model.assumptions.meters.bus_position]
 
     def _move_scales(self, projection: Projection, residual: Floats) -> tuple[Floats, Floats, Floats]:
-        """Take the best step in the two scales. Returns the residuals then, and the scales' columns and covariance."""
-        model, columns = self.model, np.zeros((len(residual), 2))
-        columns[model.assumed] = (model.assumptions.by_scale * model.row_weights[0, model.assumed]).T
-        if model.is_silent[model.assumed].all():
-            return residual, columns, np.eye(2)
-        unexplained = np.array([projection.remainder(column) for column in columns.T])
-        covariance = np.linalg.inv(unexplained @ columns + np.eye(2) / _SCALE_SIGMA**2)
-        change = -covariance @ (unexplained @ residual + model.scales / _SCALE_SIGMA**2)
+        """Take the best step in the scales. Returns the residuals then, and the scales' columns and covariance."""
+        model, count = self.model, len(self.model.meters)
+        columns = np.zeros((len(residual), len(SCALE_SIGMAS)))
+        columns[:count] = (model.by_scale * model.row_weights[0, :count] * ~model.is_silent).T
+        unexplained = np.array([projection.remainder(column) if column.any() else column for column in columns.T])
+        covariance = np.linalg.inv(unexplained @ columns + np.diag(SCALE_SIGMAS**-2))
+        change = -covariance @ (unexplained @ residual + model.scales / SCALE_SIGMAS**2)
         model.scales = model.scales + change
         return residual + columns @ change, columns, (covariance + covariance.T) / 2
 
@@ -177,8 +175,8 @@ class _Fit:
         model, network = self.model, self.model.network
         bus, sizes = model.meters.bus_position, np.abs(judged.scores)
         is_back = model.is_out & (sizes < _GOOD_AGAIN_SCORE)
-        is_back[model.phasors] = False
-        is_assuming = ~(model.is_silent | model.is_out)[model.assumed]
+        is_back[model.phasors] = is_back[model.assumed] = False
+        is_assuming = ~model.is_silent[model.assumed]
         near_assumed = around(network, bus[model.assumed][is_assuming], 2)
         row_scores = np.where(model.is_out | (sizes < BAD_SCORE), 0, sizes)
         row_scores[model.phasors] *= ~near_assumed[bus[model.phasors]] & (len(model.scada_points) > 0)
@@ -205,7 +203,7 @@ class _Fit:
         return has_changed
 
     def _conclude(self, voltage_pu: Complexes, projection: Projection, judged: _Judged, spread: Floats) -> Anchor:
-        """`spread` has two columns: how the weighted readings move with one sigma of the scales."""
+        """`spread` says how the weighted readings move with one sigma of each scale."""
         scan, model, network = self._scan, self.model, self.model.network
         voltage_pu = np.where(model.energised, voltage_pu, 0)
         priors = model.prior_sigmas(network)
@@ -253,7 +251,7 @@ class _Fit:
         islands, meters = self.model.network.islands(), self.model.meters
         return np.isin(islands, islands[meters.bus_position[meters.quantity == Quantity.VA]])
 
-    def _basis(self) -> Floats:
+    def _basis(self) -> Ints:
         """An unseen bus rests on SCADA still if all that is assumed around it was last read by SCADA."""
         model = self.model
         at = model.assumptions.meters.bus_position[~model.is_silent[model.assumed]]
@@ -273,7 +271,7 @@ class _Fit:
         return HeldInjections(*(np.where(is_read, *pair) for pair in zip(now, scan.carried.held, strict=True)))
 
 
-def _worst_nearby(network: Network, bus: np.ndarray, of_rows: Floats, of_branches: Floats) -> tuple[Bools, Bools]:
+def _worst_nearby(network: Network, bus: Ints, of_rows: Floats, of_branches: Floats) -> tuple[Bools, Bools]:
     """The rows and branches whose score is above 0, and the highest within two branches."""
     start, end = network.branches.from_position, network.branches.to_position
     # Rows that only check each other tie. Just one of them may go.
@@ -299,7 +297,7 @@ def _better_scale(scale: float, residuals: Floats, shares: Floats, limits: tuple
 
 def _draw(projection: Projection, spread: Floats, voltage_pu: Complexes, priors: Floats) -> Draws:
     random = np.random.default_rng(0)
-    pairs = [projection.draw(random, spread @ random.standard_normal(2)) for _ in range(_DRAWS)]
+    pairs = [projection.draw(random, spread @ random.standard_normal(len(SCALE_SIGMAS))) for _ in range(_DRAWS)]
     steps, deviations = (np.array(part) for part in zip(*pairs, strict=True))
     return Draws(
         (voltage_pu * (steps[:, 1::2] + 1j * steps[:, ::2])).astype(np.complex64),

@@ -156,6 +156,6 @@ def trial(network, name, seed):
         options |= {"scada": None, "assume_loads": True, "conditions": WRONG_FILE}
         options["plant"] = lambda true: SteadyPlant(off_the_file(true, seed), seed=seed, reactive_limits=True)
         start_s, duration_s = 3.0, 1.0
-    run = HybridRun(network, seed, **options)
+    run = HybridRun(network, seed, **{"rate": 5, **options})
     run.steps(start_s)
     return run.steps(duration_s), run
