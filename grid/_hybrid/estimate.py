@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from phasord.grid._hybrid.fill import Filled
-from phasord.grid._hybrid.scan import Anchor, Basis
+from phasord.grid._hybrid.scan import Anchor, Basis, Scan
 from phasord.grid.state._estimate import Estimate
 from phasord.kernels._jit import Complexes, Floats, Ints
 
@@ -19,7 +19,9 @@ class WholeState(NamedTuple):
     sigma_pu: Floats
     least_sure: Basis
     """Among the buses that have a voltage."""
+    scan: Scan
     anchor: Anchor
+    """Fitted to that scan."""
     is_explained: bool
     """False from a jump that no known switching explains, until an anchor has taken it in."""
 

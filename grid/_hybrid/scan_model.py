@@ -97,7 +97,7 @@ def expected_readings(network: Network, scada: ScadaReadings, voltage_pu: Comple
     if len(read):
         meters, none = scada.meters.select(read), np.zeros(len(network.buses), np.bool_)
         model = SnapshotModel(network, as_snapshot(meters, scada.value_pu[read]), none)
-        misses = model.weighted_residuals(voltage_pu[None])[0] * meters.errors.floor_pu
+        misses = model.weighted_residuals(np.where(voltage_pu == 0, 1e-9, voltage_pu)[None])[0] * meters.errors.floor_pu
         expected_pu[read] = scada.value_pu[read] - misses
     return expected_pu
 

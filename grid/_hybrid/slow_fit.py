@@ -10,14 +10,15 @@ out, and a branch is freed of its prior. A row that fits again comes back. A pha
 real meters alone contradict it, and then only from this fit.
 """
 
-from typing import NamedTuple
+from dataclasses import replace
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from phasord.grid._core.meters import Quantity
+from phasord.grid._core.meters import Meters, Quantity
 from phasord.grid._core.projection import Projection
 from phasord.grid._core.rows import impedance_pu
-from phasord.grid._core.uncertainty import ModelError
+from phasord.grid._core.uncertainty import InstrumentErrors, ModelError
 from phasord.grid._hybrid.assumptions import FILE_SPREAD, typical_load_pu
 from phasord.grid._hybrid.conventions import find_conventions
 from phasord.grid._hybrid.scan import (
@@ -56,21 +57,39 @@ _OPEN_ADMITTANCE = 0.1
 
 def fit_anchor(scan: Scan) -> Anchor | None:
     """None if there is no PMU voltage to give the angle, or the fit does not converge."""
+    fit = _converged_fit(scan)
+    return fit.anchor if fit else None
+
+
+def kept_rows(scan: Scan) -> tuple[Meters, Floats, Ints] | None:
+    """The rows that the fit rests on, less the zero injections: their meters, values and SCADA points, or -1."""
+    if (fit := _converged_fit(scan)) is None:
+        return None
+    model = fit.model
+    is_kept, points = ~(model.is_out | model.is_silent), np.full(len(model.meters), -1)
+    is_kept[model.assumed], is_kept[model.idle] = ~model.is_silent[model.assumed], False
+    points[model.scada] = model.scada_points
+    meters = replace(model.meters, errors=InstrumentErrors.absolute(model.snapshots.sigma_pu[0]))
+    return meters.select(is_kept), model.snapshots.value_pu[0, is_kept], points[is_kept]
+
+
+def _converged_fit(scan: Scan) -> "_Fit | None":
+    """From the last fit's state. Failing that, from a rough one that the phasors and the file give."""
     with np.errstate(all="ignore"):  # a diverging iteration overflows
-        warm = scan.carried.voltage_pu if scan.carried else None
-        if warm is not None and (anchor := _fit_from(scan, np.where(warm == 0, 1, warm), scan.network)):
-            return anchor
-        rough = _Fit(scan, ScadaReadings.none())
-        anchor = rough.run(rough.model.flat_start()[0]) or rough.run(scan.network.buses.voltage_pu)
+        if scan.carried and (fit := _fit_from(scan, scan.carried.voltage_pu, scan.network)):
+            return fit
+        unread = scan.scada._replace(value_pu=scan.scada.value_pu + np.nan)
+        rough = _Fit(scan, unread)
+        flat_pu = rough.model.flat_start()[0]
+        found = rough.run(flat_pu) or _Fit(scan, unread).run(scan.network.buses.voltage_pu)
         if np.isnan(scan.scada.value_pu).all():
-            return anchor and _Fit(scan, scan.scada).run(np.where(anchor.voltage_pu, anchor.voltage_pu, 1))
-        if anchor is None:
-            return _Fit(scan, scan.scada).run(rough.model.flat_start()[0])
-        start_pu = np.where(anchor.voltage_pu == 0, 1, anchor.voltage_pu)
-        return _fit_from(scan, start_pu, anchor.changes.applied_to(scan.network))
+            return found
+        if found is None:
+            return _Fit(scan, scan.scada).run(flat_pu)
+        return _fit_from(scan, found.anchor.voltage_pu, found.anchor.changes.applied_to(scan.network))
 
 
-def _fit_from(scan: Scan, start_pu: Complexes, network: Network) -> Anchor | None:
+def _fit_from(scan: Scan, start_pu: Complexes, network: Network) -> "_Fit | None":
     expected_pu = expected_readings(network, scan.scada, start_pu)
     conventions = find_conventions(network, scan.scada, expected_pu)
     value_pu = scan.scada.value_pu.copy()
@@ -101,14 +120,18 @@ class _Judged(NamedTuple):
 
 
 class _Fit:
+    anchor: Anchor
+    """Once `run` has converged."""
+
     def __init__(self, scan: Scan, scada: ScadaReadings, conventions: tuple[Convention, ...] = ()) -> None:
         self._scan, self._conventions = scan, conventions
         self._error_scale = scan.carried.error_scale if scan.carried else 1.0
         self.model = ScanModel(scan, scada, self._model_error())
         self._is_seen: Bools = np.ones(len(scan.network.buses), np.bool_)
 
-    def run(self, start_pu: Complexes) -> Anchor | None:
+    def run(self, start_pu: Complexes) -> Self | None:
         model, meters = self.model, self.model.meters
+        start_pu = np.where(start_pu == 0, 1, start_pu)
         is_angle = meters.quantity == Quantity.VA
         if not is_angle.any():
             return None
@@ -129,7 +152,8 @@ class _Fit:
                 has_changed = count < _LAST_JUDGED_STEP and (self._sort_out(judged) | self._resize(judged))
                 if length < _SETTLED_STEP_PU and not has_changed:
                     spread = scale_columns @ np.linalg.cholesky(scale_covariance)
-                    return self._conclude(voltage_pu[0], projection, judged, spread)
+                    self.anchor = self._conclude(voltage_pu[0], projection, judged, spread)
+                    return self
             model.reload()
         return None
 
@@ -232,7 +256,7 @@ class _Fit:
             changes=changes,
             phasor_pu=scan.phasor_pu,
             disputed=disputed,
-            expected_pu=expected_readings(fitted, scan.scada, np.where(model.energised, voltage_pu, 1)),
+            expected_pu=expected_readings(fitted, scan.scada, voltage_pu),
             scores=scores,
             conventions=self._conventions,
             open_branches=np.flatnonzero(

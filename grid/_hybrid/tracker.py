@@ -47,6 +47,7 @@ _DISTURBED_SPREAD = 0.2
 class _Pending(NamedTuple):
     due_ns: int
     model: Equations
+    scan: Scan
     anchor: Anchor
 
 
@@ -117,7 +118,7 @@ class HybridTracker:
         return self._conclude(time_ns, estimate, filled, turns)
 
     def next_scan(self, time_ns: int, scada: ScadaPoints | None, may_start: bool = True) -> Scan | None:
-        """Call it after `fill`. Give what it returns to `fit_anchor`, and the result to `offer`."""
+        """Call it after `fill`. Give what it returns to `fit_anchor`, and both to `offer`."""
         if (tick := time_ns // _TICK_NS) == self._tick:
             return None
         self._tick, self._first_ns = tick, self._first_ns or time_ns
@@ -141,9 +142,9 @@ class HybridTracker:
             self.carried,
         )
 
-    def offer(self, anchor: Anchor | None) -> None:
+    def offer(self, scan: Scan, anchor: Anchor | None) -> None:
         if anchor:
-            self._pending = _Pending(anchor.time_ns + self._delay_ns, self._scanned_model, anchor)
+            self._pending = _Pending(anchor.time_ns + self._delay_ns, self._scanned_model, scan, anchor)
             self.carried = anchor.carried
 
     def _is_due(self, time_ns: int, scada: ScadaPoints | None) -> bool:
@@ -198,6 +199,7 @@ class HybridTracker:
 
     def _take_over(self, pending: _Pending) -> Fill:
         self._fill = Fill(self._equations, pending.model, pending.anchor)
+        self._scan = pending.scan
         self._pending, self._reference_pu, self._sigmas = None, self._fill.reference_pu, None
         return self._fill
 
@@ -227,7 +229,7 @@ class HybridTracker:
         is_filled, shown_sigma_pu, shown_basis, least_sure = self._choose(estimate, sigma_pu, np.isnan(turns))
         is_explained = not (filled.has_event and anchor.time_ns <= self._jump_ns)
         voltage_pu[np.isnan(sigma_pu)] = np.nan
-        self.whole = WholeState(voltage_pu, sigma_pu, least_sure, anchor, is_explained)
+        self.whole = WholeState(voltage_pu, sigma_pu, least_sure, self._scan, anchor, is_explained)
         same: dict[str, Any] = {each.name: getattr(estimate, each.name) for each in fields(Estimate)}
         same |= {"voltage_pu": np.where(is_filled, voltage_pu, estimate.voltage_pu), "sigma_pu": shown_sigma_pu}
         return FilledEstimate(

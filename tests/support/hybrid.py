@@ -80,7 +80,7 @@ class HybridRun:
         filled = self.tracker.fill(time_ns, measurements, measured)
         if scan := self.tracker.next_scan(time_ns, self.points):
             self.scans.append(scan)
-            self.tracker.offer(fit_anchor(scan))
+            self.tracker.offer(scan, fit_anchor(scan))
         return Step(time_s, truth, measured, filled)
 
     def steps(self, duration_s):

@@ -112,7 +112,7 @@ class HybridState:
         }
 
     def _take(self, scan: Scan, points: ScadaPoints | None, anchor: Anchor | None) -> None:
-        self.tracker.offer(anchor)
+        self.tracker.offer(scan, anchor)
         self._outcomes["converged" if anchor else "failed"] += 1
         if anchor is None:
             return
