@@ -11,6 +11,10 @@ from phasord.grid._hybrid.scada_points import ScadaPoints
 from phasord.grid._hybrid.scada_rows import ScadaRows
 from phasord.grid._hybrid.slow_fit import fit_anchor
 from phasord.grid._hybrid.tracker import HybridTracker
+from phasord.grid._hybrid.scan import ScadaReadings, Scan
+from phasord.grid.security import pv_curve
+from phasord.grid.security._live import Request, run_study
+from phasord.grid.security._sweep import SweepRules
 from phasord.grid.state import Estimate, StateEstimator
 from phasord.grid.transformers import TapFollower
 from phasord.simulator import Change, FieldConditions, SteadyPlant, Truth, switch_branch
@@ -33,6 +37,7 @@ def as_rows(rows):
 
 class Step(NamedTuple):
     time_s: float
+    time_ns: int
     truth: Truth
     measured: Estimate
     filled: Estimate
@@ -81,7 +86,7 @@ class HybridRun:
         if scan := self.tracker.next_scan(time_ns, self.points):
             self.scans.append(scan)
             self.tracker.offer(scan, fit_anchor(scan))
-        return Step(time_s, truth, measured, filled)
+        return Step(time_s, time_ns, truth, measured, filled)
 
     def steps(self, duration_s):
         return [self.step() for _ in range(round(duration_s * self.field.rate))]
@@ -153,9 +158,26 @@ def trial(network, name, seed):
         options |= {"scada": ScadaConditions(silent_s=(EVENT_S, np.inf)), "rate": 1, "solve_every_s": 30.0}
         options["load_scale"], start_s, duration_s = drifting_loads(probe.file, seed), EVENT_S + 600, 10.0
     elif name == "assumed":
-        options |= {"scada": None, "assume_loads": True, "conditions": WRONG_FILE}
-        options["plant"] = lambda true: SteadyPlant(off_the_file(true, seed), seed=seed, reactive_limits=True)
-        start_s, duration_s = 3.0, 1.0
+        options, start_s, duration_s = _far_from_the_file(seed), 3.0, 1.0
     run = HybridRun(network, seed, **{"rate": 5, **options})
     run.steps(start_s)
     return run.steps(duration_s), run
+
+
+def margin_trial(network, seed):
+    """The true load margin of a grid that is far from its file, and the interval that one frame gives."""
+    run = HybridRun(network, seed, **_far_from_the_file(seed))
+    _, time_ns, measurements, _ = run.field.frame()
+    file, rules = run.file, SweepRules((), None, 1, True, None)
+    meters = file.zero_injection(), run.field.channels.points, measurements.phasor_pu, ScadaReadings.none()
+    gaps_pu = run.estimator.estimate(time_ns, measurements).voltage_pu
+    found = run_study(Request(file, gaps_pu, rules, None, None, False, scan=Scan(time_ns, file, *meters)))
+    return 100 * (pv_curve(run.field.plant.network).load_factor - 1), found.margin_percent
+
+
+def _far_from_the_file(seed):
+    def plant(true_network):
+        network = off_the_file(true_network, seed)
+        return SteadyPlant(network, seed=seed, load_scale=lambda _: 1.0, reactive_limits=True)
+
+    return {"scada": None, "assume_loads": True, "conditions": WRONG_FILE, "plant": plant}
