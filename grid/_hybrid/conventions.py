@@ -32,7 +32,7 @@ def find_conventions(network: Network, scada: ScadaReadings, expected_pu: Floats
             continue
         size = np.abs(expected_pu[points])
         is_voltage = scada.meters.quantity[points[0]] == Quantity.VM
-        is_clear = np.abs(scada.value_pu[points]) > _CLEAR_SIGMAS * sigma_pu[points]
+        is_clear = np.maximum(np.abs(scada.value_pu[points]), size) > _CLEAR_SIGMAS * sigma_pu[points]
         asked = points[is_clear & (size > 0) & (is_voltage | (size >= np.median(size)))]
         if len(asked) >= _FEWEST_POINTS:
             factor = _common_factor(scada.value_pu[asked] / expected_pu[asked], is_voltage)
@@ -84,7 +84,7 @@ def _classes(network: Network, scada: ScadaReadings) -> Iterator[tuple[str, Bool
 
 def _common_factor(ratios: Floats, is_voltage: bool) -> float:
     """1, unless nearly all the ratios have the wrong sign, or are far from 1 on the same side."""
-    logarithms = np.log(np.abs(ratios))
+    logarithms = np.log(np.abs(ratios) + 1e-12)
     limit = np.log(_VOLTAGE_TOLERANCE if is_voltage else _POWER_TOLERANCE)
     middle = float(np.median(logarithms))
     is_reversed = np.mean(ratios < 0) >= _AGREEING_SHARE

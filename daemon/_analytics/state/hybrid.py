@@ -160,7 +160,7 @@ class HybridState:
             quantity = scan.scada.meters.quantity[members[0]]
             cause = explain_factor(factor, quantity, self._network.base_mva)
             sentences.append(
-                f"SCADA's {description} are {cause or f'about {factor:.3g} times too large, so check their unit'}: "
+                f"SCADA's {description} are {cause or f'about {factor:.3g} times the truth, so check their unit'}: "
                 f"{counted(len(members), 'point')} left out, such as {point_name(points.keys[members[0]])}"
             )
         return {"system": Finding(listed(sentences, separator=". "))} if sentences else {}
