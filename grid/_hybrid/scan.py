@@ -1,6 +1,6 @@
 """What the slow fit is given, and what it gives back. Both travel to a worker, so they hold data alone."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -53,6 +53,8 @@ class Carried(NamedTuple):
     held: HeldInjections
     error_scale: float
     """The file's errors, as a multiple of the ordinary sizes."""
+    open_branches: Ints
+    """Closed in the network, but SCADA shows that they carry nothing."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,11 +134,15 @@ class Anchor:
     scores: Floats
     """Per SCADA point: its normalised residual; NaN if it was not judged."""
     conventions: tuple[Convention, ...]
-    open_branches: Ints
-    """Closed in the network, but SCADA shows that they carry nothing."""
     assumed_spread: float
     """One sigma of the assumed injections, as a share of their size."""
     objective: float
     degrees_of_freedom: int
     draws: Draws
     carried: Carried
+
+    def with_open(self, branches: Ints) -> "Anchor":
+        """For one that was fitted with these branches open, to be used where they count as closed."""
+        changes = BranchChanges(*(column.copy() for column in self.changes))
+        changes.admittance_factor[branches] = _LEAST_ADMITTANCE_FACTOR
+        return replace(self, changes=changes, carried=self.carried._replace(open_branches=branches))

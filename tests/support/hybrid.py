@@ -5,13 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from phasord.grid import solve_power_flow
-from phasord.grid._topology import radial_branches
 from phasord.grid._core.live import LiveGrid
 from phasord.grid._hybrid.scada_points import ScadaPoints
 from phasord.grid._hybrid.scada_rows import ScadaRows
+from phasord.grid._hybrid.scan import ScadaReadings, Scan
 from phasord.grid._hybrid.slow_fit import fit_anchor
 from phasord.grid._hybrid.tracker import HybridTracker
-from phasord.grid._hybrid.scan import ScadaReadings, Scan
+from phasord.grid._topology import radial_branches
 from phasord.grid.security import pv_curve
 from phasord.grid.security._live import Request, run_study
 from phasord.grid.security._sweep import SweepRules

@@ -166,7 +166,7 @@ class HybridState:
         return {"system": Finding(listed(sentences, separator=". "))} if sentences else {}
 
     def _open_branches(self, anchor: Anchor) -> dict[str, Finding]:
-        names = [self._network.branch_names[branch] for branch in anchor.open_branches[:_MOST_LISTED]]
+        names = [self._network.branch_names[branch] for branch in anchor.carried.open_branches[:_MOST_LISTED]]
         return {
             f"branch:{name}": Finding(f"SCADA's meters show branch {name} open, but no breaker has reported that")
             for name in names

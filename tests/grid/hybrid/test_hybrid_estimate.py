@@ -93,7 +93,7 @@ def test_unseen_buses_follow_an_event_in_its_first_frame(name):
     assert rms_and_cover(run.steps(6)[-5:], run.unseen)[0] < 2.5
     if name == "unreported trip":
         opened = np.flatnonzero(~steps[0].truth.network.branches.in_service)
-        assert run.tracker.anchor.open_branches.tolist() == opened.tolist()
+        assert run.tracker.carried.open_branches.tolist() == opened.tolist()
 
 
 def test_a_breaker_that_scada_reports_opens_its_branch():
