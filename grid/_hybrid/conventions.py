@@ -62,7 +62,7 @@ def explain_factor(factor: float, quantity: int, base_mva: float, tolerance: flo
             mistakes[1 / base_mva] = f"in per unit, under a kind that says {unit}"
     size = abs(factor) or math.inf
     nearest = min(mistakes, key=lambda usual: abs(math.log(size / usual)))
-    causes = ["of the wrong sign, which is positive into a branch or the network"] * (factor < 0)
+    causes = ["of the wrong sign, which is positive into a branch or the network"] if factor < 0 else []
     if abs(math.log(size / nearest)) < math.log(tolerance):
         causes.append(mistakes[nearest])
     elif abs(math.log(size)) > math.log(tolerance):

@@ -9,7 +9,7 @@ import numpy as np
 from phasord.daemon._alarms.engine import Finding
 from phasord.daemon._alarms.rules import AlarmKind
 from phasord.daemon._analytic import Context
-from phasord.daemon._analytics.state.names import ChannelNames
+from phasord.daemon._channel_names import ChannelNames
 from phasord.daemon._jobs import job
 from phasord.daemon._metrics import Metric, Series
 from phasord.daemon._scada_inbox import OWNER
