@@ -24,6 +24,12 @@ def replay(
     history: Annotated[
         Path | None, typer.Option(help="Also write a history in this folder, or add to the one there.")
     ] = None,
+    scada: Annotated[
+        Path | None,
+        typer.Option(
+            help="Merge in this table of SCADA values by its times, in place of any that were recorded."
+        ),
+    ] = None,
     *,
     recording: RecordingOptions,
 ) -> None:
@@ -32,7 +38,9 @@ def replay(
 
     from phasord.daemon._loading import load_site
     from phasord.daemon._replay import Replay
+    from phasord.daemon._settings.scada import ScadaSettings
     from phasord.grid import InputError
+    from phasord.grid._hybrid.scada_rows import read_scada
 
     site = load_site(config)
     known = [*site.analytics, "alarms"]
@@ -40,13 +48,20 @@ def replay(
         raise InputError(f"there is no topic {unknown[0]!r}; the topics are {', '.join(known)}")
     if nominal_volts:
         site = replace(site, settings=site.settings.model_copy(update={"nominal_volts": nominal_volts}))
+    rows = None
+    if scada:
+        if site.grid is None:
+            raise InputError("--scada needs a network; give a --config with a [grid] table")
+        rows = read_scada(
+            scada, recording.table_options().zone or (site.settings.scada or ScadaSettings()).zone
+        )
     output = sys.stdout.buffer
     with progress("Replaying") as show:
 
         def write(_topic: str, message: bytes) -> None:
             output.write(message + b"\n")
 
-        run = Replay(site, frozenset(topic or known), write, history_folder=history)
+        run = Replay(site, frozenset(topic or known), write, history_folder=history, scada=rows)
         for name, reason in run.pipeline.analytics.off.items():
             if name in (topic or ()):
                 print(f"warning: there will be no {name} messages: {reason}", file=sys.stderr)

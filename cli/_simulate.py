@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 _log = logging.getLogger(__name__)
 _DEFAULT_BASE_KV = 100.0
-SCENARIO_HELP = "steady, swing, faults, heating, untransposed, wrong-model, collapse or field."
+SCENARIO_HELP = "steady, swing, faults, heating, untransposed, wrong-model, collapse, field or scada."
 
 
 def find_scenario(name: str) -> "Scenario":
@@ -43,6 +43,9 @@ def simulate(
         typer.Option(
             "--field", help="Play it as in the field: a wrong network file, real instruments, few PMUs."
         ),
+    ] = False,
+    scada: Annotated[
+        bool, typer.Option("--scada", help="Also write SCADA of every bus, as the scenario `scada` does.")
     ] = False,
     effect: Annotated[
         list[str] | None,
@@ -87,6 +90,7 @@ def simulate(
     from phasord.grid import InputError, read_network
     from phasord.simulator import FieldConditions, Simulation
     from phasord.simulator._field_conditions import read_effects
+    from phasord.simulator._scada import ScadaConditions
     from phasord.simulator._scenario import Stage, usual_rate
     from phasord.simulator._server import SimulatorServer
     from phasord.simulator._simulation import is_users_own
@@ -117,6 +121,8 @@ def simulate(
     stage = Stage(network, model, seed, hertz, buses, accuracy_class, sigma, machines, conditions)
     setup = story.build(stage)
     setup = replace(setup, grid_settings=base_setting + setup.grid_settings)
+    if scada and not setup.scada:
+        setup = replace(setup, scada=ScadaConditions())
     simulation = Simulation(setup, rate=rate or usual_rate(setup), stream_count=streams, seed=seed, loss=loss)
 
     async def serve(stop: asyncio.Event) -> None:
@@ -136,4 +142,6 @@ def simulate(
     with progress("Simulating"):
         paths = simulation.record(out, duration or 0.0)
     print_text(f"Wrote {len(paths)} streams. Read them with:")
-    print_text(f"  phasord replay {out}/*.c37 --config {config}")
+    print_text(
+        f"  phasord replay {out}/*.c37 --config {config}" + f" --scada {out}/scada.csv" * bool(setup.scada)
+    )

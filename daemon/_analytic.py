@@ -10,12 +10,14 @@ from phasord.daemon._concentrator.layout import FrameSet
 from phasord.daemon._jobs import Jobs
 from phasord.daemon._messages import Publisher
 from phasord.daemon._metrics import Series
+from phasord.daemon._scada_inbox import ScadaInbox, ScadaLog
 from phasord.daemon._signals import SignalBoard
 from phasord.daemon._site import Site
 from phasord.daemon._table import AnalyticSettings
 from phasord.grid import Measurements, Network
 from phasord.grid._core.learnt import Learnt
 from phasord.grid._core.live import LiveGrid
+from phasord.grid._hybrid.estimate import WholeState
 from phasord.kernels._jit import Bools, Complexes, Floats
 
 
@@ -33,6 +35,8 @@ class GridState(NamedTuple):
     """The live network of this set."""
     rejected: Bools
     """Per point of the channel map."""
+    whole: WholeState | None = None
+    """With SCADA or assumed loads. The fields above are always from the PMUs alone."""
 
 
 @dataclass
@@ -48,6 +52,7 @@ class Sample:
     """None without a channel map."""
     state: GridState | None = None
     complete: bool = True
+    scada: ScadaLog | None = None
 
 
 @dataclass
@@ -61,6 +66,7 @@ class Context:
     signals: SignalBoard = field(default_factory=SignalBoard)
     live: LiveGrid | None = None
     """None without a `[grid]` table. An analytic proposes to it under its own topic."""
+    scada: ScadaInbox | None = None
 
 
 class Report(NamedTuple):

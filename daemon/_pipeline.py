@@ -5,7 +5,7 @@
 2. The `Aligner` groups the frames of one instant into an `AlignedSet`.
 3. `Pipeline.process` decodes the set into arrays, and reads the mapped channels in per unit. The
    `Screens` take out what is wrong under a good STAT: frozen and idle blocks, and phasors that lack a phase.
-4. The `LiveGrid` takes in the set's breakers and taps, and what analytics have proposed since the last.
+4. The `LiveGrid` takes in the set's breakers and taps, SCADA's, and what analytics have proposed since the last.
 5. Each analytic sees the set in turn. Slow work leaves this path as jobs.
 6. Analytics hand arrays to the `SignalBoard`, messages to the `Publisher`, and conditions to the
    `AlarmEngine`.
@@ -28,6 +28,8 @@ from phasord.daemon._jobs import Jobs, Runner
 from phasord.daemon._messages import Publisher, Sink
 from phasord.daemon._metrics import Metric, Series
 from phasord.daemon._running import Analytics, start_analytics
+from phasord.daemon._scada_inbox import OWNER as SCADA
+from phasord.daemon._scada_inbox import ScadaInbox
 from phasord.daemon._screens.quality import QualityMonitor
 from phasord.daemon._screens.screens import OWNER as SCREENS
 from phasord.daemon._screens.screens import Screens
@@ -47,6 +49,7 @@ _OWN_PARTS = (
     "worker",
     "embedded_redis",
     "notices",
+    SCADA,
     SCREENS,
 )
 
@@ -82,12 +85,16 @@ class Pipeline:
         self.signals = SignalBoard()
         self._input_signals = InputSignals(self.signals)
         self._layout: Layout | None = None
-        self._context = Context(site, self.publisher, self.alarms, Jobs(), read_key, self.signals)
+        self.scada = ScadaInbox(self.alarms)
+        self._context = Context(
+            site, self.publisher, self.alarms, Jobs(), read_key, self.signals, scada=self.scada
+        )
         self._decoder = SetDecoder(site)
         self.screens = Screens(site, self.alarms)
         self.quality = QualityMonitor(self.signals, self.concentrator.delays_s)
         self.quality.configure(self.alarms, SCREENS)
         self.analytics: Analytics = start_analytics(self._context, self.runner)
+        self.scada.configure(site.settings.scada, self.live)
 
     @property
     def live(self) -> LiveGrid | None:
@@ -124,6 +131,7 @@ class Pipeline:
                 running.timed(running.analytic.process, sample)
         yield sample
         self.screens.check(sample.time_ns)
+        self.scada.check(sample.time_ns)
         self.quality.add(sample.time_ns, sample.period_s, frames, self.screens.blocks.verdicts)
         self._input_signals.publish(
             sample, self.screens.blocks.verdicts, self.live.network if self.live else None
@@ -168,6 +176,7 @@ class Pipeline:
         if self._decoder.binding:
             yield UNBOUND.one(self._decoder.binding.unbound_rows)
         yield from self.screens.collect()
+        yield from self.scada.collect()
         yield from self.quality.collect()
         yield from self.analytics.collect()
         yield from self.runner.collect()
@@ -179,6 +188,7 @@ class Pipeline:
             if sample.frames.layout is not self._layout:
                 self._layout = sample.frames.layout
                 live.follow_nominal(self._layout.nominal_hz)
+            sample.scada = self.scada.deliver(sample.time_ns, sample.period_s)
             live.follow(sample.time_ns, sample.measurements)
 
     def _replace(self, analytics: Analytics) -> None:
@@ -194,6 +204,7 @@ class Pipeline:
         ]
         self.analytics, self._layout = analytics, None
         self.screens.configure(self.site)
+        self.scada.configure(self.site.settings.scada, self.live)
         self.quality.configure(self.alarms, SCREENS)
         for running in fresh:
             running.guarded(running.analytic.warm_up)

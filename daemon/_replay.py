@@ -16,11 +16,14 @@ from phasord.daemon._names import file_label
 from phasord.daemon._pipeline import REVIEW_EVERY_S, Pipeline
 from phasord.daemon._recordings.merge import Arrival, Stream
 from phasord.daemon._running import with_feeders
+from phasord.daemon._scada.replayed import ReplayedScada
 from phasord.daemon._settings.history import HistorySettings
+from phasord.daemon._settings.scada import ScadaSettings
 from phasord.daemon._settings.sources import SourceSettings
 from phasord.daemon._site import Site
 from phasord.daemon._table import AnalyticSettings
 from phasord.grid import InputError
+from phasord.grid._hybrid.scada_rows import ScadaRows
 
 _log = logging.getLogger(__name__)
 
@@ -33,6 +36,7 @@ class Replay:
         sink: Sink,
         on_sample: Callable[[Sample], None] = lambda sample: None,
         history_folder: Path | None = None,
+        scada: ScadaRows | None = None,
     ) -> None:
         def on_message(topic: str, message: bytes) -> None:
             if topic in topics:
@@ -48,13 +52,17 @@ class Replay:
 
         # A recording's timestamps have nothing to do with the host's clock.
         align = site.settings.align.model_copy(update={"wait": "relative", "backlog_s": float("inf")})
+        tables: dict[str, object] = {"align": align}
+        if scada:  # the table takes the place of the feeds
+            tables["scada"] = ScadaSettings(stale_s=(site.settings.scada or ScadaSettings()).stale_s)
         site = replace(
-            site, settings=site.settings.model_copy(update={"align": align}), analytics=_needed(site, wanted)
+            site, settings=site.settings.model_copy(update=tables), analytics=_needed(site, wanted)
         )
         self.pipeline = Pipeline(site, on_message, on_alarm, topics=wanted, is_replay=True)
         self._history: ReplayedHistory | None = (
             ReplayedHistory(self.pipeline, history_folder) if history_folder else None
         )
+        self._scada = ReplayedScada(self.pipeline.scada, scada)
         self.set_count = 0
         self._on_sample = on_sample
         self._sources = list(site.settings.source)
@@ -75,6 +83,8 @@ class Replay:
         now_s = (arrival.time_ns - self._origin_ns) / 1e9 if self._origin_ns else 0.0
         if now_s > self._now_s:
             self._advance(now_s)
+        if self._scada.take(arrival):
+            return
         inlet = self._inlets.get((arrival.stream, arrival.path)) or self._adopt(arrival)
         inlet.receive(arrival.frame, self._now_s)
 

@@ -66,7 +66,7 @@ class ScadaInbox:
     def __init__(self, alarms: AlarmEngine) -> None:
         self.points: ScadaPoints | None = None
         """None without a `[scada]` table and a grid."""
-        self.log = ScadaLog()
+        self._log = ScadaLog()
         self._alarms = alarms
         self._settings = ScadaSettings()
         self._live: LiveGrid | None = None
@@ -81,7 +81,7 @@ class ScadaInbox:
         """At the start and after a reload. A new live grid is given the values that stand."""
         self._watch = self._alarms.watch(SCADA_STALE, OWNER)
         if settings is None or live is None:
-            self.points, self.log = None, ScadaLog()
+            self.points, self._log = None, ScadaLog()
             self._waiting.clear()
             self._waiting_rows = 0
             return
@@ -99,8 +99,10 @@ class ScadaInbox:
         if self.points is None:
             return
         count = len(rows.keys)
-        step = max(count, 1) if time_ns else _PIECE_ROWS
-        self._waiting += (Delivery(time_ns, feed, rows.select(slice(at, at + step))) for at in range(0, count, step))
+        self._waiting += (
+            Delivery(time_ns, feed, rows.select(slice(at, at + _PIECE_ROWS)))
+            for at in range(0, count, _PIECE_ROWS)
+        )
         self._waiting_rows += count
         self._troubles.pop(feed, None)
         while self._waiting_rows > _MOST_WAITING_ROWS:  # no set comes, or the daemon stands by
@@ -117,23 +119,24 @@ class ScadaInbox:
         """False while a scan is only partly taken in."""
         return not self._waiting or self._waiting[0].time_ns > self._time_ns
 
-    def deliver(self, time_ns: int, period_s: float) -> None:
+    def deliver(self, time_ns: int, period_s: float) -> ScadaLog:
         """Before the live grid follows the set."""
         self._time_ns, self._first_ns = time_ns, self._first_ns or time_ns
         if (points := self.points) is None:
-            return
-        earlier, new, room = self.log.earlier + self.log.new, [], _ROWS_PER_SECOND * period_s
-        if self.log.new and time_ns - self._restated_ns > _RESTATE_EVERY_NS:
+            return self._log
+        earlier, new, room = self._log.earlier + self._log.new, [], _ROWS_PER_SECOND * period_s
+        if self._log.new and time_ns - self._restated_ns > _RESTATE_EVERY_NS:
             self._restated_ns = time_ns
-            earlier = tuple(Delivery(time_ns, *standing) for standing in points.standing().items())
+            earlier = tuple(Delivery(time_ns - 1, *standing) for standing in points.standing().items())
         while not self.is_drained and (room > 0 or self._waiting[0].time_ns):
             delivery = self._next()._replace(time_ns=time_ns)
             room -= len(delivery.rows.keys)
             new.append(delivery)
             self._report_switches(points.take(time_ns, delivery.feed, delivery.rows))
-        if new or self.log.new:
-            self.log = ScadaLog(earlier, tuple(new))
+        if new or self._log.new:
+            self._log = ScadaLog(earlier, tuple(new))
             self._name_unknown_points(points)
+        return self._log
 
     def check(self, time_ns: int) -> None:
         if abs(time_ns - self._checked_ns) < _CHECK_EVERY_NS:
@@ -164,7 +167,9 @@ class ScadaInbox:
         for is_tap, branch, bus, value in reports:
             if is_tap:
                 self._live.report_tap(branch, bus, value)
-            elif not (value and self._live.reported[branch]):  # thousands say at each scan that they are closed
+            elif not (
+                value and self._live.reported[branch]
+            ):  # thousands say at each scan that they are closed
                 self._live.report_breaker(branch, bus, bool(value))
 
     def _name_unknown_points(self, points: ScadaPoints) -> None:

@@ -30,6 +30,7 @@ from phasord.daemon._pipeline import Pipeline
 from phasord.daemon._redis.client import Client, Server, configured_server, stay_connected
 from phasord.daemon._redis.embedded import EmbeddedRedis
 from phasord.daemon._redis.publishing import Publishing
+from phasord.daemon._scada.feeds import ScadaFeeds
 from phasord.daemon._site import Site
 from phasord.daemon._sources.checks import check_sources
 from phasord.daemon._sources.manager import Sources
@@ -106,6 +107,7 @@ class Daemon:
         self._driver = Driver(self.pipeline, self._outputs.on_set, self._on_review)
         self._learnt = LearntFiles(self.pipeline, self._folder, self._driver.between_sets, self._is_active)
         self._sources, self._edges = Sources(self._driver.wake), EdgeReaders(self._driver.wake)
+        self._scada = ScadaFeeds(self.pipeline.scada)
         self._forwarder = Forwarder(stream) if (stream := settings.cluster.forward_to) else None
         self._watch_own_parts()
         self._journal_tried_s = 0.0
@@ -244,12 +246,14 @@ class Daemon:
         inlets = list(self.pipeline.concentrator.inlets.values())
         if self._forwarder:
             self._forwarder.tap(inlets)
+        await self._scada.apply(self.pipeline.site.settings.scada, self.server)
         await self._sources.apply([inlet for inlet in inlets if not inlet.settings.is_from_redis])
         await self._edges.apply(
             [inlet for inlet in inlets if inlet.settings.is_from_redis], self._first_settings.redis
         )
 
     async def _stop_frames(self, driving: asyncio.Task[None]) -> None:
+        await self._scada.apply(None, self.server)
         await self._sources.apply([])
         await self._edges.apply([], self._first_settings.redis)
         async with self._driver.between_sets:

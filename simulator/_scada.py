@@ -8,16 +8,17 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from phasord.grid import Network
 from phasord.grid._input.tables import write_table
-from phasord.kernels._jit import Floats
+from phasord.kernels._jit import Floats, Ints
 from phasord.simulator._field_conditions import random_for
 from phasord.simulator._plant import Truth
 
+_Place: TypeAlias = tuple[int, int | None, str | None]
 _TABLES_KEPT = 120
 _COLUMNS = ("time", "kind", "bus", "to_bus", "circuit", "value", "sigma", "quality")
 _STEADY_SHARE = 0.9
@@ -66,17 +67,17 @@ class ScadaSystem:
         far_bus = np.append(branches.to_position, branches.from_position)
         breakers = np.arange(count * conditions.has_breakers)
         self._live, self._ends, self._breakers = live, ends, breakers
-        at_buses = [(number, None, None) for number in buses.number[live].tolist()]
-        at_ends = [
+        at_buses: list[_Place] = [(number, None, None) for number in buses.number[live].tolist()]
+        at_ends: list[_Place] = [
             (int(buses.number[end_bus[end]]), int(buses.number[far_bus[end]]), branches.circuit[end % count])
             for end in ends.tolist()
         ]
-        runs = (
+        runs: tuple[tuple[str, list[_Place]], ...] = (
             ("vm_pu", at_buses),
             *((kind, at_buses + at_ends) for kind in ("p_mw", "q_mvar")),
             ("breaker", at_ends[: len(breakers)]),
         )
-        self.points = [(kind, *place) for kind, places in runs for place in places]
+        self.points = [(kind, bus, far, circuit) for kind, places in runs for bus, far, circuit in places]
         """Each as its kind, bus, far bus and circuit."""
         self._station = np.concatenate([live, *[np.append(live, end_bus[ends])] * 2, end_bus[breakers]])
         self._analogs = analogs = len(self.points) - len(breakers)
@@ -105,7 +106,7 @@ class ScadaSystem:
         self._on_the_way = [row for row in self._on_the_way if row.time_s > time_s]
         return sorted(arrived, key=lambda row: row.time_s)
 
-    def _scan(self, truth: Truth, points: np.ndarray) -> None:
+    def _scan(self, truth: Truth, points: Ints) -> None:
         value, sigma = self._read(truth)
         is_stuck = np.pad(self.is_frozen, (0, len(self._breakers))) & ~np.isnan(self._sent)
         value = np.where(is_stuck, self._sent, value)
@@ -114,7 +115,12 @@ class ScadaSystem:
         self._sent[points], self._sent_s[points] = value[points], truth.time_s
         stamps_s = np.round(truth.time_s + self._late_s[self._station[points]], 3)
         self._on_the_way += [
-            ScadaRow(stamp_s, *self.points[point], float(f"{value[point]:.6g}"), float(f"{sigma[point]:.3g}") or None)
+            ScadaRow(
+                stamp_s,
+                *self.points[point],
+                float(f"{value[point]:.6g}"),
+                float(f"{sigma[point]:.3g}") or None,
+            )
             for point, stamp_s in zip(points.tolist(), stamps_s.tolist(), strict=True)
         ]
 

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 from phasord.protocol._responder import Responder
+from phasord.simulator._scada import ScadaExport
 from phasord.simulator._simulation import Simulation
 from phasord.simulator._streams import Stream
 
@@ -99,11 +100,15 @@ class SimulatorServer:
         """Send each frame `delay_s` after its timestamp. Deadlines are absolute, so lateness never adds up."""
         start_s = math.ceil(time.time())
         offset_s = time.monotonic() - time.time()
+        folder = self._simulation.scada_folder
+        export = ScadaExport(folder, start_s) if folder else None
         for tick in self._simulation.ticks(duration_s, start_s):
             await asyncio.sleep(tick.time_ns / 1e9 + offset_s + delay_s - time.monotonic())
             for device, frame in zip(self.devices, tick.frames, strict=True):
                 if frame:
                     device.send(frame)
+            if export:
+                export.add(tick.truth.time_s, tick.scada)
 
     def close(self) -> None:
         for device in self.devices:

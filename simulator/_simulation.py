@@ -19,6 +19,7 @@ from phasord.simulator._field_instruments import FieldInstruments
 from phasord.simulator._field_site import FieldSite, truth_fields
 from phasord.simulator._instruments import DataFault, Instruments
 from phasord.simulator._plant import Plant, Truth
+from phasord.simulator._scada import ScadaConditions, ScadaRow, ScadaSystem, write_scada
 from phasord.simulator._streams import make_streams
 
 START_S = 1_767_614_400
@@ -48,6 +49,8 @@ class Setup:
     """The text of other files that the settings name, by file name."""
     site: FieldSite | None = None
     """The field whose instruments read the plant. Without one they are plain, as `Simulation` describes."""
+    scada: ScadaConditions | None = None
+    """With it, SCADA reads every bus too."""
 
 
 class Tick(NamedTuple):
@@ -55,6 +58,8 @@ class Tick(NamedTuple):
     truth: Truth
     frames: list[bytes | None]
     """One per stream; None where it is lost."""
+    scada: Sequence[ScadaRow] = ()
+    """The rows that have come since the last tick."""
 
 
 class Simulation:
@@ -88,6 +93,9 @@ class Simulation:
             self._truth_files["truth.json"] = orjson.dumps(truth, option=orjson.OPT_SERIALIZE_NUMPY).decode()
         else:
             self._instruments = Instruments(setup.plant.network, channels, self._random, noisy)
+        self._scada = ScadaSystem(setup.plant.network, setup.scada, seed) if setup.scada else None
+        self.scada_folder: Path | None = None
+        """Where the configuration that was last written expects SCADA's tables."""
         self.steady_errors = self._instruments.steady_errors
         """Per channel: the factor by which it reads wrong."""
         self.streams = make_streams(
@@ -108,12 +116,13 @@ class Simulation:
                 None if gone else stream.encode(time_ns, readings)
                 for stream, gone in zip(self.streams, lost, strict=True)
             ]
-            yield Tick(time_ns, truth, frames)
+            yield Tick(time_ns, truth, frames, self._scada.observe(truth) if self._scada else ())
 
     def record(self, folder: Path, duration_s: float, truths: list[Truth] | None = None) -> list[Path]:
-        """Write one raw file per stream. The truth of each frame is appended to `truths`, if given."""
+        """Write one raw file per stream, and any SCADA to scada.csv. Each frame's truth is appended to `truths`."""
         folder.mkdir(parents=True, exist_ok=True)
         paths = [folder / f"{stream.name}.c37" for stream in self.streams]
+        scada: list[ScadaRow] = []
         with ExitStack() as stack:
             files = [stack.enter_context(path.open("wb")) for path in paths]
             for file, stream in zip(files, self.streams, strict=True):
@@ -123,6 +132,9 @@ class Simulation:
                     file.write(frame or b"")
                 if truths is not None:
                     truths.append(tick.truth)
+                scada += tick.scada
+        if self._scada:
+            write_scada(folder / "scada.csv", scada, START_S)
         return paths
 
     def write_site(self, folder: Path, urls: Sequence[str] | None = None, settings: str = "") -> Path:
@@ -142,6 +154,9 @@ class Simulation:
             write_channels(file, setup.channels)
         for name, text in (setup.files | self._truth_files).items():
             (folder / name).write_text(text, encoding="utf-8")
+        if setup.scada:
+            self.scada_folder = folder / "scada"
+            self.scada_folder.mkdir(exist_ok=True)
         urls = urls or [f"tcp://127.0.0.1:{4712 + number}" for number in range(len(self.streams))]
         tables = [
             f'{_MARK}\nstate_dir = "state"',
@@ -150,6 +165,7 @@ class Simulation:
                 f'[[source]]\nname = "{stream.name}"\nurl = "{url}"\nidcode = {stream.idcode}'
                 for stream, url in zip(self.streams, urls, strict=True)
             ),
+            '[scada]\nfolder = "scada"' if setup.scada else "",
             setup.settings,
             settings,
         ]

@@ -39,6 +39,7 @@ KindName: TypeAlias = Literal[
     "frozen_data",
     "data_quality",
     "unbalance",
+    "scada_stale",
     "instrument",
 ]
 URGENCY: dict[Severity, int] = {"info": 0, "warning": 1, "critical": 2}

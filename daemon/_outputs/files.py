@@ -13,6 +13,8 @@ from weakref import WeakKeyDictionary
 
 from phasord.daemon._concentrator.layout import SourceLayout
 from phasord.daemon._names import file_label
+from phasord.daemon._recordings.scada_frames import scada_texts
+from phasord.daemon._scada_inbox import Delivery, ScadaLog
 from phasord.history._folder import check_room
 from phasord.protocol import Configuration, ConfigurationFrame, FrameType, HeaderFrame, Stamp, encode
 from phasord.protocol._envelope import frame_idcode
@@ -29,6 +31,7 @@ class RecordedSet(NamedTuple):
     idcodes: Mapping[str, int]
     """Of the configured sources, by name."""
     size_bytes: int
+    scada: ScadaLog = ScadaLog()
 
 
 class Shelf:
@@ -115,8 +118,11 @@ class Take:
         self._stamp = Stamp()
 
     def add(self, recorded: RecordedSet) -> None:
+        is_first = not self._sources
         if recorded.sources is not self._sources:
             self._describe(recorded)
+        for delivery in recorded.scada.earlier * is_first + recorded.scada.new:
+            self._add_scada(recorded, delivery)
         if self._unwritten.keys() == {""}:
             self._unwritten[""] += filter(None, recorded.frames)
         else:
@@ -140,6 +146,13 @@ class Take:
     def close(self) -> None:
         while self._files:
             self._shelf.finish(self._files.popitem()[1])
+
+    def _add_scada(self, recorded: RecordedSet, delivery: Delivery) -> None:
+        """Ahead of a frame of this set and under its IDCODE, from which a replay takes their time."""
+        prefix, frame = next(pair for pair in zip(self._prefixes, recorded.frames, strict=True) if pair[1])
+        for text in scada_texts(delivery):
+            self._unwritten[prefix].append(encode(HeaderFrame(frame_idcode(frame or b""), self._stamp, text)))
+            self.size_bytes += len(text)
 
     def _describe(self, recorded: RecordedSet) -> None:
         uses, known, old_files = Counter(recorded.idcodes.values()), set(self._sources), set(self._idcodes)

@@ -74,7 +74,7 @@ class Outputs:
         for stream in self._streams.values():
             stream.on_set(aligned, sample)
         if self._recorder:
-            self._recorder.on_set(aligned, self._idcodes)
+            self._recorder.on_set(aligned, self._idcodes, sample.scada)
 
     def on_alarm(self, alarm: Alarm) -> None:
         if self._recorder:

@@ -15,6 +15,7 @@ from typing import NamedTuple
 from phasord.daemon._alarms.engine import Alarm
 from phasord.daemon._concentrator.aligner import AlignedSet
 from phasord.daemon._outputs.files import RecordedSet, Shelf, Take
+from phasord.daemon._scada_inbox import ScadaLog
 from phasord.daemon._settings.outputs import RecordingSettings
 
 _log = logging.getLogger(__name__)
@@ -111,13 +112,15 @@ class Recorder:
         behind = f"{self.files.shelf.folder}: the disk is too slow" if self._is_behind else ""
         return self.files.failure or self.clips.failure or behind
 
-    def on_set(self, aligned: AlignedSet, idcodes: Mapping[str, int]) -> None:
+    def on_set(self, aligned: AlignedSet, idcodes: Mapping[str, int], scada: ScadaLog | None = None) -> None:
         self._now_ns = aligned.time_ns
         self._is_behind = self._put_bytes - self._taken_bytes > _MOST_QUEUED_BYTES
         if self._is_behind:
             self.overrun += 1
         elif size := sum(map(len, filter(None, aligned.frames))):
-            recorded = RecordedSet(aligned.time_ns, aligned.sources, aligned.frames, idcodes, size)
+            recorded = RecordedSet(
+                aligned.time_ns, aligned.sources, aligned.frames, idcodes, size, scada or ScadaLog()
+            )
             self._put_bytes += _memory_bytes(recorded)
             self._queue.append(recorded)
 

@@ -47,7 +47,8 @@ class StreamFeed:
     def read(self, entries: Sequence[_Entry]) -> Iterator[ScadaRows | tuple[bytes, InputError]]:
         """The rows; and each entry that is wrong, which spoils no other. Without a `time`, its id gives one."""
         cells = [
-            [fields.get(name, b"").decode(errors="replace").strip() for name in _FIELDS] for _, fields in entries
+            [fields.get(name, b"").decode(errors="replace").strip() for name in _FIELDS]
+            for _, fields in entries
         ]
         for row, (identifier, _) in zip(cells, entries, strict=True):
             row[0] = row[0] or identifier.split(b"-")[0].decode()

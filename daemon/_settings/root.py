@@ -12,6 +12,7 @@ from phasord.daemon._settings.history import HistorySettings
 from phasord.daemon._settings.http import HttpSettings
 from phasord.daemon._settings.outputs import OutputSettings, RecordingSettings
 from phasord.daemon._settings.redis import RedisSettings
+from phasord.daemon._settings.scada import ScadaSettings
 from phasord.daemon._settings.sources import SourceSettings
 from phasord.daemon._table import RelativePath, SettingsTable
 from phasord.grid import ModelError
@@ -89,6 +90,7 @@ class Settings(SettingsTable):
         None, gt=0, description="Line-to-neutral nominal of the voltages that no network file covers"
     )
     grid: GridSettings | None = None
+    scada: ScadaSettings | None = None
     align: AlignSettings = AlignSettings()
     source: tuple[SourceSettings, ...] = Field((), max_length=MAX_SOURCES)
     output: tuple[OutputSettings, ...] = ()

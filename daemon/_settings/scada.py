@@ -27,7 +27,9 @@ class ScadaSettings(SettingsTable):
     @classmethod
     def _known(cls, text: str) -> str:
         if parse_zone(text) is None:
-            raise ValueError(f"write UTC, an offset such as UTC-3, or a name such as Europe/Madrid, not {text!r}")
+            raise ValueError(
+                f"write UTC, an offset such as UTC-3, or a name such as Europe/Madrid, not {text!r}"
+            )
         return text
 
     @property
@@ -37,5 +39,8 @@ class ScadaSettings(SettingsTable):
     @property
     def feeds(self) -> dict[str, str]:
         """By name: where each comes from."""
-        places = {"folder": self.folder and f"the folder {self.folder}", "stream": self.stream and f"the stream {self.stream}"}
+        places = {
+            "folder": self.folder and f"the folder {self.folder}",
+            "stream": self.stream and f"the stream {self.stream}",
+        }
         return {name: place for name, place in places.items() if place}

@@ -127,7 +127,9 @@ class Projection:
 
     def deviations(self, target: Scalars) -> tuple[Scalars, Floats]:
         """Those that go with `step`, and their variances."""
-        return self._solve_once(self._transposed(target))[self._deviations], self._inverse[1][self._deviations]
+        return self._solve_once(self._transposed(target))[self._deviations], self._inverse[1][
+            self._deviations
+        ]
 
     def draw(self, random: np.random.Generator, further_error: Floats) -> tuple[Floats, Floats]:
         """Errors that the unknowns and the deviations could have: those of a fit of pure noise."""

@@ -47,4 +47,9 @@ class FilledEstimate(Estimate):
         series[np.isnan(start + end)] = np.nan
         variance_pu = model.current_unit_pu**2 * filled.variance[model.structure.branch_column]
         sigma_pu, is_measured = np.sqrt(variance_pu + self._anchor.current_variance_pu), measured == measured
-        return start, end, np.where(is_measured, measured, series), np.where(is_measured, measured_sigma_pu, sigma_pu)
+        return (
+            start,
+            end,
+            np.where(is_measured, measured, series),
+            np.where(is_measured, measured_sigma_pu, sigma_pu),
+        )

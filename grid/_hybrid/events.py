@@ -62,7 +62,7 @@ class EventSearch:
         leverage = weights * (factor.estimate_variance + np.abs(common.unexplained) ** 2 / common.information)
         self._prior = sigma_pu**2 * (weights > 0)
         self._divisor = 1 + self._prior * weights * np.maximum(1 - leverage, 1e-8)
-        self._threshold = _LEAST_GAIN + float(np.log(max(np.count_nonzero(self._prior), 1)))
+        self._threshold = _LEAST_GAIN + float(np.log(max(int(np.count_nonzero(self._prior)), 1)))
         self._constant = float(
             np.log(factor.diagonal).sum() - np.log(weights[weights > 0]).sum() + np.log(common.information)
         )

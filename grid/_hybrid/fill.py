@@ -104,6 +104,7 @@ class Fill:
         self._is_usable = structure.usable & ~anchor.disputed
         self._searches: WeakKeyDictionary[Factorisation, EventSearch] = WeakKeyDictionary()
         self._frames, self._deviance = 0, np.inf
+        self._start: LinearFit | Complexes
         self._follow(model)
 
     def solve(self, time_ns: int, model: Equations, phasor_pu: Complexes, lapsed_rows: Ints) -> Filled:
@@ -151,27 +152,37 @@ class Fill:
         switched = closed != self._first_model.network.branches.in_service
         self._model, self._values = model, self._at_anchor.copy()
         self._values[structure.first_law :][switched] = 0
-        self._start: LinearFit | Complexes = self._origin
+        self._start = self._origin
         self._variances: dict[int, Floats] = {}
         load_pu, generators = typical_load_pu(network), network.generators
         rating_pu = np.fmax(generators.base_mva / network.base_mva, np.abs(generators.power_pu))
         size_pu = np.abs(self._at_anchor)
         injection_pu = size_pu[len(structure.points) : structure.first_law]
         is_idle = self._equations.zero_injection & (injection_pu < 4 * hidden_load_pu(network))
-        own_pu = injection_pu + _SMALL_INJECTION_SHARE * load_pu + _GENERATOR_SHARE * per_bus(network, rating_pu)
+        own_pu = (
+            injection_pu + _SMALL_INJECTION_SHARE * load_pu + _GENERATOR_SHARE * per_bus(network, rating_pu)
+        )
         self._injection_size_pu = np.where(is_idle, hidden_load_pu(network), own_pu)
-        self._drop_pu = closed * np.abs(impedance_pu(network)) * (np.abs(self.anchor.series_current_pu) + load_pu)
+        self._drop_pu = (
+            closed * np.abs(impedance_pu(network)) * (np.abs(self.anchor.series_current_pu) + load_pu)
+        )
         steps_pu = ~is_idle * np.hypot(_LOAD_STEP_LOADS * load_pu, injection_pu)
-        sizes_pu = np.concatenate([np.zeros(len(structure.points)), steps_pu, _OUTAGE_CURRENTS * self._drop_pu])
+        sizes_pu = np.concatenate(
+            [np.zeros(len(structure.points)), steps_pu, _OUTAGE_CURRENTS * self._drop_pu]
+        )
         # A switching that is known explains the jump, and a search for another cause would only do harm.
-        self._event_sigma_pu: Floats = sizes_pu * (not switched.any())
+        self._event_sigma_pu = np.where(switched.any(), 0.0, sizes_pu)
 
     def _variance(self, spread: float) -> Floats:
         model, errors = self._model, self._equations.errors
         size_pu = np.maximum(np.abs(self.reference_pu), _LEAST_PHASOR_PU)
-        size_pu = size_pu + ~model.structure.is_voltage[: len(size_pu)] * spread * typical_load_pu(model.network)
+        size_pu = size_pu + ~model.structure.is_voltage[: len(size_pu)] * spread * typical_load_pu(
+            model.network
+        )
         steady = errors.steady_sigma(size_pu) * np.where(self._is_known, min(2 * spread, 1), 2)
         of_points = 2 * (size_pu**2 * (errors.noise**2 + steady**2 + LEAST_ERROR**2) + errors.floor_pu**2)
         least_pu = np.minimum(_LEAST_LAW_PU, _LEAST_LOOP_CURRENT_PU * np.abs(impedance_pu(model.network)))
         of_laws = (min(3 * spread, 1) * _IMPEDANCE_ERROR * self._drop_pu) ** 2 + least_pu**2
-        return np.concatenate([of_points, 2 * (spread * self._injection_size_pu) ** 2, of_laws]) + model.variance
+        return (
+            np.concatenate([of_points, 2 * (spread * self._injection_size_pu) ** 2, of_laws]) + model.variance
+        )

@@ -130,7 +130,9 @@ class ScadaPoints:
         points, since_ns = self._points[: len(self)], time_ns + LATENESS_S * 1e9
         return all(
             feed.newest_ns > since_ns + self.scan_s() * 1e9
-            or (points["time_ns"][(points["feed"] == feed.number) & (points["quantity"] >= 0)] > since_ns).all()
+            or (
+                points["time_ns"][(points["feed"] == feed.number) & (points["quantity"] >= 0)] > since_ns
+            ).all()
             for feed in self.fresh_feeds(now_ns)
         )
 

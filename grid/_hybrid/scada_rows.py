@@ -58,9 +58,9 @@ def scada_rows(table: Table, zone: tzinfo = UTC) -> ScadaRows:
         hint = nearest(kind, KINDS) or f"; the kinds are {', '.join(KINDS)}"
         problems.add(f"there is no kind {kind!r}{hint}", table.lines[texts["kind"].index(kind)], "kind")
     if "breaker" in kinds.values():
-        for row, kind, text in zip(table.rows, texts["kind"], texts["value"], strict=True):
+        for cells, kind, text in zip(table.rows, texts["kind"], texts["value"], strict=True):
             if kind == "breaker":
-                row[columns["value"]] = _POSITIONS.get(text.casefold(), text)
+                cells[columns["value"]] = _POSITIONS.get(text.casefold(), text)
     time_ns, value, sigma = np.zeros(count, np.int64), np.full(count, np.nan), np.full(count, np.nan)
     with problems.gathering():
         time_ns = _times_ns(table, columns["time"], zone)
@@ -75,8 +75,9 @@ def scada_rows(table: Table, zone: tzinfo = UTC) -> ScadaRows:
     if "" in texts["bus"]:
         problems.add("a value is required", table.lines[texts["bus"].index("")], "bus")
     problems.raise_any()
-    kind, bus, to_bus, circuit, name = (texts[column] for column in KEY_COLUMNS)
-    return ScadaRows(list(zip(kind, bus, to_bus, circuit, name, strict=True)), time_ns, value, sigma)
+    return ScadaRows(
+        list(zip(*(texts[column] for column in KEY_COLUMNS), strict=True)), time_ns, value, sigma
+    )
 
 
 def _find_columns(table: Table) -> dict[str, int]:

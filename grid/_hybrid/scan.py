@@ -143,6 +143,6 @@ class Anchor:
 
     def with_open(self, branches: Ints) -> "Anchor":
         """For one that was fitted with these branches open, to be used where they count as closed."""
-        changes = BranchChanges(*(column.copy() for column in self.changes))
+        changes = self.changes._replace(admittance_factor=self.changes.admittance_factor.copy())
         changes.admittance_factor[branches] = _LEAST_ADMITTANCE_FACTOR
         return replace(self, changes=changes, carried=self.carried._replace(open_branches=branches))

@@ -35,13 +35,13 @@ class ScanAudit(NamedTuple):
     is_tested: Bools
     """Shape (4, branches)."""
 
-    def added_to(self, audit: WindowAudit) -> tuple[WindowAudit, list[Suspect]]:
-        """The PMUs' audit with these suspects too, and those that are added. The PMUs' word on a branch stands."""
+    def added_to(self, audit: WindowAudit) -> WindowAudit:
+        """The PMUs' audit with these suspects too. The PMUs' word on a branch stands."""
         named = {suspect.branch for suspect in audit.suspects}
         added = [suspect for suspect in self.suspects if suspect.branch not in named]
         suspects = sorted(audit.suspects + added, key=lambda one: one.status not in ("identified", "grouped"))
         newly_tested = int(np.sum(self.is_tested & np.isnan(audit.sigma_pu)))
-        return replace(audit, suspects=suspects, untestable=max(audit.untestable - newly_tested, 0)), added
+        return replace(audit, suspects=suspects, untestable=max(audit.untestable - newly_tested, 0))
 
 
 def audit_scan(task: ScanTask) -> ScanAudit | None:

@@ -105,7 +105,9 @@ class ScanFit:
     def cost(self) -> float:
         """The objective, and a price for all that had to be set aside to reach it."""
         model = self.model
-        return float(self.anchor.objective + BAD_SCORE**2 * model.is_out.sum() + _FREED_SCORE**2 * model.is_freed.sum())
+        return float(
+            self.anchor.objective + BAD_SCORE**2 * model.is_out.sum() + _FREED_SCORE**2 * model.is_freed.sum()
+        )
 
     def troubled_buses(self) -> Ints:
         branches, is_freed = self.model.network.branches, self.model.is_freed
@@ -132,7 +134,9 @@ class ScanFit:
         model, count = self.model, len(self.model.meters)
         columns = np.zeros((len(residual), len(SCALE_SIGMAS)))
         columns[:count] = (model.by_scale * model.row_weights[0, :count] * ~model.is_silent).T
-        unexplained = np.array([projection.remainder(column) if column.any() else column for column in columns.T])
+        unexplained = np.array(
+            [projection.remainder(column) if column.any() else column for column in columns.T]
+        )
         covariance = np.linalg.inv(unexplained @ columns + np.diag(SCALE_SIGMAS**-2))
         change = -covariance @ (unexplained @ residual + model.scales / SCALE_SIGMAS**2)
         model.scales = model.scales + change
@@ -175,13 +179,17 @@ class ScanFit:
         widening = _better_scale(model.widening, judged.residuals[model.assumed], redundancy, _WIDENINGS)
         scale = self._error_scale
         if self._scan.model_error is None:
-            scale = _better_scale(scale, judged.deviations, judged.determined * ~model.is_freed, _ERROR_SCALES)
+            scale = _better_scale(
+                scale, judged.deviations, judged.determined * ~model.is_freed, _ERROR_SCALES
+            )
         has_changed = (widening, scale) != (model.widening, self._error_scale)
         model.widening, self._error_scale = widening, scale
         model.model_error = self._model_error()
         return has_changed
 
-    def _conclude(self, voltage_pu: Complexes, projection: Projection, judged: _Judged, spread: Floats) -> Anchor:
+    def _conclude(
+        self, voltage_pu: Complexes, projection: Projection, judged: _Judged, spread: Floats
+    ) -> Anchor:
         """`spread` says how the weighted readings move with one sigma of each scale."""
         scan, model, network = self._scan, self.model, self.model.network
         voltage_pu = np.where(model.energised, voltage_pu, 0)
@@ -190,7 +198,9 @@ class ScanFit:
         fitted = changes.applied_to(network)
         variance = projection.variances() + sum(projection.step(column) ** 2 for column in spread.T)
         is_known = model.energised & self._has_angle()
-        variance_pu = np.where(is_known, np.abs(voltage_pu) ** 2 * variance.reshape(-1, 2).sum(axis=1), np.nan)
+        variance_pu = np.where(
+            is_known, np.abs(voltage_pu) ** 2 * variance.reshape(-1, 2).sum(axis=1), np.nan
+        )
         draws = _draw(projection, spread, voltage_pu, priors)
         current_pu = _series_currents(fitted, voltage_pu)
         scores, left_out = np.full(len(scan.scada.value_pu), np.nan), np.zeros(len(scan.scada.value_pu), bool)
@@ -218,7 +228,9 @@ class ScanFit:
             objective=float(np.sum(judged.residuals[is_used] ** 2)),
             degrees_of_freedom=round(float(judged.redundancy[is_used].sum())),
             draws=draws,
-            carried=Carried(voltage_pu, left_out, self._held(fitted, voltage_pu), self._error_scale, np.zeros(0, np.int64)),
+            carried=Carried(
+                voltage_pu, left_out, self._held(fitted, voltage_pu), self._error_scale, np.zeros(0, np.int64)
+            ),
         )
 
     def _has_angle(self) -> Bools:
@@ -242,7 +254,9 @@ class ScanFit:
         now = HeldInjections(power_pu, np.abs(voltage_pu), np.full(len(is_read), scan.time_ns) * is_read)
         if scan.carried is None:
             return now
-        return HeldInjections(*(np.where(is_read, *pair) for pair in zip(now, scan.carried.held, strict=True)))
+        return HeldInjections(
+            *(np.where(is_read, *pair) for pair in zip(now, scan.carried.held, strict=True))
+        )
 
 
 def _worst_nearby(network: Network, bus: Ints, of_rows: Floats, of_branches: Floats) -> tuple[Bools, Bools]:
@@ -271,7 +285,9 @@ def _better_scale(scale: float, residuals: Floats, shares: Floats, limits: tuple
 
 def _draw(projection: Projection, spread: Floats, voltage_pu: Complexes, priors: Floats) -> Draws:
     random = np.random.default_rng(0)
-    pairs = [projection.draw(random, spread @ random.standard_normal(len(SCALE_SIGMAS))) for _ in range(_DRAWS)]
+    pairs = [
+        projection.draw(random, spread @ random.standard_normal(len(SCALE_SIGMAS))) for _ in range(_DRAWS)
+    ]
     steps, deviations = (np.array(part) for part in zip(*pairs, strict=True))
     return Draws(
         (voltage_pu * (steps[:, 1::2] + 1j * steps[:, ::2])).astype(np.complex64),
@@ -287,7 +303,9 @@ def _series_currents(network: Network, voltage_pu: Complexes) -> Complexes:
     )
 
 
-def _current_variances(network: Network, voltage_pu: Complexes, current_pu: Complexes, draws: Draws) -> Floats:
+def _current_variances(
+    network: Network, voltage_pu: Complexes, current_pu: Complexes, draws: Draws
+) -> Floats:
     resistance, reactance, _, tap = np.moveaxis(draws.parameters, 1, 0)
     branches = network.branches
     by_tap = tap * voltage_pu[branches.from_position] / (branches.tap**2 * np.exp(1j * branches.shift_rad))

@@ -60,7 +60,10 @@ class ScanModel(SnapshotModel):
         self.scales: Floats = np.zeros(len(SCALE_SIGMAS))
         self.by_scale: Floats = np.zeros((len(SCALE_SIGMAS), len(self.meters)))
         """How each reading moves with each scale."""
-        self.by_scale[:2, self.assumed], self.by_scale[2, self.phasors] = self.assumptions.by_scale, by_light_load
+        self.by_scale[:2, self.assumed], self.by_scale[2, self.phasors] = (
+            self.assumptions.by_scale,
+            by_light_load,
+        )
         self.widening = 1.0
         """Of the assumed injections' sigmas."""
         none = np.zeros(len(network.buses), np.bool_)
@@ -97,7 +100,10 @@ def expected_readings(network: Network, scada: ScadaReadings, voltage_pu: Comple
     if len(read):
         meters, none = scada.meters.select(read), np.zeros(len(network.buses), np.bool_)
         model = SnapshotModel(network, as_snapshot(meters, scada.value_pu[read]), none)
-        misses = model.weighted_residuals(np.where(voltage_pu == 0, 1e-9, voltage_pu)[None])[0] * meters.errors.floor_pu
+        misses = (
+            model.weighted_residuals(np.where(voltage_pu == 0, 1e-9, voltage_pu)[None])[0]
+            * meters.errors.floor_pu
+        )
         expected_pu[read] = scada.value_pu[read] - misses
     return expected_pu
 

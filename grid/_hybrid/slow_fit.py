@@ -77,7 +77,9 @@ def _fit_from(scan: Scan, start_pu: Complexes, network: Network) -> ScanFit | No
     def fit_with(opened: list[int]) -> ScanFit | None:
         closed = scan.network.branches.in_service.copy()
         closed[opened] = False
-        fit = ScanFit(replace(scan, network=scan.network.with_branches(in_service=closed)), scada, conventions)
+        fit = ScanFit(
+            replace(scan, network=scan.network.with_branches(in_service=closed)), scada, conventions
+        )
         fit.model.is_out[fit.model.scada] = is_doubted[fit.model.scada_points]
         return fit.run(start_pu)
 
@@ -86,7 +88,9 @@ def _fit_from(scan: Scan, start_pu: Complexes, network: Network) -> ScanFit | No
     best, branches = fit_with(opened), network.branches
     if best:
         is_troubled = around(network, best.troubled_buses(), 1)
-        idle = [k for k in idle if is_troubled[branches.from_position[k]] and is_troubled[branches.to_position[k]]]
+        idle = [
+            k for k in idle if is_troubled[branches.from_position[k]] and is_troubled[branches.to_position[k]]
+        ]
     for branch in [branch for branch in idle if branch not in opened][:_MOST_OPENINGS]:
         trial = fit_with([*opened, branch])
         if trial and (best is None or trial.cost() + _OPENING_PRICE < best.cost()):

@@ -128,7 +128,9 @@ class HybridTracker:
             self._note_jump(time_ns)
         if not (may_start and self._pending is None and self._is_due(time_ns, scada)):
             return None
-        recent = [block for block in blocks if block.start_ns > max(blocks[-1].start_ns - _MEAN_NS, self._jump_ns)]
+        recent = [
+            block for block in blocks if block.start_ns > max(blocks[-1].start_ns - _MEAN_NS, self._jump_ns)
+        ]
         self._scanned_ns, self._scanned_model, self._waits_since_ns = time_ns, self._model, 0
         self._taken = scada.taken if scada else 0
         return Scan(
@@ -178,7 +180,7 @@ class HybridTracker:
         least_pu = _JUMP_LOADS * typical_load_pu(self._live.file) + _JUMP_CURRENT_SHARE * np.abs(now.mean_pu)
         least_pu[self._voltages] = _JUMP_VOLTAGE_PU
         noise_pu = _JUMP_SIGMAS * np.sqrt(now.variance_pu + before.variance_pu)
-        return np.count_nonzero(np.abs(now.mean_pu - before.mean_pu) > least_pu + noise_pu) >= 2
+        return int(np.count_nonzero(np.abs(now.mean_pu - before.mean_pu) > least_pu + noise_pu)) >= 2
 
     def _follow_network(self, time_ns: int) -> None:
         if self._live.network is not self._model.network:
@@ -231,7 +233,10 @@ class HybridTracker:
         voltage_pu[np.isnan(sigma_pu)] = np.nan
         self.whole = WholeState(voltage_pu, sigma_pu, least_sure, self._scan, anchor, is_explained)
         same: dict[str, Any] = {each.name: getattr(estimate, each.name) for each in fields(Estimate)}
-        same |= {"voltage_pu": np.where(is_filled, voltage_pu, estimate.voltage_pu), "sigma_pu": shown_sigma_pu}
+        same |= {
+            "voltage_pu": np.where(is_filled, voltage_pu, estimate.voltage_pu),
+            "sigma_pu": shown_sigma_pu,
+        }
         return FilledEstimate(
             **same,
             basis=shown_basis,
@@ -241,7 +246,9 @@ class HybridTracker:
             _anchor=anchor,
         )
 
-    def _choose(self, estimate: Estimate, sigma_pu: Floats, is_adrift: Bools) -> tuple[Bools, Floats, Ints, Basis]:
+    def _choose(
+        self, estimate: Estimate, sigma_pu: Floats, is_adrift: Bools
+    ) -> tuple[Bools, Floats, Ints, Basis]:
         """The buses to fill, the sigmas and bases to show, and the least sure basis of the whole state.
 
         They stay the same arrays while nothing changes, so that a message need not be serialised anew.
@@ -256,7 +263,13 @@ class HybridTracker:
             is_filled = ~is_measured & (basis <= self._last_basis) & (sigma_pu <= self._max_sigma_pu)
             shown = np.select([is_measured, is_filled], [Basis.PMU, basis], Basis.NONE)
             least_sure = Basis(basis[basis != Basis.NONE].max(initial=Basis.PMU))
-            self._shown = inputs, is_filled, np.where(is_filled, sigma_pu, estimate.sigma_pu), shown, least_sure
+            self._shown = (
+                inputs,
+                is_filled,
+                np.where(is_filled, sigma_pu, estimate.sigma_pu),
+                shown,
+                least_sure,
+            )
         return self._shown[1:]
 
 

@@ -47,6 +47,17 @@ class Tolerances(NamedTuple):
     b: float
     tap: float
 
+    def applied_to(self, suspect: Suspect, network: Network) -> Suspect:
+        """An error that may lie within its tolerance becomes `small`."""
+        if suspect.status not in ("identified", "grouped"):
+            return suspect
+        # A resistance or a charging of about zero is judged against what would matter.
+        least = {"r": 0.02 * abs(impedance_pu(network)[suspect.branch_position]), "b": _LEAST_CHARGING_PU}
+        share = getattr(self, suspect.parameter)
+        tolerance = max(share * abs(suspect.model_pu), least.get(suspect.parameter, 0.0))
+        nearest = abs(suspect.estimate_pu.value - suspect.model_pu) - 2 * suspect.estimate_pu.sigma
+        return suspect if nearest > tolerance else replace(suspect, status="small")
+
 
 @dataclass(frozen=True, eq=False)
 class WindowTask:
@@ -254,12 +265,7 @@ class _Attempt:
             return replace(suspect, status="unexplained")
         if branch in distrusted:
             return replace(suspect, status="ambiguous")
-        share = getattr(self._task.tolerances, suspect.parameter)
-        # A resistance or a charging of about zero is judged against what would matter.
-        least = {"r": 0.02 * abs(impedance_pu(network)[branch]), "b": _LEAST_CHARGING_PU}
-        tolerance = max(share * abs(suspect.model_pu), least.get(suspect.parameter, 0.0))
-        nearest = abs(suspect.estimate_pu.value - suspect.model_pu) - 2 * suspect.estimate_pu.sigma
-        return suspect if nearest > tolerance else replace(suspect, status="small")
+        return self._task.tolerances.applied_to(suspect, network)
 
     def _bad_meter(self, blame: Blame) -> BadMeter:
         network = self._model.network

@@ -29,7 +29,9 @@ def margin_interval(
         # At a generator's bus only the file tells the load from the generation.
         load_pu = network.buses.load_pu * (1 + FILE_SPREAD * random.standard_normal(len(voltage_pu)))
         drawn = BranchChanges.of(network, parameters.astype(np.float64)).applied_to(network)
-        curve = pv_curve(case_from_estimate(drawn.with_buses(load_pu=load_pu), voltage_pu + error_pu), tracing)
+        curve = pv_curve(
+            case_from_estimate(drawn.with_buses(load_pu=load_pu), voltage_pu + error_pu), tracing
+        )
         if curve and curve.reaches_nose:
             misses.append(100 * (curve.load_factor - 1) - margin_percent)
     if len(misses) < _FEWEST_DRAWS:

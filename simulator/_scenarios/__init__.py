@@ -7,6 +7,7 @@ from phasord.simulator._scenarios import (
     field,
     heating,
     oscillation,
+    scada,
     steady,
     swing,
     untransposed,
@@ -23,4 +24,5 @@ SCENARIOS: dict[str, Scenario] = {
     "collapse": collapse.SCENARIO,
     "oscillation": oscillation.SCENARIO,
     "field": field.SCENARIO,
+    "scada": scada.SCENARIO,
 }

@@ -70,9 +70,7 @@ class HybridRun:
         self.unseen = np.isnan(self.estimator.coverage(field.file.buses.voltage_pu).sigma_pu)
         self.system = scada and ScadaSystem(field.file, scada, seed)
         self.points = ScadaPoints(field.file)
-        self.tracker = HybridTracker(
-            self.live, field.file.zero_injection(), assume_loads=assume_loads
-        )
+        self.tracker = HybridTracker(self.live, field.file.zero_injection(), assume_loads=assume_loads)
         self.scans = []
 
     def step(self):
@@ -122,7 +120,11 @@ def off_the_file(network, seed, spread=0.3):
     """The network at some other hour, with each load and unit also `spread` from the file's."""
     random, buses, generators = np.random.default_rng([seed, 1]), network.buses, network.generators
     for _ in range(50):
-        load_pu = buses.load_pu * random.uniform(0.7, 1.0) * (1 + spread * random.standard_normal(len(buses))).clip(0)
+        load_pu = (
+            buses.load_pu
+            * random.uniform(0.7, 1.0)
+            * (1 + spread * random.standard_normal(len(buses))).clip(0)
+        )
         power_pu = generators.power_pu.real * (1 + spread * random.standard_normal(len(generators))).clip(0)
         power_pu *= 1.02 * load_pu.real.sum() / power_pu[generators.in_service].sum()
         moved = network.with_buses(load_pu=load_pu).with_generators(power_pu=power_pu + 0j)
@@ -138,7 +140,16 @@ def drifting_loads(network, seed):
 
 
 EVENT_S = 16.0
-TRIALS = ("quiet", "wrong file", "step", "metered trip", "reported trip", "unreported trip", "silent", "assumed")
+TRIALS = (
+    "quiet",
+    "wrong file",
+    "step",
+    "metered trip",
+    "reported trip",
+    "unreported trip",
+    "silent",
+    "assumed",
+)
 
 
 def trial(network, name, seed):

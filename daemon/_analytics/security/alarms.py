@@ -19,7 +19,8 @@ VOLTAGE_STABILITY = AlarmKind(
     "voltage_stability",
     "The load margin to the nose of the PV curve is under `low` per cent: by default 10, or less where the "
     "network file's own case is that tight (`phasord check` says). While the margin is unknown, an L index "
-    "over `high` raises it. On assumed loads, the margin's whole interval must be under `low`. The subject is `system`.",
+    "over `high` raises it. On assumed loads, the margin's whole interval must be under `low`. The "
+    "subject is `system`.",
     severity="critical",
     hold_off_s=1.0,
     clear_after_s=2.0,
@@ -70,7 +71,12 @@ class SecurityAlarms:
         watch, margin, index = self._stability, stability.load_margin_percent, stability.l_index
         rule, stands, finding = watch.rule("system"), watch.stands("system"), None
         is_assumed = at_most_percent is not None
-        if at_most_percent is not None and not stands and margin < limit_percent and not at_most_percent < limit_percent:
+        if (
+            at_most_percent is not None
+            and not stands
+            and margin < limit_percent
+            and not at_most_percent < limit_percent
+        ):
             margin = math.nan
         # A margin that has slid through the limit is no transient, so that slide counts toward the hold-off.
         since_ns, self._near_ns = self._near_ns, time_ns if margin < _NEAR_LIMIT * limit_percent else None

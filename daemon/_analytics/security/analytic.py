@@ -84,7 +84,8 @@ class SecuritySettings(AnalyticSettings):
         True, description="Keep generators within their reactive limits, for margins and violations"
     )
     assume_loads: bool = Field(
-        True, description="Where neither PMUs nor SCADA fix a bus, let the file's loads stand in for the studies"
+        True,
+        description="Where neither PMUs nor SCADA fix a bus, let the file's loads stand in for the studies",
     )
     excuse_planned: bool = Field(
         True, description="Do not alarm on weaknesses that the network file's own case has too"
@@ -192,7 +193,11 @@ class SecurityAnalytic(WindowedAnalytic):
         """With the fill's voltages at every bus if the PMUs leave a gap, and otherwise with no fill."""
         if (whole := state.whole) is None:
             return state
-        if not Basis.PMU < whole.least_sure <= (Basis.ASSUMED if self._settings.assume_loads else Basis.SCADA):
+        if (
+            not Basis.PMU
+            < whole.least_sure
+            <= (Basis.ASSUMED if self._settings.assume_loads else Basis.SCADA)
+        ):
             return state._replace(whole=None)
         voltage_pu = np.where(np.isnan(whole.voltage_pu), state.voltage_pu, whole.voltage_pu)
         return state._replace(voltage_pu=voltage_pu, sigma_pu=whole.sigma_pu)
@@ -260,7 +265,13 @@ class SecurityAnalytic(WindowedAnalytic):
         return Ranked(self.time_ns, fresh) if is_old or (has_moved and may_repeat) else None
 
     def _take(
-        self, request: Request, estimate_ns: int, sigma_pu: float, basis: Basis, sweep_ns: int, found: Findings
+        self,
+        request: Request,
+        estimate_ns: int,
+        sigma_pu: float,
+        basis: Basis,
+        sweep_ns: int,
+        found: Findings,
     ) -> None:
         if found.assumed_sigma_pu is not None:
             sigma_pu, basis = found.assumed_sigma_pu, Basis.ASSUMED
@@ -276,14 +287,21 @@ class SecurityAnalytic(WindowedAnalytic):
             self._sweep = self._ranked = None
         elif found.sweep:
             self._keep(Ranked(sweep_ns, found.sweep))
-        self._alarms.judge_outages(self.time_ns, self._sweep.sweep if self._sweep and not is_assumed else None)
+        self._alarms.judge_outages(
+            self.time_ns, self._sweep.sweep if self._sweep and not is_assumed else None
+        )
         margins = [[getattr(found.stability, quantity)] for quantity in _MARGINS.quantities]
         self._context.signals.publish(_MARGINS, estimate_ns, np.array(margins, np.float64))
         publisher = self._context.publisher
         fields: dict[str, Any] = message(
             found.stability, self._ranked, self._weaknesses, self._grid.channels, publisher.format_time
         )
-        trust = {"sigma_pu": sigma_pu, "basis": basis.name.lower(), "margin_limit_percent": self._limit_percent, "load_margin_interval_percent": self._margin and self._margin._asdict()}
+        trust = {
+            "sigma_pu": sigma_pu,
+            "basis": basis.name.lower(),
+            "margin_limit_percent": self._limit_percent,
+            "load_margin_interval_percent": self._margin and self._margin._asdict(),
+        }
         publisher.publish(self.topic, estimate_ns, fields | trust)
 
     def _keep(self, ranked: Ranked) -> None:

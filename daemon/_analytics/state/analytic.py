@@ -11,6 +11,7 @@ from pydantic import Field
 from phasord.daemon._analytic import Analytic, Context, GridState, Report, Sample, SwitchedOff
 from phasord.daemon._analytics.state.blindness import BlindnessAlarms
 from phasord.daemon._analytics.state.faults import FaultAlarms
+from phasord.daemon._analytics.state.hybrid import BASES, HybridState, bases, basis_series, describe_fill
 from phasord.daemon._analytics.state.limits import LimitAlarms
 from phasord.daemon._analytics.state.metrics import StateMetrics
 from phasord.daemon._channel_names import ChannelNames
@@ -35,25 +36,31 @@ class StateSettings(AnalyticSettings):
     flows: bool = Field(
         False, description="Add every branch's flow and every bus's injection to each message"
     )
+    assume_loads: bool = Field(
+        False,
+        description="Let the file's loads stand in, widely, at the buses that no PMU or SCADA reading fixes",
+    )
     max_sigma_pu: float | None = Field(
         None,
         gt=0,
         le=0.1,
         description="An inferred bus with a larger sigma is unobservable; by default 0.009, or 1.5 times "
-        "the sigma of a typical voltage channel if that is more",
+        "the sigma of a typical voltage channel if that is more. If it is set, it also holds for the "
+        "buses that SCADA or assumed loads fill",
     )
 
 
 class StateAnalytic(Analytic):
     topic = "state"
     settings_table = StateSettings
-    reads = ("grid",)
+    reads = ("grid", "scada")
     proposes = is_per_set = is_urgent = True
     message_fields: ClassVar[Mapping[str, str]] = {
         "bus": "Bus numbers, in the order of the network file; the next three arrays are parallel to it",
         "vm_pu": "Voltage magnitudes, to six decimals; null where unobservable",
         "va_deg": "Voltage angles as the PMUs see them, turning when the frequency is off nominal",
         "sigma_pu": "The expected RMS size of each voltage's complex error",
+        "basis": "With SCADA or assumed loads: what each voltage rests on, as `pmu`, `scada`, `assumed` or null",
         "objective": "Weighted sum of squared residuals of the readings used; chi-square on healthy data",
         "degrees_of_freedom": "Real equations less real unknowns, which is the objective's expected value",
         "consistent": "False if the readings used still fail a bad-data test, so that the sigmas are too hopeful",
@@ -82,6 +89,10 @@ class StateAnalytic(Analytic):
             _live=live,
         )
         self._names = ChannelNames(grid.channels)
+        self._hybrid: HybridState | None = None
+        if context.site.settings.scada or settings.assume_loads:
+            options = {"assume_loads": settings.assume_loads, "max_sigma_pu": settings.max_sigma_pu}
+            self._hybrid = HybridState(context, grid, live, self._names, **options)
         self._faults = FaultAlarms(context, grid, self._estimator.faults, self._names)
         self._blindness = BlindnessAlarms(context, grid, self._estimator.coverage(), self._names)
         self._limits = LimitAlarms(context, grid.network)
@@ -120,7 +131,10 @@ class StateAnalytic(Analytic):
         counts = ", ".join(f"{len(found)} {level}" for level, found in buses.items() if found)
         return Report(
             f"{len(numbers)} buses: {counts}",
-            tuple(f"{title}: {listed(names, 12)}" for title, names in notes.items() if names),
+            tuple(f"{title}: {listed(names, 12)}" for title, names in notes.items() if names)
+            + describe_fill(
+                self._context.site.settings.scada, self._settings.assume_loads, len(buses["unobservable"])
+            ),
             {
                 "bus": numbers.tolist(),
                 "observability": _LEVELS[coverage.observability].tolist(),
@@ -133,6 +147,8 @@ class StateAnalytic(Analytic):
 
     def warm_up(self) -> None:
         self._estimator.warm_up()
+        if self._hybrid:
+            self._hybrid.tracker.warm_up()
         six_decimals(to_polar(np.ones(1, np.complex128))[0])
 
     def process(self, sample: Sample) -> None:
@@ -141,6 +157,9 @@ class StateAnalytic(Analytic):
         self._names.follow(sample.frames)
         estimate = self._estimator.estimate(sample.time_ns, self._live.calibrated(sample.measurements))
         sample.state = GridState(estimate.voltage_pu, estimate.sigma_pu, estimate.network, estimate.rejected)
+        if self._hybrid:
+            estimate = self._hybrid.fill(sample.time_ns, sample.measurements, estimate)
+            sample.state = sample.state._replace(whole=self._hybrid.tracker.whole)
         signals, publisher, time_ns = self._context.signals, self._context.publisher, sample.time_ns
         voltages = signals.publish(self._voltage_table, time_ns, partial(_voltages, estimate))
         injections = signals.publish(self._injection_table, time_ns, partial(_injections, estimate))
@@ -158,9 +177,13 @@ class StateAnalytic(Analytic):
             self._metrics.add(sample.time_ns, self._latest)
             self._check(sample.time_ns, sample.period_s, self._latest, sample.measurements)
             self._time_ns = sample.time_ns
+            if self._hybrid:
+                self._hybrid.follow_up()
 
     def collect(self) -> Iterable[Series]:
-        return self._metrics.collect(self._latest, self._estimator.model_error)
+        yield from self._metrics.collect(self._latest, self._estimator.model_error)
+        yield from basis_series(self._latest) if self._latest else ()
+        yield from self._hybrid.collect() if self._hybrid else ()
 
     def status(self) -> Mapping[str, Any]:
         if (estimate := self._latest) is None:
@@ -169,6 +192,8 @@ class StateAnalytic(Analytic):
         return {
             "bus": self._buses,
             "observability": _LEVELS[estimate.observability].tolist(),
+            "basis": BASES[bases(estimate)].tolist(),
+            "fill": self._hybrid.status() if self._hybrid else None,
             "branch": self._branches,
             "p_from_mw": _lean(estimate.flows.from_mva.real),
             "loading_percent": _lean(estimate.flows.loading_percent),
@@ -201,6 +226,8 @@ class StateAnalytic(Analytic):
         last = self._latest if self._fields else None
         if last is None or estimate.sigma_pu is not last.sigma_pu:
             self._fields["sigma_pu"] = constant(_three_digits(estimate.sigma_pu))
+        if self._hybrid and (last is None or not np.array_equal(bases(estimate), bases(last))):
+            self._fields["basis"] = constant(BASES[bases(estimate)].tolist())
         if last is None or estimate.observability is not last.observability:
             is_dead = estimate.observability == Observability.DEAD
             self._fields["dead"] = constant(self._grid.network.buses.number[is_dead])
@@ -220,6 +247,8 @@ class StateAnalytic(Analytic):
             self._limits.forget_pending()
         if self._is_time("faults", time_ns):
             self._faults.check(time_ns)
+            if self._hybrid:
+                self._hybrid.check()
         # Between the reports of a slower source, the buses that only it sees are unknown but not lost.
         if measurements.due.all() and self._is_time("blindness", time_ns):
             self._blindness.check(time_ns, estimate, measurements)

@@ -12,7 +12,6 @@ from phasord.daemon._analytic import Context
 from phasord.daemon._channel_names import ChannelNames
 from phasord.daemon._jobs import job
 from phasord.daemon._metrics import Metric, Series
-from phasord.daemon._scada_inbox import OWNER
 from phasord.daemon._settings.scada import ScadaSettings
 from phasord.daemon._site import Grid
 from phasord.grid import Measurements
@@ -25,9 +24,11 @@ from phasord.grid._hybrid.slow_fit import fit_anchor
 from phasord.grid._hybrid.tracker import HybridTracker
 from phasord.grid._wording import counted, listed
 from phasord.grid.state import Estimate
+from phasord.kernels._jit import Ints
 
 BASES = np.array(["pmu", "scada", "assumed", None], object)
 """By the value of `Basis`."""
+_OWNER = "scada_fit"
 _ALARMED_SCORE = 6.0
 """A point is left out from 4 on, which a sound one among thousands reaches now and then."""
 _MOST_LISTED = 50
@@ -45,7 +46,9 @@ SCADA_CONVENTION = AlarmKind(
     "wiring_error", "A whole class of SCADA points is in the wrong sign or unit, and is left out"
 )
 SCADA_TOPOLOGY = AlarmKind(
-    "topology_error", "SCADA shows that a branch carries nothing, although it is taken as closed", hold_off_s=3.0
+    "topology_error",
+    "SCADA shows that a branch carries nothing, although it is taken as closed",
+    hold_off_s=3.0,
 )
 BASIS = Metric("phasord_state_basis_buses", "gauge", "Buses by what their voltage rests on.", ("basis",))
 POINTS = Metric(
@@ -73,7 +76,7 @@ class HybridState:
         self.tracker = HybridTracker(live, grid.zero_injection, model_error=grid.model_error, **options)
         self._context, self._network, self._names = context, grid.network, names
         self._watches = [
-            context.alarms.watch(kind, OWNER) for kind in (BAD_SCADA, SCADA_CONVENTION, SCADA_TOPOLOGY)
+            context.alarms.watch(kind, _OWNER) for kind in (BAD_SCADA, SCADA_CONVENTION, SCADA_TOPOLOGY)
         ]
         self._findings: list[dict[str, Finding]] = []
         self._outcomes = {"converged": 0, "failed": 0}
@@ -137,11 +140,17 @@ class HybridState:
                 f"SCADA's {point_name(key)} reads {read / unit_pu:.4g} where the other meters give "
                 f"{expected / unit_pu:.4g}"
             )
-            is_clear = abs(expected) > _ALARMED_SCORE * abs(read - expected) / sizes[point] / max(abs(read / expected), 1)
-            if is_clear and (cause := explain_factor(read / expected, meters.quantity[point], self._network.base_mva, 1.15)):
+            is_clear = abs(expected) > _ALARMED_SCORE * abs(read - expected) / sizes[point] / max(
+                abs(read / expected), 1
+            )
+            if is_clear and (
+                cause := explain_factor(read / expected, meters.quantity[point], self._network.base_mva, 1.15)
+            ):
                 message += f": it is {cause}"
             place = f"{bus}-{to_bus}-{circuit or 1}" if to_bus else bus
-            findings[f"channel:scada/{name or f'{kind}@{place}'}"] = Finding(message, round(float(sizes[point]), 1))
+            findings[f"channel:scada/{name or f'{kind}@{place}'}"] = Finding(
+                message, round(float(sizes[point]), 1)
+            )
         return findings
 
     def _disputed_channels(self, anchor: Anchor) -> dict[str, Finding]:
@@ -168,12 +177,14 @@ class HybridState:
     def _open_branches(self, anchor: Anchor) -> dict[str, Finding]:
         names = [self._network.branch_names[branch] for branch in anchor.carried.open_branches[:_MOST_LISTED]]
         return {
-            f"branch:{name}": Finding(f"SCADA's meters show branch {name} open, but no breaker has reported that")
+            f"branch:{name}": Finding(
+                f"SCADA's meters show branch {name} open, but no breaker has reported that"
+            )
             for name in names
         }
 
 
-def bases(estimate: Estimate) -> np.ndarray:
+def bases(estimate: Estimate) -> Ints:
     """Per bus: values of `Basis`."""
     if isinstance(estimate, FilledEstimate):
         return estimate.basis

@@ -54,7 +54,9 @@ def test_every_bus_has_a_value_and_the_pmus_keep_theirs(quiet):
 
 def test_every_flow_is_known_within_its_sigma(quiet):
     run, (*_, step) = quiet
-    true_mva = 100 * step.truth.voltage_pu[run.file.branches.from_position] * step.truth.from_current_pu.conj()
+    true_mva = (
+        100 * step.truth.voltage_pu[run.file.branches.from_position] * step.truth.from_current_pu.conj()
+    )
     flows, is_new = step.filled.flows, np.isnan(step.measured.flows.from_mva)
     errors = np.abs(flows.from_mva - true_mva)[is_new]
     assert is_new.sum() > 50 and errors.max() < 8
@@ -65,7 +67,9 @@ def test_the_bad_meters_are_left_out_and_hardly_any_other(quiet):
     run, _ = quiet
     bad = {point for point, is_bad in zip(run.system.points, run.system.is_bad, strict=False) if is_bad}
     keys = [run.points.keys[point] for point in np.flatnonzero(run.tracker.carried.left_out)]
-    left_out = {(kind, int(bus), int(far) if far else None, circuit or None) for kind, bus, far, circuit, _ in keys}
+    left_out = {
+        (kind, int(bus), int(far) if far else None, circuit or None) for kind, bus, far, circuit, _ in keys
+    }
     assert len(bad) >= 5 and len(bad ^ left_out) <= 3
 
 
