@@ -112,7 +112,9 @@ def test_losing_a_critical_pmu_leaves_nulls_with_a_reason(tmp_path):
         readings.present[3] = time_s < 2
 
     buses = 2, 6, 7, 9
-    studies = on_topic(play(tmp_path, setup_of("case14", buses, [drop]), 5), "security")
+    studies = on_topic(
+        play(tmp_path, setup_of("case14", buses, [drop], "[security]\nassume_loads = false"), 5), "security"
+    )
     expected = {lost: sorted(blind_buses(case("case14"), [*{*buses} - {lost}], [7])) for lost in buses}
     assert {one["pmu"]: one["blinds"] for one in studies[0]["critical_pmus"]} == {
         k: v for k, v in expected.items() if v
@@ -125,6 +127,21 @@ def test_losing_a_critical_pmu_leaves_nulls_with_a_reason(tmp_path):
     assert "2 of 14 buses cannot be observed" in last["reason"]
     assert not {10, 14} & {one["bus"] for one in last["weak_buses"]}
     assert 7 in [one["pmu"] for one in last["critical_pmus"]]
+
+
+def test_by_default_the_files_loads_stand_in_for_the_studies_and_not_for_the_state(tmp_path):
+    messages = play(tmp_path, setup_of("case39", (2, 6, 16, 26), load_scale=lambda _: 0.85), 2)
+    study = on_topic(messages, "security")[0]
+    margin, truth = study["load_margin_interval_percent"], pv_curve(scale_load(case("case39"), 0.85))
+    assert (study["basis"], study["reason"], margin["value"]) == (
+        "assumed",
+        None,
+        study["load_margin_percent"],
+    )
+    assert margin["low"] < 100 * (truth.load_factor - 1) < margin["high"] < margin["low"] + 50
+    assert study["contingencies_studied"] > 40 and our_alarms(messages) == []
+    state = replay([*tmp_path.glob("*.c37")], tmp_path / "phasord.toml", ["state"])[-1]
+    assert None in state["vm_pu"] and "basis" not in state
 
 
 def test_listed_outages_and_a_limit_on_the_raw_index(tmp_path):

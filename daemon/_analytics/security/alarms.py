@@ -18,7 +18,7 @@ _L_INDEX_DEADBAND = 0.05
 VOLTAGE_STABILITY = AlarmKind(
     "voltage_stability",
     "The load margin to the nose of the PV curve is under `low` per cent: by default 10, or less where the "
-    "network file's own case is that tight (`phasord check` says). While the margin is unknown, an L index "
+    "network file's own case is that tight (`phasord check` says). While it is unknown or assumed, an L index "
     "over `high` raises it. On assumed loads, the margin's whole interval must be under `low`. The "
     "subject is `system`.",
     severity="critical",
@@ -71,31 +71,33 @@ class SecurityAlarms:
         watch, margin, index = self._stability, stability.load_margin_percent, stability.l_index
         rule, stands, finding = watch.rule("system"), watch.stands("system"), None
         is_assumed = at_most_percent is not None
-        if (
-            at_most_percent is not None
-            and not stands
-            and margin < limit_percent
-            and not at_most_percent < limit_percent
-        ):
-            margin = math.nan
+        is_doubtful = (
+            at_most_percent is not None and margin < limit_percent and not at_most_percent < limit_percent
+        )
+        is_known = not math.isnan(margin) and (stands or not is_doubtful)
         # A margin that has slid through the limit is no transient, so that slide counts toward the hold-off.
         since_ns, self._near_ns = self._near_ns, time_ns if margin < _NEAR_LIMIT * limit_percent else None
-        if not math.isnan(margin):
+        if is_known:
             self._margin_was_low = watch.is_below("system", margin, limit_percent)
-            if self._margin_was_low:
-                message = (
-                    f"Voltage collapse is {margin:.1f} % of load ({stability.load_margin_mw:,.0f} MW) away; "
-                    f"bus {stability.weakest_bus} is the weakest"
-                ) + ". This rests on assumed loads" * is_assumed
-                finding = Finding(
-                    message, margin, limit_percent, since_ns, details={"bus": stability.weakest_bus}
-                )
-        elif rule.high is not None and watch.is_above("system", index, rule.high, _L_INDEX_DEADBAND):
+        may_use_index = is_assumed or not is_known
+        if is_known and self._margin_was_low:
+            message = (
+                f"Voltage collapse is {margin:.1f} % of load ({stability.load_margin_mw:,.0f} MW) away; "
+                f"bus {stability.weakest_bus} is the weakest{'. This rests on assumed loads' * is_assumed}"
+            )
+            finding = Finding(
+                message, margin, limit_percent, since_ns, details={"bus": stability.weakest_bus}
+            )
+        elif (
+            may_use_index
+            and rule.high is not None
+            and watch.is_above("system", index, rule.high, _L_INDEX_DEADBAND)
+        ):
             message = (
                 f"The L index is {index:.2f} at bus {stability.l_index_bus}, and 1 means voltage collapse"
             )
             finding = Finding(message, index, rule.high, details={"bus": stability.l_index_bus})
-        elif stands and (self._margin_was_low or math.isnan(index)):
+        elif stands and not is_known and (self._margin_was_low or math.isnan(index)):
             return  # losing sight of the grid is no recovery
         watch.report(time_ns, {"system": finding} if finding else {})
 
