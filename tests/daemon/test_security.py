@@ -177,7 +177,7 @@ def test_the_l_index_stands_in_while_the_margin_is_unknown(tmp_path):
 @pytest.mark.parametrize(
     ("buses", "words"),
     [
-        ((2, 6), "add the next PMU at bus 9: it makes 5 more buses observable"),
+        ((2, 6), "add the next PMU at bus 9 (Bus 9 LV): it makes 5 more buses observable"),
         ((2, 6, 9), "3 critical PMUs"),
         (None, "no further PMU"),
     ],
