@@ -114,15 +114,10 @@ class ScadaSystem:
         points = points[(has_moved | (truth.time_s - self._sent_s >= self.conditions.integrity_s))[points]]
         self._sent[points], self._sent_s[points] = value[points], truth.time_s
         stamps_s = np.round(truth.time_s + self._late_s[self._station[points]], 3)
-        self._on_the_way += [
-            ScadaRow(
-                stamp_s,
-                *self.points[point],
-                float(f"{value[point]:.6g}"),
-                float(f"{sigma[point]:.3g}") or None,
-            )
-            for point, stamp_s in zip(points.tolist(), stamps_s.tolist(), strict=True)
-        ]
+        for point, stamp_s in zip(points.tolist(), stamps_s.tolist(), strict=True):
+            kind, bus, far, circuit = self.points[point]
+            written = float(f"{value[point]:.6g}"), float(f"{sigma[point]:.3g}") or None
+            self._on_the_way.append(ScadaRow(stamp_s, kind, bus, far, circuit, *written))
 
     def _read(self, truth: Truth) -> tuple[Floats, Floats]:
         network, voltage_pu, conditions = truth.network, truth.voltage_pu, self.conditions

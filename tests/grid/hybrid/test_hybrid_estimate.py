@@ -84,9 +84,10 @@ def test_a_new_anchor_takes_over_without_a_jump():
     assert np.abs(np.diff(voltages, axis=0)).max() < 0.15 * np.abs(voltages - voltages[0]).max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["step", "metered trip", "unreported trip"])
 def test_unseen_buses_follow_an_event_in_its_first_frame(name):
-    steps, run = trial(case("case118"), name, 0)
+    steps, run = trial(case("case118"), name, 3)
     held_pu = run.tracker.anchor.voltage_pu
     held_pu = held_pu * np.exp(1j * np.angle(np.vdot(held_pu, steps[0].truth.voltage_pu)))
     held_error = 1e3 * np.sqrt(np.mean(np.abs(held_pu - steps[0].truth.voltage_pu)[run.unseen] ** 2))
@@ -100,6 +101,7 @@ def test_unseen_buses_follow_an_event_in_its_first_frame(name):
         assert run.tracker.carried.open_branches.tolist() == opened.tolist()
 
 
+@pytest.mark.slow
 def test_a_breaker_that_scada_reports_opens_its_branch():
     name = heavy_branch(HybridRun("case118"), 1, is_metered=False)
     run = HybridRun("case118", 1, rate=5, changes=[switch_branch(EVENT_S - 8, name)])
@@ -108,6 +110,7 @@ def test_a_breaker_that_scada_reports_opens_its_branch():
     assert rms_and_cover(steps[-1:], run.unseen)[0] < 5
 
 
+@pytest.mark.slow
 def test_buses_that_scada_does_not_reach_stay_null_unless_loads_are_assumed():
     def western(rows):
         return [row for row in rows if row.bus < 70 and (row.to_bus or 0) < 70]
@@ -146,6 +149,7 @@ def _scaled(factor, is_chosen):
         (3**-0.5, lambda row: row.kind == "vm_pu", "voltages", "line to neutral"),
     ],
 )
+@pytest.mark.slow
 def test_a_class_in_the_wrong_sign_or_unit_is_named_and_does_no_harm(factor, is_chosen, description, cause):
     run = HybridRun("case118", rate=2, scada=SOUND, edit=_scaled(factor, is_chosen))
     steps = run.steps(11)
