@@ -26,7 +26,8 @@ from phasord.simulator import FieldConditions, FieldSite, SteadyPlant
 from phasord.simulator._field_instruments import FieldInstruments
 
 _PERIOD_NS = 16_666_667
-_SETTLING_SETS = 90
+_SETTLING_SETS = 480
+"""The searches for the size of the file's errors come often in the first seconds."""
 _FIELD_FRAMES = 60
 
 
@@ -105,7 +106,7 @@ class FieldBench:
         self._frames, self._times_ns = cycle(frames + frames[::-1]), count(0, _PERIOD_NS)
         self._estimator = StateEstimator(file, channels)
         self._estimator.warm_up()
-        for _ in range(4 * _SETTLING_SETS):
+        for _ in range(_SETTLING_SETS):
             self.whole_set()
 
     def whole_set(self) -> Complexes:
