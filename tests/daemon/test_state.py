@@ -69,6 +69,7 @@ def test_a_healthy_grid_raises_no_alarm(tmp_path, duration_s, rate):
 
 def test_each_fault_of_the_demo_raises_its_own_alarm_and_all_clear(tmp_path):
     messages = play(tmp_path, SCENARIO.build(Stage(DEMO_NETWORK, TWO_AREA)), 50)
+    messages = [alarm for alarm in on_topic(messages, "alarms") if alarm["owner"] == "state"]
     found = [(alarm["kind"], alarm["details"].get("explanation")) for alarm in raised(messages)]
     assert list(dict.fromkeys(found)) == [
         ("wiring_error", "reversed_polarity"),
