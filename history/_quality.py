@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from phasord.history._folder import RESULTS, SECOND_US, Interval
+from phasord.history._folder import RESULTS, SECOND_US, SIGNALS, Interval
 from phasord.history._patterns import split_signal
 from phasord.history._reader import History, Moment
 from phasord.history._rows import Values
@@ -89,3 +89,10 @@ def _summed(view: SignalView, subject: str, totals: Floats, gap_s: float, levels
         gap_s,
         *levels.tolist(),
     )
+
+
+def pmu_stations(history: History, start: Moment, end: Moment) -> dict[str, str]:
+    """Each PMU's station name, by its IDCODE."""
+    view, signals = history._find("pmu:*/frequency_hz", start, end, [SIGNALS])
+    subjects = (split_signal(signal)[0] for signal in signals)
+    return {each.removeprefix("pmu:"): view.catalogue.attribute(each, "station") or "" for each in subjects}

@@ -30,7 +30,7 @@ class _Found(NamedTuple):
     mapped_blocks: Ints
 
 
-def _key(name: str) -> str:
+def name_key(name: str) -> str:
     return " ".join(name.casefold().split())
 
 
@@ -46,7 +46,9 @@ class Binding:
             self._rows_of[channel.source, channel.pmu].append(row)
         self._pmus_named: dict[str | int, list[int]] = {}
         for position, (_, name) in enumerate(channels.pmus):
-            self._pmus_named.setdefault(int(name) if name.isdecimal() else _key(name), []).append(position)
+            self._pmus_named.setdefault(int(name) if name.isdecimal() else name_key(name), []).append(
+                position
+            )
         self._groups = np.array([_GROUPS.get(channel.kind, _PHASOR) for channel in channels.channels])
         self._gains = np.array([channel.gain for channel in channels.channels])
         points, used = channels.points, channels.points.channel_rows >= 0
@@ -154,7 +156,7 @@ class Binding:
         for block, pmu in enumerate(source.configuration.pmus):
             for position in (
                 *self._pmus_named.get(pmu.idcode, ()),
-                *self._pmus_named.get(_key(pmu.station), ()),
+                *self._pmus_named.get(name_key(pmu.station), ()),
             ):
                 identity = self._channels.pmus[position]
                 if identity[0] not in (None, source.name):
@@ -207,8 +209,8 @@ def _channel_names(pmu: PmuConfiguration) -> tuple[list[str], list[str], list[st
 def _find_channel(channel: Channel, names: list[str], source: str) -> int | None:
     wanted = channel.channel
     matches = [index for index, name in enumerate(names) if name == wanted]
-    for spelling in (_key(wanted), _key(wanted[:16])):  # a CFG-2 cuts names at 16 characters
-        matches = matches or [index for index, name in enumerate(names) if _key(name) == spelling]
+    for spelling in (name_key(wanted), name_key(wanted[:16])):  # a CFG-2 cuts names at 16 characters
+        matches = matches or [index for index, name in enumerate(names) if name_key(name) == spelling]
     label = f"{channel.pmu}/{wanted}"
     if len(matches) > 1:
         _log.warning("channel %s: the PMU has %d of that name; using the first", label, len(matches))
