@@ -11,6 +11,7 @@ from typing import Annotated
 import typer
 
 from phasord.cli._alarms import alarms
+from phasord.cli._calibrate import calibrate
 from phasord.cli._check import check
 from phasord.cli._contingencies import contingencies
 from phasord.cli._decode import decode
@@ -28,13 +29,14 @@ from phasord.cli._replay import replay
 from phasord.cli._run import run
 from phasord.cli._simulate import simulate
 from phasord.cli._transformer import transformer
+from phasord.cli._validate import validate
 from phasord.cli._worker import worker
 
 _COMMANDS: dict[str, tuple[Callable[..., None], ...]] = {
     "The daemon": (demo, run, check, alarms, worker),
     "Devices and recordings": (probe, draft_channel_map, decode, replay, simulate),
     "The history": (export, quality),
-    "Studies": (place, estimate, line, transformer, contingencies, dynamics),
+    "Studies": (place, estimate, line, transformer, calibrate, validate, contingencies, dynamics),
 }
 _NAMES: dict[Callable[..., None], str] = {draft_channel_map: "map"}  # that one would hide a built-in
 

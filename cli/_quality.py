@@ -48,7 +48,30 @@ def _pmus(history: "History", start: str | None, end: str | None) -> QualitySect
     return QualitySection("pmus", title, list(map(asdict, pmus)), shown)
 
 
-_SECTIONS: tuple[Callable[["History", str | None, str | None], QualitySection], ...] = (_pmus,)
+def _instruments(history: "History", start: str | None, end: str | None) -> QualitySection:
+    """As of the last sound fit in the span."""
+    fits = [message for message in history.messages("calibration", start, end) if message["status"] == "ok"]
+    rows = [
+        {**visit, "alternatives": ", ".join(visit["alternatives"])}
+        for fit in fits[-1:]
+        for visit in fit["visits"]
+    ]
+    shown = {
+        "pmu": "PMU",
+        "channel": "Channel",
+        "reason": "Reason",
+        "error_percent": "Error %",
+        "error_deg": "Error deg",
+        "since": "Since",
+        "alternatives": "Or else",
+    }
+    title = "Instruments that need a visit" if rows else "No instrument needs a visit."
+    return QualitySection(
+        "instruments", title if fits else "The instruments have no calibration in this span.", rows, shown
+    )
+
+
+_SECTIONS: tuple[Callable[["History", str | None, str | None], QualitySection], ...] = (_pmus, _instruments)
 
 
 @with_option_groups
@@ -59,7 +82,7 @@ def quality(
     ] = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Report each PMU's availability, invalid, unlocked and frozen frames, longest gap, delay and noise."""
+    """Report each PMU's availability, bad frames, gaps, delay and noise, and the instruments that need a visit."""
     from phasord.grid import InputError
 
     if out and out.suffix.lower() not in (".xlsx", ".csv"):

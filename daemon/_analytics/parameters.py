@@ -17,6 +17,7 @@ from phasord.daemon._signals import SignalTable
 from phasord.daemon._table import AnalyticSettings
 from phasord.daemon._windowed import Schedule, WindowedAnalytic
 from phasord.grid import InputError, PointKind
+from phasord.grid._core.calibrated import calibrated_blocks, calibrated_meters
 from phasord.grid._core.corrections import Correction
 from phasord.grid._core.learnt import Learnt, point_keys
 from phasord.grid._core.meters import Meters, usable_points
@@ -169,13 +170,13 @@ class ParametersAnalytic(WindowedAnalytic):
 
     def fit(self, parts: list[int], is_last: bool) -> None:
         time_ns, settings, network = self.time_ns, self._settings, self._live.network_without(self.topic)
-        blocks = self._window.blocks(time_ns)
+        blocks = calibrated_blocks(self._window.blocks(time_ns), self._meters, self._live.gains)
         tolerances = Tolerances(
             *(getattr(settings, f"{name}_tolerance_percent") / 100 for name in PARAMETERS)
         )
         task = WindowTask(
             network,
-            self._meters,
+            calibrated_meters(self._meters, self._live.gains),
             self._names,
             blocks,
             self._live.changed_ns,

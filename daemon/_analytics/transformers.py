@@ -15,6 +15,7 @@ from phasord.daemon._metrics import Labels, Metric, Series
 from phasord.daemon._settings.transformers import TransformersSettings
 from phasord.daemon._signals import SignalTable, with_bounds
 from phasord.daemon._windowed import Schedule, WindowedAnalytic
+from phasord.grid._core.calibrated import calibrated_blocks, calibrated_meters
 from phasord.grid._core.learnt import Learnt, point_keys
 from phasord.grid._core.meters import Meters
 from phasord.grid._core.windows import BlockMeans
@@ -85,8 +86,8 @@ class TransformersAnalytic(WindowedAnalytic):
         chosen = np.unique(table[table >= 0])
         self._context, self._live = context, live
         self._points = np.where(table >= 0, np.searchsorted(chosen, table), -1)
-        self._errors = (
-            Meters.of_points(grid.network, points).with_typical_ratings(grid.network).errors.select(chosen)
+        self._meters = (
+            Meters.of_points(grid.network, points).with_typical_ratings(grid.network).select(chosen)
         )
         self._steps = tuple(find_steps(grid.network, self._positions, units, settings.step_percent))
         self._window = BlockMeans(points, chosen, settings.window_s, settings.window_s / _BLOCKS)
@@ -124,10 +125,9 @@ class TransformersAnalytic(WindowedAnalytic):
                 yield metric.many(self._labels, latest.arrays[quantity])
 
     def fit(self, parts: list[int], is_last: bool) -> None:
-        blocks = self._window.blocks(self.time_ns)
-        task = TransformerTask(
-            self._live.network, self._positions, self._points, self._errors, blocks, self._steps
-        )
+        blocks = calibrated_blocks(self._window.blocks(self.time_ns), self._meters, self._live.gains)
+        errors = calibrated_meters(self._meters, self._live.gains).errors
+        task = TransformerTask(self._live.network, self._positions, self._points, errors, blocks, self._steps)
         self._context.jobs.submit(measure_transformers, task, partial(self._publish, self.time_ns))
 
     def _publish(self, time_ns: int, result: _Result) -> None:

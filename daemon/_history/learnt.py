@@ -30,6 +30,7 @@ _log = logging.getLogger(__name__)
 VERSION = 1
 OWNER = "learnt"
 _GRID = "grid"
+_FOLDER = "learnt"
 _LOOK_EVERY_S = 0.5
 _EVERY_NS = 2 * 10**9, 60 * 10**9
 _MOST_BYTES_PER_S = 500_000
@@ -67,7 +68,7 @@ class LearntFiles:
         is_active: Callable[[], bool],
     ) -> None:
         self._is_active = is_active
-        self._pipeline, self._folder, self._between_sets = pipeline, state_folder / "learnt", between_sets
+        self._pipeline, self._folder, self._between_sets = pipeline, state_folder / _FOLDER, between_sets
         self._savings: dict[str, _Saving] = {}
         self._failures: dict[str, str] = {}
         self._first_ns = 0
@@ -165,11 +166,7 @@ class LearntFiles:
         """The name of a part that failed."""
         for part in (part for part in self._parts() if part.name not in left_out):
             try:
-                with np.load(self._path(part.name)) as file:
-                    learnt = dict(file)
-                *versions, time_ns = learnt.pop(".about").tolist()
-                if versions != [VERSION, part.version]:
-                    raise ValueError("it is from another release")
+                learnt, time_ns = read_learnt(self._folder.parent, part.name, part.version)
                 self._take_back(part.name, learnt)
             except (FileNotFoundError, NotADirectoryError):
                 continue
@@ -195,6 +192,16 @@ class LearntFiles:
 
     def _path(self, name: str) -> Path:
         return self._folder / f"{name}.npz"
+
+
+def read_learnt(state_folder: Path, name: str, version: int = 1) -> tuple[Learnt, int]:
+    """What is saved of an analytic or of the live `grid`, and the time of its latest set."""
+    with np.load(state_folder / _FOLDER / f"{name}.npz") as file:
+        learnt = dict(file)
+    *versions, time_ns = learnt.pop(".about").tolist()
+    if versions != [VERSION, version]:
+        raise ValueError("it is from another release")
+    return learnt, time_ns
 
 
 def _settings_keys(running: Iterable[RunningAnalytic]) -> Any:

@@ -9,6 +9,7 @@ from phasord.grid._calibration.fit import CalibrationModel, JointFit, Wander
 from phasord.grid._calibration.laws import BranchValues, LawKind, Laws
 from phasord.grid._calibration.record import LongBlock, PhasorRows, Readings, branch_settings
 from phasord.grid._calibration.screening import (
+    LEAST_BLOCKS,
     Change,
     find_changes,
     leave_out_absorbed_errors,
@@ -31,7 +32,7 @@ MOST_MISFIT = 2.0
 _MOST_BRANCH_MISFIT = 4.0
 _FINEST_CLASS = 0.1
 """A corrected instrument still drifts."""
-_LEAST_BLOCKS = 10
+_FEWEST_BLOCKS = 10
 _LEAST_MOVEMENT = 0.01
 _STEPS = 4
 _STEPS_AFTER_SCREENING = 2
@@ -81,8 +82,8 @@ def calibrate(task: CalibrationTask) -> Calibration:
     network, rows = task.network, PhasorRows.of(task.points)
     meters, laws = Meters.of_points(network, task.points), Laws(network, task.points, task.zero_injection)
     error = task.model_error or FILE_ERROR
-    if len(task.blocks) < _LEAST_BLOCKS:
-        return _priors(network, meters, laws, rows, error, "there are under five minutes of data so far")
+    if len(task.blocks) < _FEWEST_BLOCKS:
+        return _priors(network, meters, laws, rows, error, "there are too few minutes of data so far")
     readings = Readings.of(rows, task.blocks)
     fit = JointFit(CalibrationModel(network, meters, laws, error, _values(task, laws, readings)), readings)
     was_present = np.isfinite(readings.phasor_pu)
@@ -143,13 +144,15 @@ def _solve(fit: JointFit) -> dict[int, Change]:
 
 
 def _allow_for(fit: JointFit, found: dict[int, Change], known: dict[int, Change]) -> dict[int, Change]:
-    """A point has room for one change. If it drifted and was then replaced, the old instrument's data go."""
+    """A point has room for one change. If it drifted and was then replaced, the old instrument's data go,
+    but for the last few blocks, which give the size of the step."""
     allowed = {}
     for point, change in found.items():
         steps = [one for one in (change, known.get(point)) if one and one.kind == "step"]
-        allowed[point] = change = max(steps, key=lambda step: step.block, default=change)
-        if point in known and steps:
-            fit.readings.phasor_pu[point, : change.block] = np.nan
+        change = max(steps, key=lambda step: step.block, default=change)
+        if steps and (point in known or change.drifting_from is not None):
+            fit.readings.phasor_pu[point, : change.block - LEAST_BLOCKS] = np.nan
+        allowed[point] = change._replace(drifting_from=None)
     fit.allow_changes({point: change.shape(fit.readings.time_s) for point, change in allowed.items()})
     return allowed
 
@@ -157,7 +160,7 @@ def _allow_for(fit: JointFit, found: dict[int, Change], known: dict[int, Change]
 def _gains(fit: JointFit, sigmas: Floats, is_left_out: Bools) -> tuple[Gains, tuple[float, float]]:
     """The common part of a gain's error is what it shares with the mean of the voltages' gains."""
     laws, index = fit.model.laws, fit.unknowns.gain[:, 0]
-    is_fitted = (laws.by_point @ (fit.used_blocks() >= _LEAST_BLOCKS)[laws.law] > 0) & ~is_left_out
+    is_fitted = (laws.by_point @ (fit.used_blocks() >= _FEWEST_BLOCKS)[laws.law] > 0) & ~is_left_out
     sigma, own_sigma, common_sigma = sigmas[index], np.empty(index.shape), np.empty(2)
     voltages = index[fit.model.meters.is_voltage & (is_fitted | ~is_fitted.any())]
     for part in range(2):
@@ -181,7 +184,7 @@ def _branches(fit: JointFit, sigmas: Floats) -> BranchEstimates:
     series, index = laws.of_kind(LawKind.SERIES), fit.unknowns.branch[:, _BRANCH_UNKNOWNS].T
     misfit = fit.law_misfit[series]
     misfit[laws.two_ended] = np.maximum(misfit[laws.two_ended], fit.law_misfit[laws.of_kind(LawKind.SHUNT)])
-    is_fitted = (fit.used_blocks()[series] >= _LEAST_BLOCKS) & (misfit < _MOST_BRANCH_MISFIT)
+    is_fitted = (fit.used_blocks()[series] >= _FEWEST_BLOCKS) & (misfit < _MOST_BRANCH_MISFIT)
     value, change = parameter_values(network)[:, laws.branches], fit.values[index] * is_fitted
     value[:3] += change[:3]
     value[3] *= np.exp(change[3])

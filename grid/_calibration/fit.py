@@ -71,8 +71,10 @@ class CalibrationModel(NamedTuple):
 class Evaluation(NamedTuple):
     residual: Complexes
     """Shape (laws, blocks); NaN where a term is absent."""
-    coefficients: Complexes
-    terms: Complexes
+    coefficients: Floats
+    """The size of each term's coefficient."""
+    sizes: Floats
+    """Of the terms."""
     slopes: Complexes
     """By each term's gain, and then `Laws.parameter_slopes`."""
 
@@ -117,17 +119,18 @@ class JointFit:
         gains = np.einsum("ps,psb->pb", self.complex_values(unknowns.gain), self.shapes.gain)
         phasor_pu, values = self.readings.phasor_pu * np.exp(gains), self._branch_values()
         shunt_pu = self.model.network.buses.shunt_pu[laws.buses] + self.complex_values(unknowns.bus_shunt)
-        with np.errstate(invalid="ignore"):
-            coefficients, by_parameters = (
-                laws.coefficients(values, shunt_pu),
-                laws.parameter_slopes(values, phasor_pu),
-            )
         scale = np.exp(-(laws.by_law @ (self._shares[:, None] * gains[laws.point])))
-        terms = coefficients * phasor_pu[laws.point] * scale[laws.law]
-        residual = laws.by_law @ terms
-        by_gain = terms - self._shares[:, None] * residual[laws.law]
-        slopes = np.concatenate([by_gain, *(by_parameters * scale)])
-        self.now = Evaluation(residual, coefficients, terms, slopes)
+        slopes = np.empty((len(laws.law) + 3 * len(laws), gains.shape[1]), complex)
+        by_gain, by_parameters = slopes[: len(laws.law)], slopes[len(laws.law) :].reshape(3, *scale.shape)
+        with np.errstate(invalid="ignore"):
+            np.multiply(laws.parameter_slopes(values, phasor_pu), scale, out=by_parameters)
+            by_gain[:] = laws.coefficients(values, shunt_pu)
+        coefficients = np.abs(by_gain)
+        by_gain *= phasor_pu[laws.point]
+        by_gain *= scale[laws.law]
+        residual, sizes = laws.by_law @ by_gain, np.abs(by_gain)
+        by_gain -= self._shares[:, None] * residual[laws.law]
+        self.now = Evaluation(residual, coefficients, sizes, slopes)
 
     def step(self) -> None:
         """One step of Gauss-Newton, and then new weights."""
@@ -214,15 +217,15 @@ class JointFit:
     def _find_loadings(self) -> None:
         """How each source of error enters each law."""
         laws, readings, errors, now = self.model.laws, self.readings, self.model.meters.errors, self.now
-        squares = np.abs(now.terms) ** 2
+        squares = now.sizes**2
         declared = readings.variance_pu + errors.floor_pu[:, None] ** 2 / readings.frames
-        self._noise = laws.by_law @ (np.abs(now.coefficients) ** 2 * declared[laws.point])
+        self._noise = laws.by_law @ (now.coefficients**2 * declared[laws.point])
         size = np.sqrt(laws.by_law @ squares)
         self._noise += (_LEAST_NOISE * np.fmax.reduce(size, axis=1, keepdims=True)) ** 2 + 1e-14
         slow_share = _SLOW_NOISE_S / (_SLOW_NOISE_S + (readings.end_ns - readings.start_ns) / 1e9)
         self._slow = slow_share * (laws.by_law @ (errors.noise[laws.point, None] ** 2 * squares))
         largest = np.lexsort((-self._shares, laws.law))[laws.first_term]
-        self._direction = np.exp(1j * np.angle(now.terms[largest]))
+        self._direction = np.exp(1j * np.angle(now.slopes[largest]))
         self._size, self._unlisted = size, np.zeros((len(laws), 1))
         idle = laws.of_kind(LawKind.BUS)[~laws.has_injection]
         self._unlisted[idle] = _UNLISTED_SWING_MW / self.model.network.base_mva

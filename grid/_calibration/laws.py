@@ -85,10 +85,12 @@ class Laws:
             self.kind, [LawKind.SERIES, LawKind.TWIN]
         )
         """Per law."""
-        self.is_transformer: Bools = np.zeros(len(self), np.bool_)
-        self.is_transformer[self.kind <= LawKind.SHUNT] = branches.is_transformer[
+        self.has_moving_part: Bools = np.zeros(len(self), np.bool_)
+        """Per law: a tap or a bank."""
+        self.has_moving_part[self.kind <= LawKind.SHUNT] = branches.is_transformer[
             np.append(self.branches, self.branches[self.two_ended])
         ]
+        self.has_moving_part[self.kind == LawKind.BUS] = network.buses.shunt_pu[self.buses] != 0
         terms = np.arange(len(self.law))
         self.by_law = sparse.csr_array((np.ones(len(terms)), (self.law, terms)), (len(self), len(terms)))
         """It sums the terms of each law."""

@@ -28,12 +28,11 @@ from phasord.grid._measurements import Measurements
 from phasord.grid._network import Network
 from phasord.kernels._jit import Complexes, Floats, Ints
 
-VERSION = 1
 DAY_NS = 86_400 * 10**9
 _SHORTEST_NS, _LONGEST_NS = 30 * 10**9, 1800 * 10**9
 _BLOCK_COUNTS = 64, 360
-_MOST_VALUES = 1_000_000
-"""Channels times blocks. With the branches' settings, they take about 20 MB."""
+_MOST_VALUES = 750_000
+"""Channels times blocks. With the branches' settings, they take about 15 MB."""
 _MOST_MISSED = 0.25
 """A channel that missed more of a merged block is absent from it."""
 _MOVEMENT = 0.02
@@ -152,18 +151,10 @@ class Record:
         columns["mean_pu"] /= factors.astype(np.complex64)
         columns["variance_pu"] /= np.abs(factors).astype(np.float32) ** 2
         file = branch_settings(self._live.file)
-        return {
-            "version": np.array(VERSION),
-            "keys": keys,
-            "branch_keys": branch_keys,
-            "file": file,
-            **columns,
-        }
+        return {"keys": keys, "branch_keys": branch_keys, "file_settings": file, **columns}
 
     def take_back(self, learnt: Learnt) -> None:
         """A channel or a branch that is new is absent from the earlier blocks."""
-        if (version := int(learnt["version"])) > VERSION:
-            raise ValueError(f"the calibration record is of version {version}, from a later release")
         factors, (keys, branch_keys) = self._factors, self._keys
         count, file = len(learnt["frames"]), branch_settings(self._live.file)
         means = np.full((count, len(keys)), np.nan, np.complex64)
@@ -175,7 +166,7 @@ class Record:
         now, earlier = matching(branch_keys, learnt["branch_keys"])
         old = learnt["settings"][..., earlier]
         # A value that was only ever the file's follows an edit of the file. Switching is history.
-        is_the_files = old == learnt["file"][:, earlier]
+        is_the_files = old == learnt["file_settings"][:, earlier]
         is_the_files[:, 0] = False
         settings[..., now] = np.where(is_the_files, file[:, now], old)
         times = (learnt[name].tolist() for name in ("start_ns", "end_ns", "frames"))

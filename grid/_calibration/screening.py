@@ -19,7 +19,7 @@ LEAST_CHANGES = 1.5e-3, 3e-3
 _LEAST_EXPLAINED = 0.6
 """The share of a point's apparent wandering that a step or a ramp must explain."""
 _LEAST_SCORE = 60.0
-_LEAST_BLOCKS = 3
+LEAST_BLOCKS = 3
 """On either side of a change."""
 _RIVAL_SHARE = 0.9
 
@@ -30,11 +30,16 @@ class Change(NamedTuple):
     """The first after the step, or the last before the drift began."""
     rivals: tuple[int, ...] = ()
     """The other points whose change would explain the data as well."""
+    drifting_from: int | None = None
+    """For a step that ends a drift, as when a failing instrument is replaced: the block at which that began."""
 
     def shape(self, time_s: Floats) -> Floats:
         """1 before the change, and 0 now."""
         if self.kind == "step":
-            return np.asarray(np.arange(len(time_s)) < self.block, float)
+            is_before = np.asarray(np.arange(len(time_s)) < self.block, float)
+            if self.drifting_from is None:
+                return is_before
+            return np.asarray(is_before * np.interp(time_s, time_s[[self.drifting_from, self.block]], [0, 1]))
         return np.asarray(np.minimum((time_s[-1] - time_s) / (time_s[-1] - time_s[self.block]), 1))
 
 
@@ -44,7 +49,7 @@ def leave_out_gross_errors(fit: JointFit) -> None:
     Those are its main terms that no sound law vouches for, and of these the ones in the most such laws.
     """
     laws, now = fit.model.laws, fit.now
-    sizes = np.abs(now.terms)
+    sizes = now.sizes
     main = np.maximum.reduceat(sizes * laws.is_main[:, None], laws.first_term)
     rest = laws.by_law @ (sizes * ~laws.is_main[:, None])
     # The rest is a drop or a shunt's current, which the file may have quite wrong.
@@ -94,16 +99,21 @@ class BestChanges(NamedTuple):
 
 def best_changes(weight: Floats, weighted: Complexes, time_s: Floats) -> BestChanges:
     """`weighted` is each series times its `weight`, and both are zero where it is absent."""
-    blocks = range(len(time_s) - _LEAST_BLOCKS + 1)
-    trials = [Change("step", block) for block in blocks[_LEAST_BLOCKS:]]
-    trials += [Change("drift", block) for block in blocks[: -2 * _LEAST_BLOCKS]]
+    blocks = range(len(time_s) - LEAST_BLOCKS + 1)
+    trials = [Change("step", block) for block in blocks[LEAST_BLOCKS:]]
+    trials += [
+        step._replace(drifting_from=int(share * step.block))
+        for step in trials[LEAST_BLOCKS:]
+        for share in (0, 0.7)
+    ]
+    trials += [Change("drift", block) for block in blocks[: -2 * LEAST_BLOCKS]]
     shapes = np.array([trial.shape(time_s) for trial in trials]).T
     total = weight.sum(axis=1, keepdims=True) + 1e-9
     weighted = weighted - weight * weighted.sum(axis=1, keepdims=True) / total
     spread = weight @ shapes**2 - (weight @ shapes) ** 2 / total + 1e-6 * total
     sizes = weighted @ shapes / spread
     counts = (weight > 0) @ (shapes > 0.5).astype(float)
-    is_seen = np.minimum(counts, (weight > 0).sum(axis=1, keepdims=True) - counts) >= _LEAST_BLOCKS
+    is_seen = np.minimum(counts, (weight > 0).sum(axis=1, keepdims=True) - counts) >= LEAST_BLOCKS
     scores = np.abs(sizes) ** 2 * spread * is_seen
     best = np.arange(len(scores)), scores.argmax(axis=1)
     wandering = (np.abs(weighted) ** 2 / np.maximum(weight, 1e-9)).sum(axis=1)
@@ -114,11 +124,11 @@ def best_changes(weight: Floats, weighted: Complexes, time_s: Floats) -> BestCha
 def find_changes(fit: JointFit) -> dict[int, Change]:
     """By point: the steps and drifts that the residuals show, and that no neighbour's would explain better.
 
-    A point's *apparent error* in a block is the change of its gain that would best mend its laws. Laws across
-    transformers have no say, since a tap that moves unreported looks just like an instrument that does.
+    A point's *apparent error* in a block is the change of its gain that would best mend its laws. Laws with a tap
+    or a bus's shunt have no say, since one that moves unreported looks just like an instrument that does.
     """
     laws, now = fit.model.laws, fit.now
-    weights = np.nan_to_num(~laws.is_transformer[:, None] / fit.variances())[laws.law]
+    weights = np.nan_to_num(~laws.has_moving_part[:, None] / fit.variances())[laws.law]
     slopes = np.nan_to_num(now.slopes[: len(laws.law)])
     weight = laws.by_point @ (weights * np.abs(slopes) ** 2)
     weighted = laws.by_point @ (weights * slopes.conj() * np.nan_to_num(now.residual)[laws.law])

@@ -41,7 +41,8 @@ _SHARED_SIGMAS = 7.5e-4, 1.5e-3
 """What all voltage transformers, and all current transformers, may have in common: one make, one burden."""
 _ANCHOR_CLASS = 0.15
 """A better instrument has been calibrated, and shares no error with the rest."""
-_OWN_HEATING = 0.05
+_OWN_HEATING = 0.02
+"""How far a branch's rise of resistance at its peak load may be from that of the others."""
 _SHARED_HEATING = np.array([0.05, 0.03, 0.03, 0.02, 0.02, 0.02])
 """By the square of the load, the time of day (two) and the weather's slow course over the record (three)."""
 _UNLISTED_SHUNT_PU = 1e-3

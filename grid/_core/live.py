@@ -94,6 +94,9 @@ class LiveGrid:
         """Per branch: when it was last switched or tapped. Earlier data are of another network."""
         self.doubted: frozenset[int] = frozenset()
         """The branches whose parameters are known to be wrong, whether corrected or not."""
+        self.ampacity_a: dict[int, float] = {}
+        """By branch: the current that it may carry in the present weather, where that is to be its rating."""
+        self._rater = ""
         self.gains: Gains | None = None
         """Per point: the one answer on the instruments' errors, once the calibration has a sound one."""
         self._calibrator = ""
@@ -180,6 +183,12 @@ class LiveGrid:
         if (doubted := frozenset[int]().union(*self._doubts.values())) != self.doubted:
             self.doubted = doubted
 
+    def rate(self, proposer: str, branch: int, ampacity_a: float) -> None:
+        """NaN gives the branch its file's rating back."""
+        self._rater, self.ampacity_a[branch] = proposer, ampacity_a
+        if np.isnan(ampacity_a):
+            del self.ampacity_a[branch]
+
     def calibrate(self, proposer: str, gains: Gains | None, branch_changes: Floats | None = None) -> None:
         """Give `branch_changes`, shaped like `parameter_values`, to have the live estimate use both."""
         self._is_stale |= branch_changes is not None or self._branch_changes is not None
@@ -195,6 +204,8 @@ class LiveGrid:
 
     def withdraw(self, proposer: str) -> None:
         """Let all that it has proposed lapse."""
+        if proposer == self._rater:
+            self.ampacity_a.clear()
         if proposer == self._calibrator:
             self.calibrate(proposer, None)
         self.propose(proposer, ())

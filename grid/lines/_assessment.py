@@ -1,12 +1,14 @@
 """Everything that one window says about one line, and its form as JSON."""
 
-from dataclasses import dataclass, field, is_dataclass
+from dataclasses import dataclass, field, is_dataclass, replace
 from typing import Any
 
-from phasord.grid._core.uncertainty import Interval
+import numpy as np
+
+from phasord.grid._core.uncertainty import Gains, Interval
 from phasord.grid.lines._baselines import Baseline, Method, run_baseline
 from phasord.grid.lines._correction_factors import CorrectionOptions
-from phasord.grid.lines._estimate import LineEstimate, estimate_window
+from phasord.grid.lines._estimate import LineEstimate, estimate_window, logarithmic_factor
 from phasord.grid.lines._formulas import Pi
 from phasord.grid.lines._line import Line, Samples
 from phasord.grid.lines._temperature import Temperature, ThermalDesign, assess_temperature
@@ -27,6 +29,8 @@ class Inquiry:
     """They are run on the window's block means."""
     thermal: ThermalDesign = field(default_factory=ThermalDesign)
     weather: Weather = field(default_factory=Weather)
+    gains: Gains | None = None
+    """Of the four channels, where the whole network has been calibrated."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +61,10 @@ class Assessment:
 def assess(inquiry: Inquiry) -> Assessment:
     line, window = inquiry.line, inquiry.window
     blocks = window.blocks
-    estimate = estimate_window(line, window)
+    if inquiry.gains and inquiry.gains.is_fitted.all():
+        estimate = _estimate_calibrated(line, window, inquiry.gains)
+    else:
+        estimate = estimate_window(line, window)
     # Unbalance that the positive sequence cannot bear is just what the three-phase estimators need.
     is_sound = estimate.status not in ("wiring error", "switched out")
     products = window.phase_products if is_sound else None
@@ -71,6 +78,20 @@ def assess(inquiry: Inquiry) -> Assessment:
         round(float(blocks.end_s[-1] - blocks.start_s[0]), 3) if len(blocks.frames) else 0.0,
         int(blocks.frames.sum()),
     )
+
+
+def _estimate_calibrated(line: Line, window: LineWindow, gains: Gains) -> LineEstimate:
+    """From corrected readings. The factors are the calibration's, which has seen far more than this window."""
+    factors = np.exp(gains.log_gain - 1j * gains.log_gain[0].imag)  # the sending voltage stays real
+    blocks = window.blocks._replace(phasors=window.blocks.phasors * factors)
+    line = replace(line, classes=tuple(gains.remaining_class.tolist()))
+    estimate = estimate_window(line, window._replace(blocks=blocks))
+    if not (estimate.voltage_factor and estimate.current_factor):
+        return estimate
+    ratios = gains.log_gain[1::2] - gains.log_gain[::2]
+    sigmas = np.hypot(gains.own_sigma[1::2], gains.own_sigma[::2])
+    voltage, current = map(logarithmic_factor, ratios, *sigmas.T)
+    return replace(estimate, voltage_factor=voltage, current_factor=current)
 
 
 def _baseline_fields(result: Baseline) -> dict[str, Any]:

@@ -42,6 +42,11 @@ class Factor:
     angle_deg: Interval
 
 
+def logarithmic_factor(logarithm: complex, ratio_sigma: float, angle_sigma: float) -> Factor:
+    size, angle = Interval.around(logarithm.real, ratio_sigma), Interval.around(logarithm.imag, angle_sigma)
+    return Factor(Interval(*np.exp(size).tolist()), Interval(*np.degrees(angle).tolist()))
+
+
 @dataclass(frozen=True)
 class LineEstimate:
     """The equivalent pi of the whole line at nominal frequency. What cannot be known is None."""
@@ -188,9 +193,9 @@ def _judge(equipped: Equipped, blocks: Blocks, fit: JointFit) -> LineEstimate:
         change = Interval.around((latest_ohm - values[0]) / per_k, change_sigma / per_k)
 
     def factor(quantity: int) -> Factor:
-        size = Interval.around(means[quantity].real, fit.sigma(columns[quantity].real))
-        angle = Interval.around(means[quantity].imag, fit.sigma(columns[quantity].imag))
-        return Factor(Interval(*np.exp(size).tolist()), Interval(*np.degrees(angle).tolist()))
+        return logarithmic_factor(
+            means[quantity], fit.sigma(columns[quantity].real), fit.sigma(columns[quantity].imag)
+        )
 
     ratios = sigmas / (prior.sigmas * fit.widths[:4])
     status, reason = _status(line, blocks, fit, columns[priors.Z] / means[priors.Z] - columns[priors.K])

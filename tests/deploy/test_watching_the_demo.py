@@ -19,6 +19,7 @@ from tests.support.prometheus import Prometheus, dashboard_queries
 ONLY_IN = {
     "untransposed": "phase_departure|voltage_unbalance",
     "heating": r"phasord_line_(temperature|ampacity|weather)",
+    "hours of load": r"phasord_(calibration|instrument)_",  # see tests/daemon/test_calibration.py
     "wrong-model": r"phasord_parameter_(score|correction)",
 }
 

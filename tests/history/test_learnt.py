@@ -95,7 +95,9 @@ async def test_an_hour_of_line_data_outlives_a_stop_that_saves_nothing(tmp_path,
     monkeypatch.setattr(learnt, "_LOOK_EVERY_S", 0.01)
     monkeypatch.setattr(learnt, "_COPIED_AT_ONCE_BYTES", 1000)
     trial = make_trial(np.random.default_rng(0), "threefold", hours=1, rate=1, noise=0)
-    files, config = record_site(tmp_path, [trial], [trial.design()], settings="[lines]\nrefit_s = 1800\n")
+    # A start renews the calibration, which would move the line's estimate in its fourth digit.
+    settings = "[calibration]\nenabled = false\n[lines]\nrefit_s = 1800\n"
+    files, config = record_site(tmp_path, [trial], [trial.design()], settings=settings)
     configuration, *frames = merge_recordings(files, TableOptions())
     first = Run(config).feed([configuration, *frames[:-2]])
     saving = asyncio.create_task(first.files.run())

@@ -34,12 +34,14 @@ class Wanderer:
 class Days:
     """The user has `file` and `channels`. The truth is `network`, `errors` per row of the map, and `mean_*`."""
 
-    def __init__(self, network, seed=0, *, curved=False, injections=True, pmus=None, moves=1.0, **metering):
+    def __init__(
+        self, network, seed=0, *, curved=False, injections=True, pmus=None, load_memory_h=2, **metering
+    ):
         self.file = file = case(network) if isinstance(network, str) else network
         if not file.buses.base_kv.all():
             self.file = file = file.with_buses(base_kv=np.full(len(file.buses), 138.0))
         self.random = random = np.random.default_rng(seed)
-        self.curved, self.moves, branches = curved, moves, file.branches
+        self.curved, branches = curved, file.branches
 
         def wrong(values, percent):
             return values * (1 + percent / 100 * random.standard_normal(len(values)))
@@ -71,12 +73,12 @@ class Days:
         """Per phasor channel, point by point: the logarithm of the reading over the truth."""
         self._cores = random.uniform(0.2, 1, (2, len(self.rows))) * ~self.is_voltage * curved
         self._mix = random.dirichlet(np.ones(3), len(file.buses))
-        self._loads = Wanderer(random, 2, 2, len(file.buses))
-        self._dispatch = Wanderer(random, 3, 2, len(file.generators))
+        self._loads = Wanderer(random, load_memory_h, 2, len(file.buses))
+        self._dispatch = Wanderer(random, 1.5 * load_memory_h, 2, len(file.generators))
         self._wind, self._weather = Wanderer(random, 3, len(branches)), Wanderer(random, 12, 1)
         self._drift = Wanderer(random, 2, 2 * len(self.rows))
         self.time_s, self.voltage_pu, self._heating_k = 0.0, None, 0.0
-        self._resistances, self._read_errors = [], []
+        self._resistances, self._read_errors, self._voltages = [], [], []
         self._solve(self.network)
         self._peak_pu = np.abs(self.network.branch_currents(self.voltage_pu)[0]) + 0.2
         self._rating_pu = 1.5 * np.abs(self._true_pu(self.network)) + 0.1
@@ -86,23 +88,24 @@ class Days:
     def advance(self, step_s):
         """Each channel's reading without its noise, a step later."""
         self.time_s += step_s
-        network, moves = self.network, self.moves
+        network = self.network
         day = 2 * np.pi * self.time_s / DAY_S
         shapes = [np.sin(day - 2.6), np.sin(day - 1.9) + 0.4 * np.sin(2 * day), 0.5 * np.sin(day - 1.2)]
         active, reactive = self._loads.advance(step_s)
         output, setpoint = self._dispatch.advance(step_s)
-        scale = 0.8 + moves * (0.16 * self._mix @ shapes + 0.035 * active)
-        load_pu = network.buses.load_pu * scale + 0.03j * moves * reactive * network.buses.load_pu.imag
-        power_pu = network.generators.power_pu * (1 + 0.1 * moves * output)
+        scale = 0.8 + 0.16 * self._mix @ shapes + 0.035 * active
+        load_pu = network.buses.load_pu * scale + 0.03j * reactive * network.buses.load_pu.imag
+        power_pu = network.generators.power_pu * (1 + 0.1 * output)
         power_pu *= load_pu.real.sum() * 1.02 / power_pu.real[network.generators.in_service].sum()
         load = np.abs(network.branch_currents(self.voltage_pu)[0]) / self._peak_pu
         self._heating_k += -np.expm1(-step_s / 900) * (20 * load**1.6 - self._heating_k)
         air_k = 9 * max(np.sin(day - 1.8), 0) + 2 * self._weather.advance(step_s) - 10
-        warmth_k = moves * (self._heating_k + air_k + 2 * self._wind.advance(step_s))
+        warmth_k = self._heating_k + air_k + 2 * self._wind.advance(step_s)
         self._resistances.append(network.branches.resistance_pu * (1 + 0.004 * warmth_k))
-        setpoint_pu = network.generators.voltage_setpoint_pu * (1 + 0.003 * moves * setpoint)
+        setpoint_pu = network.generators.voltage_setpoint_pu * (1 + 0.003 * setpoint)
         network = network.with_buses(load_pu=load_pu).with_branches(resistance_pu=self._resistances[-1])
         self._solve(network := network.with_generators(power_pu=power_pu, voltage_setpoint_pu=setpoint_pu))
+        self._voltages.append(self.voltage_pu)
         true_pu = self._true_pu(network)
         lightness = (1 / np.sqrt(np.clip(np.abs(true_pu) / self._rating_pu, 0.01, 1)) - 1) / (20**0.5 - 1)
         errors = self.errors + lightness * (-0.01 * self._cores[0] + 0.015j * self._cores[1])
@@ -169,20 +172,22 @@ class Days:
         return np.array([np.mean(self._resistances, axis=0), branches.reactance_pu, branches.charging_pu])
 
     def score(self, result):
-        """The RMS errors in per cent, and the shares that their intervals cover, by kind."""
+        """The RMS errors in per cent, and the shares that their intervals cover, by kind.
+
+        The errors of R, X and B are those of the lines that drop over 0.02 pu. The shares are of all lines.
+        """
         gains, found = result.channel_gains, result.branches
         wrong = (gains.log_gain - self.mean_gains()).view(float).reshape(-1, 2)
         pairs = {
             name: (wrong[which], np.abs(wrong[which]) / gains.sigma[which])
             for name, which in (("vt", self.is_voltage), ("ct", ~self.is_voltage))
         }
-        branches, voltage_pu = self.file.branches, self.file.buses.voltage_pu
+        branches, voltage_pu = self.file.branches, np.transpose(self._voltages)
         is_line = (~branches.is_transformer & (branches.charging_pu > 0) & (branches.resistance_pu > 0))[
             found.position
         ]
-        drop_pu = np.abs(voltage_pu[branches.from_position] - voltage_pu[branches.to_position])[
-            found.position
-        ]
+        drops_pu = voltage_pu[branches.from_position] - voltage_pu[branches.to_position]
+        drop_pu = np.abs(drops_pu).mean(axis=1)[found.position]
         for name, true, value, sigma in zip(
             "rxb", self.mean_branches()[:, found.position], found.value, found.sigma, strict=False
         ):

@@ -25,8 +25,9 @@ from phasord.grid._calibration.calibrate import Calibration, CalibrationTask, ca
 from phasord.grid._calibration.laws import LawKind, Laws
 from phasord.grid._calibration.record import PhasorRows, Record
 from phasord.grid._calibration.visits import REASONS
-from phasord.grid._core.learnt import Learnt
+from phasord.grid._core.learnt import Learnt, fingerprints, point_keys
 from phasord.grid._core.rows import parameter_values
+from phasord.grid._core.uncertainty import Gains
 from phasord.kernels._jit import Floats
 
 _log = logging.getLogger(__name__)
@@ -114,6 +115,11 @@ class CalibrationAnalytic(WindowedAnalytic):
         self._latest: Calibration | None = None
         self._summary: dict[str, Any] = {}
         self._labels = Labels(channel=[])
+        self._shared: Learnt = {}
+        readings = point_keys(grid.network, grid.channels), grid.channels.points.accuracy_class
+        self._files_key = fingerprints(
+            [[each.tobytes() for each in (*readings, parameter_values(grid.network))]]
+        )
         self._tables: tuple[SignalTable, SignalTable] | None = None
 
     def report(self) -> Report:
@@ -156,11 +162,16 @@ class CalibrationAnalytic(WindowedAnalytic):
         self._context.jobs.submit(calibrate_and_word, (task, mapped), done)
 
     def hand_over(self) -> Learnt:
-        return self._record.hand_over()
+        """The record; and the result in use, which serves until the next fit if the files are as they were."""
+        return {**self._record.hand_over(), **self._shared}
 
     def take_back(self, learnt: Learnt) -> None:
         super().take_back(learnt)
         self._record.take_back(learnt)
+        if np.array_equal(learnt.get("files_key", ()), self._files_key):
+            self._share(
+                Gains._make(learnt[f"gains_{name}"] for name in Gains._fields), learnt["branch_changes"]
+            )
 
     def status(self) -> Mapping[str, Any]:
         return self._summary
@@ -204,26 +215,33 @@ class CalibrationAnalytic(WindowedAnalytic):
             "reason": result.reason,
             "misfit": result.misfit,
             "window_s": round(span_s, 3),
-            "applied": self._share(result, modelled),
+            "applied": self._settings.apply and result.verdict == "ok",
             "common": common,
             "visits": visits,
         }
         lists = {"channels": orjson.Fragment(fitted.channels), "branches": orjson.Fragment(fitted.branches)}
         publisher.publish(self.topic, time_ns, {**self._summary, **lists})
         self._publish_signals(time_ns, mapped, fitted)
+        self._take_up(result, modelled)
         if result.verdict == "ok":
             self._raise_alarms(time_ns, result, mapped, visits)
 
-    def _share(self, result: Calibration, modelled: Floats) -> bool:
-        """Give a sound result to the live grid, or take the last one back. True if the estimate is to use it."""
-        changes = None
-        if self._settings.apply and result.verdict == "ok":
+    def _take_up(self, result: Calibration, modelled: Floats) -> None:
+        """Give a sound result to the live grid, or take the last one back."""
+        if result.verdict == "ok":
             changes, branches = np.zeros_like(modelled), result.branches
             changes[:, branches.position] = branches.value - modelled[:, branches.position]
-        elif self._settings.apply and result.verdict == "misfit":
+            self._share(result.gains, changes)
+            return
+        self._shared = {}
+        self._live.calibrate(self.topic, None)
+        if self._settings.apply and result.verdict == "misfit":
             _log.warning("the calibration is not used: %s (misfit %.1f)", result.reason, result.misfit)
-        self._live.calibrate(self.topic, result.gains if result.verdict == "ok" else None, changes)
-        return changes is not None
+
+    def _share(self, gains: Gains, branch_changes: Floats) -> None:
+        self._live.calibrate(self.topic, gains, branch_changes if self._settings.apply else None)
+        columns = {f"gains_{name}": column for name, column in gains._asdict().items()}
+        self._shared = {"files_key": self._files_key, "branch_changes": branch_changes, **columns}
 
     def _publish_signals(self, time_ns: int, mapped: ChannelRows, fitted: _Fitted) -> None:
         labels = list(map(mapped.label, self._rows.row.tolist()))

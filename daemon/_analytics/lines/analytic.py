@@ -1,6 +1,7 @@
 """Line parameters and conductor temperature: frames go into windows, and windows go to the worker."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -102,9 +103,9 @@ class LinesAnalytic(WindowedAnalytic):
             own = self._site.described.get(index)
             window = self._windows.copy(index, time_s, np.inf if is_last else _PATIENCE_S)
             thermal = (own.thermal, own.weather.recent(time_s)) if own else ()
-            inquiries.append(
-                Inquiry(self._site.lines[index], window, time_s, self._settings.baselines, *thermal)
-            )
+            inquiry = Inquiry(self._site.lines[index], window, time_s, self._settings.baselines, *thermal)
+            gains = self._live.gains and self._live.gains.select(self._site.metered.wiring.points[index])
+            inquiries.append(replace(inquiry, gains=gains))
         self._context.jobs.submit(refit_lines, inquiries, partial(self._publish, self.time_ns, parts))
 
     def follow_up(self, sample: Sample) -> None:
@@ -171,6 +172,9 @@ class LinesAnalytic(WindowedAnalytic):
             message = {"branch": name, **fields, "last_ok": self._remember(index, time_ns, fields)}
             self._context.publisher.publish(self.topic, time_ns, message, key=name)
             self._metrics.update(index, message)
+            if own and own.use_ampacity:
+                ampacity_a = fields["ampacity_a"]["low"] if fields["ampacity_a"] else np.nan
+                self._live.rate(self.topic, int(self._site.metered.branch_position[index]), ampacity_a)
             if fields["status"] == "wiring error" and self._alarms.miswired_count() < _MOST_WATCHED:
                 self.schedule.bring_forward(index, time_ns + _MISWIRED_REFIT_NS)
             self._alarms.update(time_ns, message, own.thermal.max_temperature_c if own else None)

@@ -25,7 +25,7 @@ MESSAGE_FIELDS = {
     "sigma_ratio": "For `r`, `x` and `b`: posterior over prior sigma. Near 1, the data have added nothing",
     "misfit": "The mean squared residual, in sigmas: about 1 or less when the model holds",
     "voltage_factor": "Intervals `magnitude` and `angle_deg` of the factor that would make the receiving "
-    "end's voltage transformer agree with the sending end's",
+    "end's voltage transformer agree with the sending end's; from `calibration`, once that has them",
     "current_factor": "The same for the current transformers",
     "window_s": "The time that the window covers",
     "frames": "The frames in the window",

@@ -11,6 +11,7 @@ from phasord.grid.lines._windows import FrameLimits
 
 class LineSettings(ThermalTable, SettingsTable):
     dry: bool | None = Field(None, description="In place of `lines.dry`")
+    use_ampacity: bool | None = Field(None, description="In place of `lines.use_ampacity`")
     weather_file: RelativePath | None = Field(None, description="In place of `lines.weather_file`")
     weather_key: str | None = Field(None, description="In place of `lines.weather_key`")
 
@@ -50,6 +51,11 @@ class LinesSettings(AnalyticSettings):
     weather_key: str | None = Field(None, description="A Redis key that holds the latest observation as JSON")
     weather_stale_s: float = Field(
         ThermalDesign.weather_stale_s, gt=0, description="Older weather is flagged, and not used"
+    )
+    use_ampacity: bool = Field(
+        False,
+        description="Have `overload` hold a line's current against the low end of its `ampacity_a` while the "
+        "weather is fresh, in place of the network file's rating",
     )
     branch: dict[str, LineSettings] = Field(
         default_factory=dict, description='A table for each line that has more to say, such as `"7-8-2"`'

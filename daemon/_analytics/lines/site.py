@@ -72,6 +72,7 @@ class WeatherFeed:
 class Described(NamedTuple):
     thermal: ThermalDesign
     weather: WeatherFeed
+    use_ampacity: bool
 
 
 class SiteLines:
@@ -111,7 +112,8 @@ class SiteLines:
             if table.dry is not None:
                 self.lines[index] = replace(self.lines[index], dry=table.dry)
             if feed := feeds[source]:
-                self.described[index] = Described(thermal, feed)
+                use_ampacity = settings.use_ampacity if table.use_ampacity is None else table.use_ampacity
+                self.described[index] = Described(thermal, feed, use_ampacity)
         problems.raise_any()
         self._feeds = list(filter(None, feeds.values()))
 

@@ -19,7 +19,7 @@ VOLTAGE_LIMIT = AlarmKind(
 OVERLOAD = AlarmKind(
     "overload",
     "A branch's estimated apparent power, in per cent of its rating in the network file, is above the limit "
-    "by more than twice its sigma",
+    "by more than twice its sigma. With `lines.use_ampacity`, a line's current is held against its ampacity instead",
     hold_off_s=2.0,
     high=100.0,
     deadband=2.0,
@@ -31,12 +31,15 @@ ANGLE_DIFFERENCE = AlarmKind(
     high=45.0,
     deadband=1.0,
 )
+_LEAST_VOLTAGE_PU = 0.01
 
 
 class LimitAlarms:
     def __init__(self, context: Context, network: Network) -> None:
         buses, names = network.buses, network.branch_names
-        self._branches = network.branches
+        assert context.live
+        self._live, self._network, self._branches = context.live, network, network.branches
+        self._base_amperes = network.base_amperes()
         has_limits = buses.maximum_voltage_pu > buses.minimum_voltage_pu
         self._voltage = Limits(
             context.alarms.watch(VOLTAGE_LIMIT, "state"),
@@ -49,14 +52,7 @@ class LimitAlarms:
             np.where(has_limits, buses.maximum_voltage_pu, 1.1),
         )
         subjects = [f"branch:{name}" for name in names]
-        self._loading = Limits(
-            context.alarms.watch(OVERLOAD, "state"),
-            subjects,
-            lambda branch, value, limit: (
-                f"Branch {names[branch]} carries {unlike(value, limit, 0)} % of its rating of "
-                f"{network.branches.rating_mva[branch]:g} MVA"
-            ),
-        )
+        self._loading = Limits(context.alarms.watch(OVERLOAD, "state"), subjects, self._word_overload)
         self._angle = Limits(
             context.alarms.watch(ANGLE_DIFFERENCE, "state"),
             subjects,
@@ -72,9 +68,18 @@ class LimitAlarms:
 
     def check_flows(self, time_ns: int, estimate: Estimate) -> None:
         flows, branches = estimate.flows, self._branches
-        self._loading.check_within(
-            time_ns, flows.loading_percent, 200 * flows.sigma_mva / branches.rating_mva
-        )
+        loading_percent, margin_percent = flows.loading_percent, 200 * flows.sigma_mva / branches.rating_mva
+        if ampacity_a := self._live.ampacity_a:
+            rated, loading_percent = np.array(list(ampacity_a)), loading_percent.copy()
+            ends = np.array([branches.from_position[rated], branches.to_position[rated]])
+            amperes_per_mva = self._base_amperes[ends] / self._network.base_mva
+            # A conductor that the sun alone takes to its limit may carry nothing.
+            percent_per_mva = 100 * amperes_per_mva / np.maximum(list(ampacity_a.values()), 1.0)
+            percent_per_mva /= np.maximum(np.abs(estimate.voltage_pu[ends]), _LEAST_VOLTAGE_PU)
+            power_mva = np.abs([flows.from_mva[rated], flows.to_mva[rated]])
+            loading_percent[rated] = (power_mva * percent_per_mva).max(axis=0)
+            margin_percent[rated] = 2 * flows.sigma_mva[rated] * percent_per_mva[0]
+        self._loading.check_within(time_ns, loading_percent, margin_percent)
         is_dead = estimate.observability[branches.from_position] == Observability.DEAD
         is_loaded = estimate.network.branches.in_service & ~is_dead
         self._angle.check(time_ns, np.where(is_loaded, np.abs(flows.angle_deg), 0.0))
@@ -82,3 +87,11 @@ class LimitAlarms:
     def forget_pending(self) -> None:
         for limits in (self._voltage, self._loading, self._angle):
             limits.forget_pending()
+
+    def _word_overload(self, branch: int, value: float, limit: float) -> str:
+        rating = f"rating of {self._branches.rating_mva[branch]:g} MVA in the network file"
+        if branch in self._live.ampacity_a:
+            rating = f"weather-based ampacity of {self._live.ampacity_a[branch]:.0f} A"
+        return (
+            f"Branch {self._network.branch_names[branch]} carries {unlike(value, limit, 0)} % of its {rating}"
+        )
