@@ -4,16 +4,23 @@ import re
 import sys
 import tomllib
 from pathlib import Path
+from typing import get_args
 
 import pytest
 
 from docs.generate import pages
+from phasord.daemon._alarms.rules import KindName
 from phasord.daemon._analytics import ANALYTICS
 from phasord.daemon._settings.root import Settings
 from tests.support.data import ROOT
 from tests.support.manual import blocks, run_examples
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+
+
+def anchors(page):
+    headings = re.findall(r"(?m)^#+ (.*)", page.read_text())
+    return [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in headings]
 
 
 def test_the_reference_is_what_the_code_declares():
@@ -26,12 +33,14 @@ def test_every_link_leads_to_a_file_and_a_heading_and_every_page_is_linked():
         for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
             path = (page.parent / target).resolve() if target else page
             assert path.exists(), (page.name, target)
-            headings = re.findall(r"(?m)^#+ (.*)", path.read_text()) if anchor else []
-            assert not anchor or anchor in [
-                re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in headings
-            ], (page.name, anchor)
+            assert not anchor or anchor in anchors(path), (page.name, anchor)
             linked.add(path)
     assert set(PAGES[1:]) <= linked
+
+
+def test_the_guide_has_a_section_for_every_kind_of_alarm():
+    explained = re.findall(r"(?m)^### `(\w+)`\n\n\w", (ROOT / "docs/alarm-guide.md").read_text())
+    assert set(get_args(KindName)) - set(explained) == set()
 
 
 def test_every_configuration_in_the_manual_is_valid():
