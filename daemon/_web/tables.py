@@ -44,9 +44,11 @@ def describe_pmus(pipeline: Pipeline, first: int = 0) -> dict[str, Any] | None:
 
 
 def pmu_rows(pipeline: Pipeline, positions: Iterable[int]) -> list[dict[str, Any]]:
+    """Each PMU's `quality` in the latest set, and its counts and noise `lately`, over the last few seconds."""
     assert pipeline.sample
     frames, verdicts, rows = pipeline.sample.frames, pipeline.screens.blocks.verdicts, []
-    ranks = _ranks(frames)
+    ranks, tally = _ranks(frames), pipeline.signals.latest.get("quality")
+    lately = tally.arrays if tally and len(tally.table.subjects) == len(ranks) else {}
     for position in positions:
         source, configuration = frames.layout.pmus[position]
         rank = ranks[position]
@@ -58,6 +60,7 @@ def pmu_rows(pipeline: Pipeline, positions: Iterable[int]) -> list[dict[str, Any
                 "source": source,
                 "quality": (rank == 1 and _SCREENED.get(verdicts[position])) or _QUALITIES[rank],
                 "frequency_hz": float(frames.frequency_hz[position]),
+                "lately": {quantity: float(array[position]) for quantity, array in lately.items()},
             }
         )
     return rows

@@ -2,9 +2,9 @@
 
 import { get } from "./daemon.js";
 import { badge, element, note } from "./dom.js";
-import { count, counted, fixed, scaled, significant, words } from "./format.js";
+import { count, counted, duration, fixed, scaled, significant, words } from "./format.js";
 import { named, site } from "./site.js";
-import { ageOf, because, firstRow, pager, panel, state, table } from "./widgets.js";
+import { ageOf, because, facts, firstRow, pager, panel, state, table } from "./widgets.js";
 
 export const dataView = {
   title: "Data",
@@ -15,11 +15,12 @@ export const dataView = {
   draw: ({ status, sources, pmus }) => ({
     above: [
       panel({ id: "sources", title: "Sources", subtitle: "any in trouble first", kind: "" }, pager("sources", sources.count), sourcesTable(sources.shown)),
+      status.on.state?.fill && panel({ id: "scada", title: "SCADA and assumed loads" }, fill(status.on.state.fill)),
       panel(
-        { id: "pmus", title: "PMUs", subtitle: "any in trouble first", kind: "measured half" },
+        { id: "pmus", title: "PMUs", subtitle: "any in trouble first; frames and noise are of the last 10 s" },
         pmus ? [pager("pmus", pmus.count), pmusTable(status, pmus.shown)] : note("None has reported yet."),
       ),
-      panel({ id: "analytics", title: "Analytics", kind: "half" }, analytics(status)),
+      panel({ id: "analytics", title: "Analytics", kind: "" }, analytics(status)),
       status.signals.map((one) => plainResults(status, one)),
     ],
   }),
@@ -42,12 +43,22 @@ function sourcesTable(sources) {
   return table(columns, sources);
 }
 
+function fill({ fit_age_s, scada_points, scada_findings }) {
+  return facts([
+    ["Last fitted", fit_age_s == null ? "not yet" : `${duration(fit_age_s)} ago`],
+    ["SCADA's points", scada_points && `${count(scada_points.used)} used, ${count(scada_points.left_out)} left out`],
+    ["Findings", scada_findings?.length > 0 && scada_findings.map((finding) => element("div", "", finding))],
+  ]);
+}
+
 export function pmusTable(status, pmus) {
   const isLive = status.link === "live";
   const columns = {
     "PMU:": (pmu) => named(`pmu:${site.directory?.pmu[pmu.position] ?? pmu.idcode}`),
     "Source:": (pmu) => pmu.source,
     "Frequency, Hz": (pmu) => (isLive ? fixed(pmu.frequency_hz, 3) : null),
+    "Received, %": ({ lately }) => fixed((100 * lately.received_frames) / lately.expected_frames, 1),
+    "Noise, %": ({ lately }) => fixed(lately.noise_percent, 3),
     "Quality:": (pmu) => state(isLive ? pmu.quality : "no data"),
   };
   return table(columns, pmus);

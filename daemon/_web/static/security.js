@@ -39,6 +39,7 @@ function margins(status, message) {
   const at = (bus) => bus != null && [" at ", linked(`bus:${bus}`)];
   const violation = ({ subject, value, limit }) => [linked(subject), dim(` ${against(value, limit)}`)];
   const more = violation_count > violations?.length && `and ${count(violation_count - violations.length)} more`;
+  const { low, high } = message.load_margin_interval_percent ?? {};
   const tone = toneOf(status, ["voltage_stability"]);
   const margin = `${fixed(load_margin_percent, 1, " %")}, or ${fixed(load_margin_mw, 0, " MW")}`;
   return [
@@ -47,6 +48,8 @@ function margins(status, message) {
       ["State", name && [badge(name.replace("_", " "), OPERATING_STATES[name].tone), dim(`: ${OPERATING_STATES[name].meaning}`)]],
       ["Limits broken", violation_count > 0 && joined([...violations.map(violation), more], "; ")],
       ["Load margin", [tone ? badge(margin, tone) : margin, dim(` (alarm under ${fixed(message.margin_limit_percent, 1)} %)`)]],
+      ["Between", low != null && `${fixed(low, 1)} and ${fixed(high, 1)} %`],
+      ["Rests on", { scada: "PMUs and SCADA", assumed: "PMUs, and loads that are assumed" }[message.basis]],
       ["Reactive margin", [fixed(message.reactive_margin_mvar, 0, " Mvar"), at(weakest_bus)]],
       ["L index", [fixed(message.l_index, 3), at(message.l_index_bus), dim(" (1 at collapse)")]],
       ["Lowest V/V0", [fixed(message.voltage_ratio, 3), at(message.voltage_ratio_bus)]],

@@ -71,7 +71,7 @@ function margin(status) {
     tone: worst([tone, toneOf(status, ["voltage_stability", "contingency"])]),
     value: fixed(security.load_margin_percent, 1),
     unit: "%",
-    detail: brief,
+    detail: security.basis === "assumed" ? `${brief}, on assumed loads` : brief,
   };
 }
 
