@@ -47,8 +47,8 @@ class Extremes:
     def _of_set(self, sample: Sample) -> Columns:
         frames = sample.frames
         is_plausible = np.abs(frames.frequency_hz / frames.layout.nominal_hz - 1) < _PLAUSIBLE_FREQUENCY
-        if sample.state:
-            voltage_pu = np.abs(sample.state.voltage_pu)
+        if sample.state and (state := self._pipeline.signals.latest.get("state")):
+            voltage_pu = state.arrays["vm_pu"]
             voltage_pu = voltage_pu[voltage_pu > 0]  # a dead island would flatten the plot for good
         else:
             chosen = self.voltage_channels(frames.layout)

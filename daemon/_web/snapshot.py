@@ -37,6 +37,15 @@ def describe_pipeline(pipeline: Pipeline, is_active: bool = True) -> dict[str, A
     sample, latest, analytics = pipeline.sample, pipeline.publisher.latest, pipeline.analytics
     now_ns = pipeline.concentrator.time_ns(time.monotonic())
     sources, pmus = describe_sources(pipeline.concentrator), describe_pmus(pipeline)
+    on = {
+        topic: {
+            **(running.guarded(running.analytic.status) or {}),
+            "failures": running.failures,
+            "stale_after_s": _stale_after_s(pipeline, running.analytic),
+            "version": None if topic in _ALWAYS_SENT else str(hash(latest.get(topic, {}).get(""))),
+        }
+        for topic, running in analytics.running.items()
+    }
     if not is_active:
         link, health = "standby", Health("unknown", "This daemon stands by. The active one watches the grid.")
     elif not (sample and pmus):
@@ -50,8 +59,8 @@ def describe_pipeline(pipeline: Pipeline, is_active: bool = True) -> dict[str, A
     elif not pmus["usable"]:
         link, health = "live", Health("critical", "The grid cannot be seen: no PMU gives usable data.")
     else:
-        known = _circumstances(
-            pipeline, sources["count"] - sources["up"], pmus["count"] - pmus["usable"], now_ns
+        known = _circumstances(pipeline, on, now_ns)._replace(
+            sources_down=sources["count"] - sources["up"], pmus_unusable=pmus["count"] - pmus["usable"]
         )
         link, health = "live", judge(pipeline.alarms.standing(), known, pipeline.alarms.present)
     return {
@@ -68,15 +77,7 @@ def describe_pipeline(pipeline: Pipeline, is_active: bool = True) -> dict[str, A
             for values in pipeline.signals.latest.values()
             if values.table.topic in analytics.running.keys() - _WITH_PANELS
         ],
-        "on": {
-            topic: {
-                **(running.guarded(running.analytic.status) or {}),
-                "failures": running.failures,
-                "stale_after_s": _stale_after_s(pipeline, running.analytic),
-                "version": None if topic in _ALWAYS_SENT else str(hash(latest.get(topic, {}).get(""))),
-            }
-            for topic, running in analytics.running.items()
-        },
+        "on": on,
         "off": analytics.off,
     }
 
@@ -89,27 +90,21 @@ def _stale_after_s(pipeline: Pipeline, analytic: Analytic) -> float:
     return 2 * max(next(set_s, _USUAL_INTERVAL_S), scheduled_s) + _JOB_ALLOWANCE_S
 
 
-def _circumstances(pipeline: Pipeline, sources_down: int, pmus_unusable: int, now_ns: int) -> Circumstances:
-    running, live, state = (
-        pipeline.analytics.running,
-        pipeline.live,
-        pipeline.sample and pipeline.sample.state,
-    )
+def _circumstances(pipeline: Pipeline, on: dict[str, Any], now_ns: int) -> Circumstances:
+    """What rests on assumed loads counts as not seen."""
     security, studied = {}, pipeline.signals.latest.get("security")
-    if studied and (now_ns - studied.time_ns) / 1e9 < _stale_after_s(pipeline, running["security"].analytic):
+    if studied and (now_ns - studied.time_ns) / 1e9 < on["security"]["stale_after_s"]:
         security = orjson.loads(pipeline.publisher.latest.get("security", {}).get("", b"{}"))
-    opened = []
-    if live:
+    opened, bases = [], on.get("state", {}).get("basis", [])
+    if live := pipeline.live:
         positions = np.flatnonzero(live.file.branches.in_service & ~live.network.branches.in_service).tolist()
         opened = [branch_name(live.file, k) or f"Branch {live.file.branch_names[k]}" for k in positions]
     return Circumstances(
-        is_judged="events" in running or "state" in running,
-        operating_state=security.get("operating_state"),
+        is_judged="events" in on or "state" in on,
+        operating_state=None if security.get("basis") == "assumed" else security.get("operating_state"),
         insecure_outages=security.get("contingencies_insecure") or 0,
         opened=opened,
-        sources_down=sources_down,
-        pmus_unusable=pmus_unusable,
-        buses_unseen=int(np.isnan(state.voltage_pu).sum()) if state else 0,
+        buses_unseen=bases.count(None) + bases.count("assumed"),
     )
 
 

@@ -10,9 +10,9 @@ import pytest
 from playwright.sync_api import expect
 
 from deploy.monitoring.rules import ALERTS, RECORDS
-from tests.support.browser import assert_well_made, browser_page, expect_to_change
+from tests.support.browser import assert_well_made, browser_page, expect_to_change, plotted
 from tests.support.data import tool
-from tests.support.live import free_port, phasord_process
+from tests.support.live import eventually, free_port, phasord_process
 from tests.support.prometheus import Prometheus, dashboard_queries
 
 # The default scenario has no conductor data and a sound model, so these series need another.
@@ -75,7 +75,14 @@ def test_the_status_page_follows_the_demo(prometheus):
         expect(page.locator("#link")).to_have_text("live")
         expect_to_change(page.locator(".tile", has_text="Frequency").locator("b"))
         expect_to_change(page.locator("#plot-swing .legend"))
-        expect(page.locator("#alarms")).to_contain_text("Voltage sag on")
+        page.locator("nav").get_by_text("Incidents").click()
+        story = page.locator("a.incident", has_text="A fault at bus 6 (Birch)").last
+        expect(story).to_contain_text(re.compile(r"5-6-1 \(Alder to Birch\) tripped.*reclosed"))
+        expect(page.locator("#health")).to_contain_text("The grid is healthy now")
+        story.click()
+        expect(page.locator("#timeline li b")).to_have_text(["Fault", "Branch trip", "Branch reclose"])
+        assert eventually(lambda: plotted(page, "voltage"), 90)["low"] < 0.6
+        assert eventually(lambda: plotted(page, "swing"), 90)["high"] > 10
         page.get_by_text("Angle", exact=True).click()
         expect(page.locator("#map-legend")).to_contain_text("from the mean")
 
