@@ -17,12 +17,12 @@ from phasord.history._folder import (
     KINDS,
     MESSAGES,
     OVERVIEWS,
-    SIGNALS,
     DamagedFileError,
     Folder,
     Interval,
     StoredFile,
     size_bytes,
+    spooled_kind,
 )
 from phasord.history._parquet import MessageFile, SealedFile
 from phasord.history._patterns import split_signal
@@ -81,14 +81,13 @@ class StoredSignals:
         self._spools: dict[Path, Spool] = {}
 
     def files(self, kind: str, table: str, interval: Interval) -> list[StoredFile]:
-        """Sealed files and then spools, with the times that they hold now. A spool stands in for its overviews."""
-        spooled_kind = SIGNALS if kind in OVERVIEWS.values() else kind
+        """Sealed files and then spools, with the times that they hold now."""
         spools = self.folder.spools()
         self._spools = {each.path: self._spools[each.path] for each in spools if each.path in self._spools}
         spooled = [
             self._as_it_stands(file)
             for file in spools
-            if (file.kind, file.table) == (spooled_kind, table) and interval.overlaps(file)
+            if (file.kind, file.table) == (spooled_kind(kind), table) and interval.overlaps(file)
         ]
         sealed = self.folder.sealed(kind, table, interval)
         return [*sealed, *(file for file in spooled if file and interval.overlaps(file))]

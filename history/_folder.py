@@ -114,7 +114,7 @@ class Folder:
             yield
 
     def tables(self, kind: str) -> list[str]:
-        spooled = {file.table for file in self.spools() if file.kind == kind}
+        spooled = {file.table for file in self.spools() if file.kind == spooled_kind(kind)}
         return sorted({*_names(self.path / kind), *spooled})
 
     def spools(self) -> list[StoredFile]:
@@ -153,20 +153,36 @@ class Folder:
     def set_aside(self, path: Path, reason: object) -> None:
         """A reader that may not write there still skips the file."""
         _log.warning("%s is damaged (%s); it is set aside in %s", path, reason, self.path / DAMAGED)
-        aside = self.path / DAMAGED / f"{flat_name(path.relative_to(self.path))}.damaged"
+        aside = self.path / DAMAGED / f"{_flat_name(path.relative_to(self.path))}.damaged"
         with suppress(OSError):
             aside.parent.mkdir(exist_ok=True)
             path.rename(aside)
 
     def loose(self, name: str) -> list[Path]:
-        """The files in `DAMAGED` or `OUTBOX`."""
-        return [self.path / name / each for each in sorted(_names(self.path / name))]
+        """The files in `DAMAGED` or `OUTBOX`, by day and time."""
+        names = sorted(_names(self.path / name), key=lambda each: each.split("+")[-2:])
+        return [self.path / name / each for each in names]
+
+    def post(self, path: Path, is_lasting: bool) -> None:
+        """Put a sealed file in the outbox. One that will be merged gets a hard link, which outlasts it."""
+        relative = path.relative_to(self.path)
+        (link := self.path / OUTBOX / _flat_name(relative)).parent.mkdir(exist_ok=True)
+        with suppress(FileExistsError):
+            if is_lasting:
+                link.symlink_to(".." / relative)
+            else:
+                link.hardlink_to(path)
 
     def _day_folder(self, kind: str, table: str, day: int) -> Path:
         return self.path / kind / table / (_EPOCH + timedelta(day)).isoformat()
 
 
-def flat_name(relative: Path) -> str:
+def spooled_kind(kind: str) -> str:
+    """A spool of signals stands in for their overviews too."""
+    return SIGNALS if kind in OVERVIEWS.values() else kind
+
+
+def _flat_name(relative: Path) -> str:
     return "+".join(relative.parts)
 
 
@@ -194,7 +210,7 @@ def check_room(folder: Path, size_bytes: int) -> None:
 def size_bytes(path: Path) -> int:
     """0 for a file that has just been deleted."""
     try:
-        return path.stat().st_size
+        return path.lstat().st_size
     except FileNotFoundError:
         return 0
 

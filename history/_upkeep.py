@@ -36,7 +36,6 @@ from phasord.history._folder import (
     Interval,
     StoredFile,
     check_room,
-    flat_name,
     size_bytes,
 )
 from phasord.history._parquet import (
@@ -53,11 +52,12 @@ from phasord.history._summaries import coarser_overview, first_overview, overvie
 from phasord.history._writer import Policy
 
 RAW_SHARE = 0.7
-_SHARES = {SIGNALS: RAW_SHARE, OVERVIEWS[SECOND_US]: 0.15, OVERVIEWS[MINUTE_US]: 0.04, OUTBOX: 0.1}
+_SHARES = {SIGNALS: RAW_SHARE, OVERVIEWS[SECOND_US]: 0.15, OVERVIEWS[MINUTE_US]: 0.04, OUTBOX: 0.03}
 _OTHER_SHARE = 0.015
 """For the hourly overviews, the damaged files, and each table of results and topic of messages."""
 _MERGED_KINDS = (OVERVIEWS[MINUTE_US], OVERVIEWS[HOUR_US], RESULTS, MESSAGES)
-_MOST_MERGED = 80
+_FINEST_FIRST = (SIGNALS, *OVERVIEWS.values())
+_MOST_MERGED, _MOST_OF_NEWEST_HOUR = 80, 24
 _MESSAGES_DIGEST = "0"
 _UNBORN_S = 60.0
 
@@ -104,9 +104,7 @@ def _seal_if_ended(folder: Folder, spool: StoredFile, policy: Policy) -> None:
             seal = _seal_messages if spool.kind == MESSAGES else _seal_signals
             sealed, damaged = seal(folder, spool) if status.st_size else (None, 0)
             if sealed and policy.has_outbox:
-                (folder.path / OUTBOX).mkdir(exist_ok=True)
-                with suppress(FileExistsError):
-                    os.link(sealed, folder.path / OUTBOX / flat_name(sealed.relative_to(folder.path)))
+                folder.post(sealed, is_lasting=spool.kind == SIGNALS)
             if damaged:
                 raise DamagedFileError(f"{damaged} of its records are lost, and the rest are kept")
             spool.path.unlink()
@@ -163,7 +161,8 @@ def _mergeable(files: Sequence[StoredFile], policy: Policy) -> Iterator[list[Sto
         return file.digest, length_us, file.first_us // length_us
 
     past = [file for file in files if file.first_us // HOUR_US < newest_us // HOUR_US]
-    for _, of_period in groupby(sorted(past, key=period), period):
+    is_crowded = len(files) - len(past) > _MOST_OF_NEWEST_HOUR
+    for _, of_period in groupby(sorted(files if is_crowded else past, key=period), period):
         runs: list[list[StoredFile]] = [[]]
         run_bytes = 0
         for file in of_period:
@@ -249,20 +248,19 @@ class _Entry(NamedTuple):
 def _prune(folder: Folder, policy: Policy) -> Holdings:
     """The shelf that is furthest over its share gives up its oldest file, so an unused share goes to the others.
 
-    But no overview, result or message goes while full-rate data of its time remain.
+    But no overview, result or message goes while finer data of its time remain.
     """
     shelves = _survey(folder)
     used = {key: sum(entry.size_bytes for entry in shelf) for key, shelf in shelves.items()}
-    raw, not_uploaded = shelves[SIGNALS, ""], 0
+    not_uploaded = 0
+
+    def may_give(key: tuple[str, str]) -> bool:
+        finer = _FINEST_FIRST[: _FINEST_FIRST.index(key[0])] if key[0] in _FINEST_FIRST else [SIGNALS]
+        oldest = (shelves[kind, ""][0] for kind in finer if shelves[kind, ""])
+        return bool(shelves[key]) and all(shelves[key][0].last_us <= entry.last_us for entry in oldest)
+
     while sum(used.values()) > policy.sealed_bytes:
-        key = max(
-            (
-                key
-                for key, shelf in shelves.items()
-                if shelf and (not raw or shelf[0].last_us <= raw[0].last_us)
-            ),
-            key=lambda key: used[key] / _SHARES.get(key[0], _OTHER_SHARE),
-        )
+        key = max(filter(may_give, shelves), key=lambda key: used[key] / _SHARES.get(key[0], _OTHER_SHARE))
         entry = shelves[key].popleft()
         entry.path.unlink(missing_ok=True)
         used[key] -= entry.size_bytes
@@ -282,7 +280,9 @@ def _prune(folder: Folder, policy: Policy) -> Holdings:
 
 def _survey(folder: Folder) -> dict[tuple[str, str], deque[_Entry]]:
     """The files of each shelf, oldest first."""
-    shelves: dict[tuple[str, str], list[_Entry]] = defaultdict(list, {(SIGNALS, ""): []})
+    shelves: dict[tuple[str, str], list[_Entry]] = defaultdict(
+        list, {(kind, ""): [] for kind in _FINEST_FIRST}
+    )
     for kind in KINDS:
         for table in folder.tables(kind):
             shelves[kind, table if kind in (RESULTS, MESSAGES) else ""] += [
@@ -290,6 +290,6 @@ def _survey(folder: Folder) -> dict[tuple[str, str], deque[_Entry]]:
                 for file in folder.sealed(kind, table, Interval())
             ]
     for kind in (DAMAGED, OUTBOX):
-        paths = sorted(folder.loose(kind), key=lambda path: path.name.split("+")[-2:])  # by day and time
+        paths = folder.loose(kind)
         shelves[kind, ""] = [_Entry(0, order, path, size_bytes(path)) for order, path in enumerate(paths)]
     return {key: deque(sorted(entries)) for key, entries in shelves.items()}

@@ -8,7 +8,7 @@ import numpy as np
 
 from phasord.history._derived import MODEL_EVERY_US, Derivations
 from phasord.history._files import Course, StoredSignals, joined_courses
-from phasord.history._folder import HOUR_US, OVERVIEWS, RESULTS, SIGNALS, Interval, StoredFile
+from phasord.history._folder import HOUR_US, MINUTE_US, OVERVIEWS, RESULTS, SIGNALS, Interval, StoredFile
 from phasord.history._patterns import Catalogue, split_signal
 from phasord.history._rows import Contents, Values
 from phasord.kernels._jit import Ints
@@ -24,8 +24,8 @@ class SignalView:
     def __init__(self, stored: StoredSignals, interval: Interval, kinds: Sequence[str]) -> None:
         self.interval = interval
         self._stored, self._kinds = stored, kinds
-        # The hourly overviews name all that the finer ones do, in far fewer files.
-        naming = [kind for kind in kinds if kind in (OVERVIEWS[HOUR_US], RESULTS)]
+        # The coarse overviews name all that the finer kinds do, in far fewer files.
+        naming = [kind for kind in kinds if kind in (OVERVIEWS[MINUTE_US], OVERVIEWS[HOUR_US], RESULTS)]
         self._tables = stored.tables(interval, naming if OVERVIEWS[HOUR_US] in naming else kinds)
         self._derivations = Derivations(self._tables)
         self.catalogue = Catalogue([*self._tables, *self._derivations.tables])

@@ -64,7 +64,7 @@ class _Kept(NamedTuple):
 
 
 def policy_of(settings: HistorySettings) -> Policy:
-    return Policy(settings.max_gb * 1e9, settings.file_s, settings.round_channels)
+    return Policy(settings.max_gb * 1e9, settings.file_s, settings.round_channels, bool(settings.upload))
 
 
 def stored_topics(settings: HistorySettings) -> frozenset[str]:

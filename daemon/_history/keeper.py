@@ -10,6 +10,8 @@ from pathlib import Path
 from phasord.daemon._alarms.engine import Alarm, Finding, Watch
 from phasord.daemon._alarms.rules import AlarmKind
 from phasord.daemon._history.feed import HistoryFeed, policy_of
+from phasord.daemon._history.queries import HistoryQueries
+from phasord.daemon._history.uploads import Uploads, bucket_of
 from phasord.daemon._metrics import Metric, Series
 from phasord.daemon._pipeline import Pipeline
 from phasord.daemon._settings.history import HistorySettings
@@ -17,6 +19,7 @@ from phasord.daemon._tasks import cancel, keep_running
 from phasord.daemon._workers import JobError, WorkerProcess
 from phasord.history._folder import DAMAGED, SPOOL, Folder, size_bytes
 from phasord.history._upkeep import Holdings, keep_up
+from phasord.history._upload import Bucket
 from phasord.history._writer import Policy
 
 _log = logging.getLogger(__name__)
@@ -27,7 +30,9 @@ _UPKEEP_LIMIT_S = 3600.0
 _CLOSE_WITHIN_S = 10.0
 
 HISTORY_FAILURE = AlarmKind(
-    "storage", "The history is not being kept: the disk is full, too slow or not writable", clear_after_s=2.0
+    "storage",
+    "The history is not kept, as the disk is full, too slow or not writable; or its upload keeps failing",
+    clear_after_s=2.0,
 )
 ITEMS = Metric(
     "phasord_history_items_total",
@@ -62,9 +67,13 @@ class _Store:
     """A history under one `[history]` table."""
 
     def __init__(
-        self, feed: HistoryFeed, settings: HistorySettings, on_failure: Callable[[str], None]
+        self,
+        feed: HistoryFeed,
+        settings: HistorySettings,
+        bucket: Bucket | None,
+        on_failure: Callable[[str], None],
     ) -> None:
-        self.feed, self.settings, self.folder = feed, settings, feed.writer.folder
+        self.feed, self.made_from, self.folder = feed, (settings, bucket), feed.writer.folder
         self.holdings = Holdings({}, {}, 0)
         self.spooled_bytes = self.damaged_files = 0
         self._upkeep_failure = ""
@@ -74,18 +83,23 @@ class _Store:
         self._thread = threading.Thread(target=self._write, name="history", daemon=True)
         self._thread.start()
         self._upkeep = keep_running("the history's upkeep", self._keep_up)
+        self.uploads = Uploads(self.folder, bucket, on_failure) if bucket else None
         feed.attach()
 
     @property
     def failure(self) -> str:
         behind = f"{self.folder.path}: the disk is too slow" if self.feed.is_behind else ""
-        return self._upkeep_failure or self.feed.failure or behind
+        if failure := self._upkeep_failure or self.feed.failure or behind:
+            return f"The history is not kept: {failure}"
+        return self.uploads.lasting_failure() if self.uploads else ""
 
     async def close(self, seal: bool) -> None:
         """It does not wait for a dead disk. What is not sealed now is sealed at the next start."""
         self._closing.set()
         await cancel([self._upkeep])
         await self._worker.stop()
+        if self.uploads:
+            await self.uploads.close()
         await asyncio.to_thread(self._thread.join, _CLOSE_WITHIN_S)
         if seal and not self._thread.is_alive():
             sealing = threading.Thread(target=try_upkeep, args=self._upkeep_arguments(), daemon=True)
@@ -127,7 +141,10 @@ class _Store:
                 _log.error("the history's upkeep failed: %s", error)
                 outcome = f"{self.folder.path}: its files cannot be sealed; see the log"
             self._upkeep_failure = outcome if isinstance(outcome, str) else ""
-            self.holdings = outcome if isinstance(outcome, Holdings) else self.holdings
+            if isinstance(outcome, Holdings):
+                self.holdings = outcome
+                if self.uploads:
+                    self.uploads.outcomes["lost"] += outcome.not_uploaded
 
 
 class HistoryKeeper:
@@ -135,7 +152,9 @@ class HistoryKeeper:
 
     def __init__(self, pipeline: Pipeline, state_folder: Path, on_failure: Callable[[str], None]) -> None:
         self._pipeline, self._state_folder, self._on_failure = pipeline, state_folder, on_failure
+        self.queries = HistoryQueries(lambda: self.folder, on_failure)
         self._store: _Store | None = None
+        self._bucket: Bucket | None = None
         self._watch: Watch | None = None
 
     @property
@@ -144,14 +163,15 @@ class HistoryKeeper:
         return self._store.folder.path if self._store else None
 
     def check(self, settings: HistorySettings | None) -> None:
-        """Raises `InputError` for a history that a newer release wrote."""
+        """Before `apply`. Raises `InputError` for a history that a newer release wrote, or a missing secret."""
         if settings:
             Folder(history_folder(settings, self._state_folder)).check(must_exist=False)
+        self._bucket = bucket_of(settings.upload) if settings and settings.upload else None
 
     async def apply(self, settings: HistorySettings | None) -> None:
         """At the start, and after each reload."""
         self._watch = None  # made anew under the new alarm rules
-        if settings == ((old := self._store) and old.settings):
+        if (old := self._store) and old.made_from == (settings, self._bucket):
             return
         self._store = None
         if old:
@@ -159,12 +179,13 @@ class HistoryKeeper:
         if settings:
             folder = history_folder(settings, self._state_folder)
             feed = HistoryFeed(self._pipeline, settings, folder, policy_of(settings))
-            self._store = _Store(feed, settings, self._on_failure)
+            self._store = _Store(feed, settings, self._bucket, self._on_failure)
             _log.info("keeping the history in %s", folder)
         if old:
             await old.close(seal=old.folder.path != self.folder)
 
     async def close(self) -> None:
+        await self.queries.close()
         await self.apply(None)
 
     def on_alarm(self, alarm: Alarm) -> None:
@@ -174,9 +195,7 @@ class HistoryKeeper:
     def review(self, time_ns: int) -> None:
         self._watch = self._watch or self._pipeline.alarms.watch(HISTORY_FAILURE, OWNER)
         failure = self._store.failure if self._store else ""
-        self._watch.report(
-            time_ns, {"system": Finding(f"The history is not kept: {failure}")} if failure else {}
-        )
+        self._watch.report(time_ns, {"system": Finding(failure)} if failure else {})
 
     def collect(self) -> Iterable[Series]:
         if not (store := self._store):
@@ -190,3 +209,5 @@ class HistoryKeeper:
             OLDEST.one(time_us / 1e6, kind=kind) for kind, time_us in store.holdings.oldest_us.items()
         )
         yield DAMAGED_FILES.one(store.damaged_files)
+        yield from self.queries.collect()
+        yield from store.uploads.collect() if store.uploads else ()

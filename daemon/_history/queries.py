@@ -91,8 +91,7 @@ class HistoryQueries:
         await self._worker.stop()
 
     def collect(self) -> Iterable[Series]:
-        if self._folder():
-            yield from (QUERIES.one(count, status=status) for status, count in self._statuses.items())
+        yield from (QUERIES.one(count, status=status) for status, count in self._statuses.items())
 
     async def _serve(self, request: web.Request) -> web.StreamResponse:
         status, body = await self._answer(request)
