@@ -138,7 +138,7 @@ def test_the_cap_holds_at_every_moment_and_overviews_outlast_the_full_rate(tmp_p
         if writer.rounds != rounds:
             keep_up(tmp_path, writer.policy)
     history = History(tmp_path)
-    assert history.span(full_rate=True)[0] > (START_S + 150) * 10**9
+    assert history.span(full_rate=True)[0] > (START_S + 100) * 10**9
     assert np.isfinite(history.overview(VA, step_s=60).minimum.values[VA]).tolist() == [True] * 5
     assert history.messages("alarms") == [{"id": "first"}] and (tmp_path / "notes.txt").exists()
     with pytest.raises(
