@@ -38,7 +38,7 @@ from phasord.history._upkeep import keep_up
 from phasord.history._writer import Policy, SpoolWriter
 
 RATE = 60
-SETS_PER_WRITE = 15
+SETS_PER_WRITE = 24
 START_US = 1_767_571_200 * 10**6
 SPANS_S = {118: (10, 600), 9241: (2, 30)}
 """Of data that go through the pipeline, and of the file into which those are repeated for sealing."""

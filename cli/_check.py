@@ -11,7 +11,9 @@ def check(
 ) -> None:
     """Validate a configuration and its files; report observability and which analytics are on."""
     from phasord.daemon._alarms.receivers import make_receivers
-    from phasord.daemon._loading import load_site
+    from phasord.daemon._history.keeper import checked_history
+    from phasord.daemon._history.sizing import capacities
+    from phasord.daemon._loading import load_site, state_folder
     from phasord.daemon._outputs.stream import check_outputs
     from phasord.daemon._pipeline import Pipeline
     from phasord.daemon._sources.checks import check_sources
@@ -50,13 +52,19 @@ def check(
         }
         counts |= {"pmus": len(grid.channels.pmus), "channels": len(grid.channels.channels)}
     of_network = [compare_with_stored(grid.network), *grid.network.notices] if grid else []
+    holds = capacities(site, analytics.running)
+    if settings := site.settings.history:
+        checked_history(settings, state_folder(site.settings, site.path))
     if as_json:
-        print_json({**counts, "network": of_network, "analytics": reports, "warnings": warnings})
+        storage = {name: capacity._asdict() for name, capacity in holds.items()}
+        print_json({**counts, **storage, "network": of_network, "analytics": reports, "warnings": warnings})
         return
     print_text(f"{config} is valid.", "bold green")
     print_text(", ".join(f"{name}: {count:,}" for name, count in counts.items()).replace("pmus", "PMUs"))
     if of_network:  # its notices have been logged
         print_text(f"The network is read, and {of_network[0]}.")
+    for name, capacity in holds.items():
+        print_text(capacity.sentence(name))
     with naming_from(grid.network if grid else None):
         _print_findings(warnings, reports)
 

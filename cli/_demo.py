@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 _USUAL_PORT = 9712
 _STREAMS = 3
 _ALARMS_SHOWN = 6
+_HISTORY = "[history]\nmax_gb = 1"
 
 
 def demo(
@@ -57,10 +58,10 @@ def demo(
         simulation = Simulation(setup, rate=usual_rate(setup), stream_count=_STREAMS)
         simulator = SimulatorServer(simulation)
         with tempfile.TemporaryDirectory(prefix="phasord-demo-") as folder:
-            listen = f'[http]\nlisten = "127.0.0.1:{_USUAL_PORT if port is None else port}"'
+            tables = f'{_HISTORY}\n[http]\nlisten = "127.0.0.1:{_USUAL_PORT if port is None else port}"'
             screen = _Screen()
             daemon = Daemon(
-                load_site(simulation.write_site(Path(folder), await simulator.listen(), listen)), screen.add
+                load_site(simulation.write_site(Path(folder), await simulator.listen(), tables)), screen.add
             )
             async with daemon.running(or_any_port=port is None):
                 _say_where(daemon)
@@ -74,6 +75,8 @@ def _say_where(daemon: "Daemon") -> None:
     print()
     print_text(f"Status page   {daemon.web.url}/")
     print_text(f"Metrics       {daemon.web.url}/metrics")
+    print_text(f"History       {daemon.web.url}/history, for Grafana")
+    print_text(f"              phasord export --history {daemon.history.folder} --list")
     print_text(f"Alarms        phasord alarms --follow --url {daemon.server}")
     print_text(f"              redis-cli -u {daemon.server} subscribe phasord:alarms")
     print(flush=True)

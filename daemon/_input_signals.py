@@ -9,10 +9,12 @@ from phasord.daemon._names import distinct_names
 from phasord.daemon._signals import Columns, SignalBoard, SignalTable
 from phasord.grid import Network
 from phasord.history._derived import BRANCH_MODEL, BUS_MODEL, MODEL_EVERY_US
-from phasord.kernels._jit import Floats, Ints
+from phasord.kernels._jit import Ints
 from phasord.kernels._screens import FROZEN, IDLE
 
 _TOPIC = "inputs"
+_IS_FROZEN, _IS_IDLE = np.eye(3)[[FROZEN, IDLE]]
+"""By verdict."""
 _IMPEDANCES = ("model_r_pu", "model_x_pu", "model_b_pu")
 
 
@@ -39,10 +41,13 @@ class InputSignals:
             self._lay_out(frames.layout)
 
         def pmus() -> Columns:
-            flags: Floats = np.array([frames.stat, verdicts == FROZEN, verdicts == IDLE], np.float64)
-            if not frames.present.all():
-                flags[:, ~frames.present] = np.nan
-            return frames.frequency_hz, frames.rocof_hz_s, *flags
+            flags = frames.stat.astype(np.float64), _IS_FROZEN[verdicts], _IS_IDLE[verdicts]
+            is_whole = np.count_nonzero(frames.present) == len(verdicts)
+            return (
+                frames.frequency_hz,
+                frames.rocof_hz_s,
+                *(flags if is_whole else np.where(frames.present, flags, np.nan)),
+            )
 
         self._board.publish(self._channels, time_ns, lambda: to_polar(frames.phasors))
         self._board.publish(self._pmus, time_ns, pmus)

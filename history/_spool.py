@@ -12,6 +12,7 @@ holding the interpreter's lock. It starts from a constant, so that a page of zer
 import struct
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -34,6 +35,7 @@ def header(contents: Contents) -> bytes:
     return _HEAD.pack(_MAGIC, len(contents.packed)) + contents.packed + bytes(-len(contents.packed) % 8)
 
 
+@lru_cache(maxsize=64)
 def record_type(contents: Contents) -> np.dtype[Any]:
     shape = len(contents.quantities), len(contents.subjects)
     fields: list[Any] = [("checksum", "<u8"), ("time_us", "<i8")]

@@ -31,6 +31,7 @@ _SPOOL_SHARE = 1 / 30
 _SPOOLS_IN_RESERVE = 3
 """One round of spools is being sealed, its files are being written, and the next round is growing."""
 _IDLE_MARGIN_S = 5.0
+_CHECK_ROOM_EVERY_BYTES = 2**20
 
 STATE_STEPS = {
     "vm_pu": 2**-18,
@@ -76,14 +77,15 @@ class SpoolWriter:
         self.rounds = 0
         """How often spools have been ended, each time leaving something to seal."""
         self._open: dict[tuple[str, str], _OpenSpool] = {}
-        self._open_bytes = self._round_end_us = 0
+        self._open_bytes = self._unchecked_bytes = self._round_end_us = 0
         self._began_s = 0.0
 
     def add_sets(self, contents: Contents, times_us: Ints, values: Sequence[Values]) -> None:
         """For each time, an array of quantities by subjects."""
         records = np.zeros(len(times_us), record_type(contents))
         records["time_us"] = times_us
-        np.stack(values, out=records["values"])
+        for row, each in zip(records["values"], values, strict=True):
+            row[:] = each
         for place, quantity in enumerate(contents.quantities):
             self._round(quantity, records["values"][:, place])
         self._add_records(SIGNALS, contents, records)
@@ -118,19 +120,27 @@ class SpoolWriter:
     def _add_records(self, kind: str, contents: Contents, records: Records) -> None:
         records["checksum"] = checksums(records)
         times_us = records["time_us"]
-        ends = run_starts(times_us // DAY_US, times_us % DAY_US // self._file_us())[1:]
-        for part in np.split(records, ends) if len(records) else ():
+        parts = [records] if len(records) else []
+        if parts and self._interval(int(times_us.min())).end_us <= times_us.max():
+            parts = np.split(
+                records, run_starts(times_us // DAY_US, times_us % DAY_US // self._file_us())[1:]
+            )
+        for part in parts:
             self._append(kind, contents.table, contents, int(part["time_us"][0]), part.view(np.uint8).data)
 
     def _file_us(self) -> int:
         return round(self.policy.file_s * 1e6)
 
+    def _interval(self, time_us: int) -> Interval:
+        """That of the file to which the time belongs."""
+        start_us = time_us - time_us % DAY_US % self._file_us()
+        return Interval(start_us, min(start_us + self._file_us(), (time_us // DAY_US + 1) * DAY_US))
+
     def _append(
         self, kind: str, table: str, contents: Contents | None, time_us: int, data: memoryview
     ) -> None:
-        start_us = time_us - time_us % DAY_US % self._file_us()
-        interval = Interval(start_us, min(start_us + self._file_us(), (time_us // DAY_US + 1) * DAY_US))
-        if self._open_bytes > self.policy.spool_bytes or start_us >= self._round_end_us:
+        interval = self._interval(time_us)
+        if self._open_bytes > self.policy.spool_bytes or interval.start_us >= self._round_end_us:
             self.end_spools()
         key, digest = (kind, table), contents.digest if contents else ""
         if (spool := self._open.get(key)) and (spool.interval, spool.digest) != (interval, digest):
@@ -139,7 +149,10 @@ class SpoolWriter:
             if key not in self._open:
                 self._begin(key, interval, digest)
                 self._write(key, memoryview(header(contents) if contents else b""))
-            check_room(self.folder.path, len(data))
+            self._unchecked_bytes += len(data)
+            if self._unchecked_bytes > _CHECK_ROOM_EVERY_BYTES:
+                self._unchecked_bytes = 0
+                check_room(self.folder.path, len(data))
             self._write(key, data)
         except OSError:
             if key in self._open:

@@ -2,6 +2,8 @@ import os
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+from pathlib import Path
+
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -26,3 +28,16 @@ def pytest_runtest_makereport():
         report.outcome = "failed"
         report.longrepr = f"nothing may be skipped in CI: {report.longrepr}"
     return report
+
+
+@pytest.fixture
+def small_disk(tmp_path):
+    """A file system of 1 MiB, mounted in a namespace of the test's own."""
+    from tests.support.devices import unshared  # here, as they import the whole daemon
+    from tests.support.live import Process
+
+    (point := tmp_path / "disk").mkdir()
+    script = 'mount -t tmpfs -o size=1m none "$0" && echo mounted && exec sleep 300'
+    with Process([*unshared("--mount"), "sh", "-c", script, point], tmp_path / "mount.log") as holder:
+        holder.wait_for_log("mounted", 20)
+        yield Path(f"/proc/{holder.process.pid}/root{point}")

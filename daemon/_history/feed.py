@@ -143,7 +143,10 @@ class HistoryFeed:
         table = published.table
         if table.stored == 0 or ((kept := self._kept.get(table.name)) and _is_left_out(kept, table)):
             return
-        values = np.array(published.stored(), np.float32 if table.is_per_set else np.float64)
+        if not len(table.subjects if published.rows is None else published.rows):
+            return
+        columns = published.stored()
+        values = np.concatenate(columns, dtype="f4" if table.is_per_set else "f8").reshape(len(columns), -1)
         rows = None if published.rows is None else published.rows.copy()
         item = _Published(table, published.time_ns, values, rows)
         self._put(item, values.nbytes, "values", values.size, table.is_per_set)
@@ -164,7 +167,7 @@ class HistoryFeed:
 
     def _write_sets(self, table: SignalTable, published: list[_Published]) -> None:
         if not _is_left_out(kept := self._kept_of(table), table):
-            times_us = np.array([self._utc_us(item.time_ns) for item in published])
+            times_us = self._utc_times_us([item.time_ns for item in published])
             values = [kept.of(item.values, item.rows) for item in published]
             with self._counting("values", len(values) * values[0].size):
                 self.writer.add_sets(kept.contents, times_us, values)
@@ -196,6 +199,13 @@ class HistoryFeed:
     def _utc_us(self, time_ns: int) -> int:
         second, microsecond, _ = self._pipeline.timeline.stamp(time_ns, 10**6)
         return second * 10**6 + microsecond
+
+    def _utc_times_us(self, times_ns: list[int]) -> Ints:
+        times_us = (np.array(times_ns) + 500) // 1000
+        first_us, last_us = self._utc_us(times_ns[0]), self._utc_us(times_ns[-1])
+        if last_us - first_us != times_us[-1] - times_us[0]:  # a leap second lies between
+            return np.array(list(map(self._utc_us, times_ns)))
+        return np.asarray(times_us + (first_us - times_us[0]))
 
     def _kept_of(self, table: SignalTable) -> _Kept:
         if (kept := self._kept.get(table.name)) and kept.table is table:

@@ -10,7 +10,6 @@ from pathlib import Path
 from phasord.daemon._alarms.engine import Alarm, Finding, Watch
 from phasord.daemon._alarms.rules import AlarmKind
 from phasord.daemon._history.feed import HistoryFeed, policy_of
-from phasord.daemon._history.queries import HistoryQueries
 from phasord.daemon._history.uploads import Uploads, bucket_of
 from phasord.daemon._metrics import Metric, Series
 from phasord.daemon._pipeline import Pipeline
@@ -24,7 +23,7 @@ from phasord.history._writer import Policy
 
 _log = logging.getLogger(__name__)
 OWNER = "history"
-_WRITE_EVERY_S = 0.25
+_WRITE_EVERY_S = 0.4
 _RETRY_EVERY_S = 5.0
 _UPKEEP_LIMIT_S = 3600.0
 _CLOSE_WITHIN_S = 10.0
@@ -53,6 +52,12 @@ DAMAGED_FILES = Metric(
 
 def history_folder(settings: HistorySettings, state_folder: Path) -> Path:
     return settings.folder or state_folder / "history"
+
+
+def checked_history(settings: HistorySettings, state_folder: Path) -> Bucket | None:
+    """Where it is uploaded. Raises `InputError` if a newer release wrote it, or the secret cannot be read."""
+    Folder(history_folder(settings, state_folder)).check(must_exist=False)
+    return bucket_of(settings.upload) if settings.upload else None
 
 
 def try_upkeep(folder: Path, policy: Policy) -> Holdings | str:
@@ -152,7 +157,6 @@ class HistoryKeeper:
 
     def __init__(self, pipeline: Pipeline, state_folder: Path, on_failure: Callable[[str], None]) -> None:
         self._pipeline, self._state_folder, self._on_failure = pipeline, state_folder, on_failure
-        self.queries = HistoryQueries(lambda: self.folder, on_failure)
         self._store: _Store | None = None
         self._bucket: Bucket | None = None
         self._watch: Watch | None = None
@@ -163,10 +167,8 @@ class HistoryKeeper:
         return self._store.folder.path if self._store else None
 
     def check(self, settings: HistorySettings | None) -> None:
-        """Before `apply`. Raises `InputError` for a history that a newer release wrote, or a missing secret."""
-        if settings:
-            Folder(history_folder(settings, self._state_folder)).check(must_exist=False)
-        self._bucket = bucket_of(settings.upload) if settings and settings.upload else None
+        """Before `apply`. Raises `InputError`."""
+        self._bucket = checked_history(settings, self._state_folder) if settings else None
 
     async def apply(self, settings: HistorySettings | None) -> None:
         """At the start, and after each reload."""
@@ -185,7 +187,6 @@ class HistoryKeeper:
             await old.close(seal=old.folder.path != self.folder)
 
     async def close(self) -> None:
-        await self.queries.close()
         await self.apply(None)
 
     def on_alarm(self, alarm: Alarm) -> None:
@@ -209,5 +210,4 @@ class HistoryKeeper:
             OLDEST.one(time_us / 1e6, kind=kind) for kind, time_us in store.holdings.oldest_us.items()
         )
         yield DAMAGED_FILES.one(store.damaged_files)
-        yield from self.queries.collect()
         yield from store.uploads.collect() if store.uploads else ()

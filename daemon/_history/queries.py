@@ -75,9 +75,9 @@ def _refusal(status: int, message: str) -> tuple[int, bytes]:
 class HistoryQueries:
     """`folder` gives the history's, or None while there is none."""
 
-    def __init__(self, folder: Callable[[], Path | None], on_failure: Callable[[str], None]) -> None:
+    def __init__(self, folder: Callable[[], Path | None]) -> None:
         self._folder = folder
-        self._worker = WorkerProcess(on_failure)
+        self._worker = WorkerProcess(lambda failure: None)  # it is logged, and the client is told
         self._turn = asyncio.Lock()
         self._waiting = 0
         self._statuses = Counter(dict.fromkeys((200, *_ERROR_TYPES), 0))

@@ -26,6 +26,16 @@ class Capacity(NamedTuple):
     """None if nothing that comes with every set is kept."""
     basis: str
 
+    def sentence(self, name: str) -> str:
+        if self.days is None:
+            return f"The {name} keeps nothing that comes with every set."
+        days = f"{self.days:,.0f}" if self.days >= 10 else f"{self.days:.2g}"
+        hours = f" ({24 * self.days:.2g} hours)" if self.days < 1 else ""
+        return (
+            f"The {name}'s {self.cap_gb:g} GB hold about {days} days{hours} at full rate: "
+            f"{self.gb_per_day:,.2f} GB a day, for {self.basis}."
+        )
+
 
 def capacities(site: Site, topics: Collection[str]) -> dict[str, Capacity]:
     """For each of `history` and `recording` that is on. `topics` are the analytics that run."""

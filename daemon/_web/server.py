@@ -10,6 +10,7 @@ from aiohttp import web
 from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
 
 from phasord.daemon._alarms.engine import Alarm
+from phasord.daemon._history.queries import HistoryQueries
 from phasord.daemon._metrics import Series, render
 from phasord.daemon._web.access import Access
 from phasord.daemon._web.actions import AlarmActions
@@ -36,6 +37,8 @@ class WebServer:
         application.on_response_prepare.append(self._clients.on_response)
         self._page.add_routes(application.router)
         AlarmActions(view.pipeline.alarms, view.handling, access).add_routes(application.router)
+        self._history = HistoryQueries(view.history_folder)
+        self._history.add_routes(application.router)
         application.router.add_get("/metrics", self._metrics)
         application.router.add_get("/healthz", self._health)
         application.router.add_get("/readyz", self._readiness)
@@ -61,12 +64,14 @@ class WebServer:
         self._listener.close()
         await self._runner.cleanup()
         await self._page.stop()
+        await self._history.close()
 
     def on_alarm(self, alarm: Alarm) -> None:
         self._page.cleared.add(alarm)
 
     def collect(self) -> Iterable[Series]:
-        return self._clients.collect()
+        yield from self._clients.collect()
+        yield from self._history.collect()
 
     async def _listen(self, host: str, port: int, or_any_port: bool) -> asyncio.Server:
         assert self._runner.server

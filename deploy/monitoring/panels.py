@@ -50,6 +50,23 @@ def board(
     at_first: Literal["all", "one"] = "all",
 ) -> dashboard.Dashboard:
     """The panels of a row share its width. `choose` is a filter's name, and the metric and label that fill it."""
+    # The history's data source is of the same type, and has none of these series.
+    source = dashboard.DatasourceVariable("datasource").label("Data source").type("prometheus")
+    built = dashboard_of(name, title, *rows).with_variable(source.regex("/^(?!Signal history)/"))
+    built.with_variable(_variable("instance", "phasord_build_info", "instance"))
+    if choose:
+        filter_name, metric, label = choose
+        variable = _variable(filter_name, _confined(metric), label).multi(True)
+        if at_first == "all":
+            variable.include_all(True).all_value(".*").current(
+                model.VariableOption(True, ["All"], ["$__all"])
+            )
+        built.with_variable(variable)
+    return built
+
+
+def dashboard_of(name: str, title: str, *rows: list[Panel]) -> dashboard.Dashboard:
+    """With no variables yet."""
     others = dashboard.DashboardLink("phasord").type(model.DashboardLinkType.DASHBOARDS).tags(["phasord"])
     built = (
         dashboard.Dashboard(f"phasord: {title}")
@@ -60,17 +77,7 @@ def board(
         .refresh("10s")
         .tooltip(model.DashboardCursorSync.CROSSHAIR)
         .link(others.include_vars(True).keep_time(True))
-        .with_variable(dashboard.DatasourceVariable("datasource").label("Data source").type("prometheus"))
-        .with_variable(_variable("instance", "phasord_build_info", "instance"))
     )
-    if choose:
-        filter_name, metric, label = choose
-        variable = _variable(filter_name, _confined(metric), label).multi(True)
-        if at_first == "all":
-            variable.include_all(True).all_value(".*").current(
-                model.VariableOption(True, ["All"], ["$__all"])
-            )
-        built.with_variable(variable)
     panels = [panel.span(_WIDTH // len(row)) for row in rows for panel in row]
     for number, panel in enumerate(panels, 1):
         built.with_panel(panel.id(number))
@@ -80,7 +87,7 @@ def board(
 def graph(title: str, unit: str, queries: Mapping[str, str], about: str, limit: float | None = None) -> Panel:
     """`queries` maps each legend to its expression. `limit` is drawn as a dashed line."""
     panel = (
-        _described(timeseries.Panel(), title, unit, about)
+        described(timeseries.Panel(), title, unit, about)
         .height(8)
         .targets(
             [
@@ -118,7 +125,7 @@ def figure(
 ) -> Panel:
     """The value now; or with `label`, that label of the series."""
     return (
-        _described(stat.Panel(), title, unit, about)
+        described(stat.Panel(), title, unit, about)
         .height(4)
         .with_target(_query(f"{{{{{label}}}}}" if label else title, expression).instant())
         .reduce_options(common.ReduceDataOptions().calcs(["last"]))
@@ -134,7 +141,7 @@ def ranking(
 ) -> Panel:
     """A bar for each series, as it is now."""
     return (
-        _described(bargauge.Panel(), title, unit, about)
+        described(bargauge.Panel(), title, unit, about)
         .height(8)
         .with_target(_query(legend, expression).instant())
         .reduce_options(common.ReduceDataOptions().calcs(["last"]))
@@ -145,7 +152,7 @@ def ranking(
     )
 
 
-def _described(panel: Any, title: str, unit: str, about: str) -> Any:
+def described(panel: Any, title: str, unit: str, about: str) -> Any:
     if unit == "suffix: pu":
         panel.decimals(_PER_UNIT_DECIMALS)
     return panel.title(title).description(about).unit(unit).datasource(_DATASOURCE)

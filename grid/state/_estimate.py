@@ -8,6 +8,7 @@ import numpy as np
 
 from phasord.grid._core.incremental import Factorisation
 from phasord.grid._network import Network
+from phasord.kernels._branch_power import end_powers
 from phasord.kernels._jit import Bools, Complexes, Floats, Ints
 
 _UNKNOWN_FLOW_PU = 3.0
@@ -63,26 +64,27 @@ class Estimate:
         """With the breakers and taps as they stood. It is a new object whenever one has moved."""
         return self._factor.model.network
 
-    @cached_property
-    def _series(self) -> tuple[Complexes, Complexes, Complexes, Floats]:
-        """Per branch: the voltages at its two ends, its series current, and that current's sigma."""
-        model = self._factor.model
-        branches = model.network.branches
-        start, end = self.voltage_pu[branches.from_position], self.voltage_pu[branches.to_position]
-        sigma_pu = model.current_unit_pu * np.sqrt(
-            np.abs(self._factor.unknown_variance[model.structure.branch_column])
-        )
-        series = model.series_currents(self._unknowns)
-        series[(sigma_pu > _UNKNOWN_FLOW_PU) | np.isnan(start + end)] = np.nan
-        return start, end, series, sigma_pu
-
     def _power_mva(self, side: int) -> Complexes:
         """Into each branch at its from end, which is side 0, or at its to end."""
-        model, voltage, series = self._factor.model, self._series[side], self._series[2]
-        current = model.ends.by_current[:, side] * series + model.ends.by_voltage[:, side] * voltage
-        return np.where(
-            model.network.branches.in_service, model.network.base_mva * voltage * current.conj(), 0
+        model, branches = self._factor.model, self.network.branches
+        power_mva = np.empty(len(branches), np.complex128)
+        end_powers(
+            side,
+            self.voltage_pu,
+            branches.from_position,
+            branches.to_position,
+            branches.in_service,
+            self._unknowns,
+            self._factor.unknown_variance,
+            model.structure.branch_column,
+            model.current_unit_pu,
+            model.ends.by_current,
+            model.ends.by_voltage,
+            _UNKNOWN_FLOW_PU,
+            float(model.network.base_mva),
+            power_mva,
         )
+        return power_mva
 
     @cached_property
     def _from_mva(self) -> Complexes:
@@ -92,7 +94,9 @@ class Estimate:
     @cached_property
     def flows(self) -> Flows:
         branches, base_mva = self.network.branches, self.network.base_mva
-        start, end, _, sigma_pu = self._series
+        start, end = self.voltage_pu[branches.from_position], self.voltage_pu[branches.to_position]
+        variance = self._factor.unknown_variance[self._factor.model.structure.branch_column]
+        sigma_pu = self._factor.model.current_unit_pu * np.sqrt(np.abs(variance))
         from_mva, to_mva = self._from_mva, self._power_mva(1)
         apparent_mva = np.maximum(np.abs(from_mva), np.abs(to_mva))
         voltage_share = apparent_mva * self.sigma_pu[branches.from_position]

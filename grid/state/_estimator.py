@@ -136,7 +136,7 @@ class StateEstimator:
         self._weigher.find_impossible(readings, self._rejections.phases)
         self._weigher.followed_currents(self._model, fit.unknowns, factor.unknown_variance, True)
         self._vector_groups.warm_up()
-        self._conclude(fit, readings)
+        self._conclude(fit, readings)._power_mva(0)
 
     def use_parameters(self, network: Network) -> None:
         """From now on take the impedances and taps from `network`, which has the same buses and branches."""

@@ -1,20 +1,16 @@
 """Recordings and clips, judged by replaying them."""
 
 import os
-from pathlib import Path
-
-import pytest
 
 from phasord.daemon._alarms.engine import Finding
 from phasord.daemon._alarms.rules import AlarmKind
 from phasord.protocol import Framer
 from tests.support.command import phasord, raised, replay
-from tests.support.devices import unshared, until
+from tests.support.devices import until
 from tests.support.frames import SOC, Device
 from tests.support.live import (
     ANY_PORT,
     Daemon,
-    Process,
     RedisServer,
     eventually,
     only,
@@ -140,16 +136,6 @@ async def test_a_clip_spans_the_seconds_around_critical_alarms_only(tmp_path):
     assert [[each["7"] for each in readings([clip])] for clip in clips] == spans
     notes = [frame["text"] for frame in phasord("decode", clips[0]).lines() if frame["type"] == "header"]
     assert [note.split()[1] for note in notes[1:]] == [alarm.id for alarm in bench.changes[:2]]
-
-
-@pytest.fixture
-def small_disk(tmp_path):
-    """A file system of 1 MiB, mounted in a namespace of the test's own."""
-    (point := tmp_path / "disk").mkdir()
-    script = 'mount -t tmpfs -o size=1m none "$0" && echo mounted && exec sleep 300'
-    with Process([*unshared("--mount"), "sh", "-c", script, point], tmp_path / "mount.log") as holder:
-        holder.wait_for_log("mounted", 20)
-        yield Path(f"/proc/{holder.process.pid}/root{point}")
 
 
 async def test_a_full_disk_raises_an_alarm_and_recording_resumes_once_there_is_room(tmp_path, small_disk):

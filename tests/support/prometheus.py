@@ -42,9 +42,12 @@ class Prometheus(Process):
         return [one["metric"] for one in found if any(value != "NaN" for _, value in one["values"])]
 
 
-def dashboards():
+def dashboards(of_history=False):
+    """Those that read Prometheus, or those that read the history."""
     return {
-        path.stem: json.loads(path.read_text()) for path in sorted(DEPLOY.glob("grafana/dashboards/*.json"))
+        path.stem: json.loads(path.read_text())
+        for path in sorted(DEPLOY.glob("grafana/dashboards/*.json"))
+        if path.stem.startswith("history") == of_history
     }
 
 

@@ -81,4 +81,5 @@ class BlindnessAlarms:
                 *(("unbalance", f"channel:{pmu}/*") for pmu in pmus),
             ],
             details={"buses": numbers, "missing_pmus": pmus, "rejected_channels": channels},
+            explains=[("data_quality", f"pmu:{pmu}") for pmu in pmus],
         )
