@@ -11,6 +11,7 @@ come, sooner while the run is young, and as soon as the data pause; but a large 
 import asyncio
 import logging
 import time
+import zipfile
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -221,5 +222,7 @@ def _large_by_key(learnt: Learnt) -> Learnt:
 def _write(path: Path, arrays: dict[str, Any], size_bytes: int) -> None:
     with whole_file(path) as partial:
         check_room(path.parent, size_bytes)
-        with partial.open("wb") as file:
-            np.savez(file, **arrays)
+        with zipfile.ZipFile(partial, "w") as archive:  # as `numpy.savez`, which keeps some names for itself
+            for name, array in arrays.items():
+                with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
+                    np.save(file, array, allow_pickle=False)

@@ -29,10 +29,10 @@ TOPICS = ("lines", "transformers", "parameters")
 class Run:
     """The daemon's pipeline and its saving, on recorded frames."""
 
-    def __init__(self, config):
+    def __init__(self, config, topics=TOPICS):
         self.messages = []
         self.replay = Replay(
-            load_site(config), TOPICS, lambda _, text: self.messages.append(orjson.loads(text))
+            load_site(config), topics, lambda _, text: self.messages.append(orjson.loads(text))
         )
         self.files = LearntFiles(self.replay.pipeline, config.parent / "state", asyncio.Lock(), lambda: True)
         self.files.restore()
@@ -69,8 +69,8 @@ def config(recording, tmp_path):
     return recording[0].write_site(tmp_path, settings=only("state", *TOPICS))
 
 
-async def saved(config, arrivals):
-    first = Run(config).feed(arrivals)
+async def saved(config, arrivals, topics=TOPICS):
+    first = Run(config, topics).feed(arrivals)
     await first.files.save_all()
     return first
 
@@ -107,6 +107,17 @@ async def test_an_hour_of_line_data_outlives_a_stop_that_saves_nothing(tmp_path,
     after = Run(config).feed([replace_time(configuration, rest[0]), *rest]).last("lines")
     assert after["status"] == "ok" and after["window_s"] > 3590
     assert after == first.feed(frames[-2:]).last("lines")
+
+
+@pytest.mark.slow
+async def test_every_analytic_takes_back_what_it_has_saved(recording, tmp_path, caplog):
+    config, (configuration, *frames) = recording[0].write_site(tmp_path), recording[1]
+    first = await saved(config, [configuration, *frames[:100]], ["alarms"])
+    running = first.replay.pipeline.analytics.running
+    learning = {topic for topic, each in running.items() if each.hand_over()}
+    assert {path.stem for path in tmp_path.glob("state/learnt/*")} == {"grid", *learning} > set(TOPICS)
+    Run(config, ["alarms"]).feed([replace_time(configuration, frames[100]), *frames[100:110]]).replay.finish()
+    assert "afresh" not in caplog.text and "failed" not in caplog.text
 
 
 async def test_data_from_before_what_is_saved_start_afresh(recording, config):
