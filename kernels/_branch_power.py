@@ -1,4 +1,4 @@
-"""The power into branches, from the state estimate's unknowns."""
+"""The currents in branches and the power into them, from the state estimate's unknowns."""
 
 import numpy as np
 
@@ -6,33 +6,39 @@ from phasord.kernels._jit import Bools, Complexes, Floats, Ints, kernel
 
 
 @kernel
-def end_powers(
-    side: int,
+def known_currents(
     voltage_pu: Complexes,
     from_position: Ints,
     to_position: Ints,
-    in_service: Bools,
     unknowns: Complexes,
     unknown_variance: Floats,
     columns: Ints,
     current_unit_pu: Floats,
+    most_sigma_pu: float,
+    series_pu: Complexes,
+) -> None:
+    """Each branch's series current; NaN if it is too uncertain, or an end has no voltage."""
+    for branch in range(len(series_pu)):
+        column, unit_pu = columns[branch], current_unit_pu[branch]
+        is_blind = np.isnan(voltage_pu[from_position[branch]] + voltage_pu[to_position[branch]])
+        is_vague = unit_pu**2 * abs(unknown_variance[column]) > most_sigma_pu**2
+        series_pu[branch] = complex(np.nan, np.nan) if is_blind or is_vague else unknowns[column] * unit_pu
+
+
+@kernel
+def end_powers(
+    side: int,
+    voltage_pu: Complexes,
+    position: Ints,
+    in_service: Bools,
+    series_pu: Complexes,
     by_current: Complexes,
     by_voltage: Complexes,
-    most_sigma_pu: float,
     base_mva: float,
     power_mva: Complexes,
 ) -> None:
-    """At each branch's from end, which is side 0, or its to end. 0 if it is open, and NaN if it is unknown."""
+    """At each branch's from end, which is side 0, or its to end. `position` is that end's bus."""
     for branch in range(len(power_mva)):
-        start, end = voltage_pu[from_position[branch]], voltage_pu[to_position[branch]]
-        column, unit_pu = columns[branch], current_unit_pu[branch]
-        if not in_service[branch]:
-            power_mva[branch] = 0
-        elif unit_pu**2 * abs(unknown_variance[column]) > most_sigma_pu**2 or np.isnan(start + end):
-            power_mva[branch] = complex(np.nan, np.nan)
-        else:
-            voltage = end if side else start
-            current = (
-                by_current[branch, side] * unknowns[column] * unit_pu + by_voltage[branch, side] * voltage
-            )
-            power_mva[branch] = base_mva * voltage * current.conjugate()
+        voltage = voltage_pu[position[branch]]
+        current = by_current[branch, side] * series_pu[branch] + by_voltage[branch, side] * voltage
+        power_mva[branch] = base_mva * voltage * current.conjugate() if in_service[branch] else 0j

@@ -39,17 +39,16 @@ class FilledEstimate(Estimate):
     _anchor: Anchor = field(repr=False)
 
     @cached_property
-    def _series(self) -> tuple[Complexes, Complexes, Complexes, Floats]:
-        filled, model = self._filled, self._filled.factor.model
-        branches, (_, _, measured, measured_sigma_pu) = model.network.branches, self._measured._series
-        start, end = self.voltage_pu[branches.from_position], self.voltage_pu[branches.to_position]
-        series = model.series_currents(filled.unknowns) * self._turns[branches.from_position]
-        series[np.isnan(start + end)] = np.nan
-        variance_pu = model.current_unit_pu**2 * filled.variance[model.structure.branch_column]
-        sigma_pu, is_measured = np.sqrt(variance_pu + self._anchor.current_variance_pu), measured == measured
-        return (
-            start,
-            end,
-            np.where(is_measured, measured, series),
-            np.where(is_measured, measured_sigma_pu, sigma_pu),
-        )
+    def _series_pu(self) -> Complexes:
+        model, measured = self._filled.factor.model, self._measured._series_pu
+        start, end = model.network.branches.from_position, model.network.branches.to_position
+        series = model.series_currents(self._filled.unknowns) * self._turns[start]
+        series[np.isnan(self.voltage_pu[start] + self.voltage_pu[end])] = np.nan
+        return np.where(np.isnan(measured), series, measured)
+
+    @property
+    def _series_sigma_pu(self) -> Floats:
+        model = self._filled.factor.model
+        variance_pu = model.current_unit_pu**2 * self._filled.variance[model.structure.branch_column]
+        sigma_pu = np.sqrt(variance_pu + self._anchor.current_variance_pu)
+        return np.where(np.isnan(self._measured._series_pu), sigma_pu, self._measured._series_sigma_pu)

@@ -8,7 +8,7 @@ import numpy as np
 
 from phasord.grid._core.incremental import Factorisation
 from phasord.grid._network import Network
-from phasord.kernels._branch_power import end_powers
+from phasord.kernels._branch_power import end_powers, known_currents
 from phasord.kernels._jit import Bools, Complexes, Floats, Ints
 
 _UNKNOWN_FLOW_PU = 3.0
@@ -64,24 +64,37 @@ class Estimate:
         """With the breakers and taps as they stood. It is a new object whenever one has moved."""
         return self._factor.model.network
 
+    @cached_property
+    def _series_pu(self) -> Complexes:
+        """Each branch's series current; NaN where it is unknown."""
+        model, branches = self._factor.model, self.network.branches
+        series_pu = np.empty(len(branches), np.complex128)
+        ends = branches.from_position, branches.to_position
+        unknowns = self._unknowns, self._factor.unknown_variance, model.structure.branch_column
+        known_currents(self.voltage_pu, *ends, *unknowns, model.current_unit_pu, _UNKNOWN_FLOW_PU, series_pu)
+        return series_pu
+
+    @property
+    def _series_sigma_pu(self) -> Floats:
+        model = self._factor.model
+        variance = self._factor.unknown_variance[model.structure.branch_column]
+        return np.asarray(model.current_unit_pu * np.sqrt(np.abs(variance)))
+
     def _power_mva(self, side: int) -> Complexes:
         """Into each branch at its from end, which is side 0, or at its to end."""
-        model, branches = self._factor.model, self.network.branches
-        power_mva = np.empty(len(branches), np.complex128)
+        ends, branches = self._factor.model.ends, self.network.branches
+        buses, power_mva = (
+            branches.to_position if side else branches.from_position,
+            np.empty_like(self._series_pu),
+        )
+        currents = self._series_pu, ends.by_current, ends.by_voltage
         end_powers(
             side,
             self.voltage_pu,
-            branches.from_position,
-            branches.to_position,
+            buses,
             branches.in_service,
-            self._unknowns,
-            self._factor.unknown_variance,
-            model.structure.branch_column,
-            model.current_unit_pu,
-            model.ends.by_current,
-            model.ends.by_voltage,
-            _UNKNOWN_FLOW_PU,
-            float(model.network.base_mva),
+            *currents,
+            float(self.network.base_mva),
             power_mva,
         )
         return power_mva
@@ -95,12 +108,10 @@ class Estimate:
     def flows(self) -> Flows:
         branches, base_mva = self.network.branches, self.network.base_mva
         start, end = self.voltage_pu[branches.from_position], self.voltage_pu[branches.to_position]
-        variance = self._factor.unknown_variance[self._factor.model.structure.branch_column]
-        sigma_pu = self._factor.model.current_unit_pu * np.sqrt(np.abs(variance))
         from_mva, to_mva = self._from_mva, self._power_mva(1)
         apparent_mva = np.maximum(np.abs(from_mva), np.abs(to_mva))
         voltage_share = apparent_mva * self.sigma_pu[branches.from_position]
-        sigma_mva = np.sqrt((base_mva * sigma_pu) ** 2 + voltage_share**2)
+        sigma_mva = np.sqrt((base_mva * self._series_sigma_pu) ** 2 + voltage_share**2)
         angle_deg = np.degrees(np.angle(start * end.conj()) - branches.shift_rad)
         angle_deg -= 360 * np.round(angle_deg / 360)
         loading_mva = np.maximum(branches.loading_mva(from_mva, start), branches.loading_mva(to_mva, end))
