@@ -69,9 +69,17 @@ class Estimate:
         """Each branch's series current; NaN where it is unknown."""
         model, branches = self._factor.model, self.network.branches
         series_pu = np.empty(len(branches), np.complex128)
-        ends = branches.from_position, branches.to_position
-        unknowns = self._unknowns, self._factor.unknown_variance, model.structure.branch_column
-        known_currents(self.voltage_pu, *ends, *unknowns, model.current_unit_pu, _UNKNOWN_FLOW_PU, series_pu)
+        known_currents(
+            self.voltage_pu,
+            branches.from_position,
+            branches.to_position,
+            self._unknowns,
+            self._factor.unknown_variance,
+            model.structure.branch_column,
+            model.current_unit_pu,
+            _UNKNOWN_FLOW_PU,
+            series_pu,
+        )
         return series_pu
 
     @property
