@@ -5,10 +5,10 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from phasord.grid._calibration.fit import JointFit
-from phasord.grid._calibration.unknowns import X
+from phasord.grid._calibration.unknowns import X, gain_sigmas
 from phasord.kernels._jit import Bools, Complexes, Floats
 
-LARGEST_ERROR = 0.12
+_LARGEST_ERROR = 0.12
 """No instrument errs by more, and the smallest wiring mistake, a factor of the root of two, is well beyond it."""
 _LARGEST_VOLTAGE_GAP_PU = 0.08
 _IDLE_CURRENT_PU = 0.02
@@ -56,7 +56,7 @@ def leave_out_gross_errors(fit: JointFit) -> None:
     allowed = np.where(
         laws.is_of_voltages[:, None],
         _LARGEST_VOLTAGE_GAP_PU + rest / 2,
-        LARGEST_ERROR * main + rest + _IDLE_CURRENT_PU,
+        _LARGEST_ERROR * main + rest + _IDLE_CURRENT_PU,
     )
     is_gross, is_sound = np.abs(now.residual) > allowed, np.abs(now.residual) <= allowed
     would_show = laws.is_main[:, None] & (sizes > allowed[laws.law] / 2)
@@ -73,7 +73,9 @@ def leave_out_gross_errors(fit: JointFit) -> None:
 def leave_out_absorbed_errors(fit: JointFit) -> Bools:
     """Blank the points that the fit has had to correct by more than an instrument errs, and return them."""
     laws, unknowns = fit.model.laws, fit.unknowns
-    is_blamed: Bools = np.abs(fit.complex_values(unknowns.gain[:, 0])) > LARGEST_ERROR
+    # A current transformer that carries a hundredth of its rating may honestly be further off.
+    limit = _LARGEST_ERROR + 3 * gain_sigmas(fit.model.meters, fit.size_pu).max(axis=1)
+    is_blamed: Bools = np.abs(fit.complex_values(unknowns.gain[:, 0])) > limit
     reactance_pu = fit.model.network.branches.reactance_pu[laws.branches]
     is_reversed = (
         -fit.values[unknowns.branch[:, X]] * reactance_pu > _LARGEST_REACTANCE_ERROR * reactance_pu**2

@@ -10,6 +10,7 @@ from tests.support.data import KUNDUR_SITE, KUNDUR_STREAMS
 CONFIG = KUNDUR_SITE / "phasord.toml"
 
 
+@pytest.mark.slow
 def test_a_wrong_inertia_fails_and_the_plot_is_drawn(tmp_path):
     machines, plot = tmp_path / "machines.csv", tmp_path / "playback.svg"
     machines.write_text((KUNDUR_SITE / "machines.csv").read_text().replace("3,900.0,6.175", "3,900.0,7.4"))

@@ -8,7 +8,9 @@ import numpy as np
 import orjson
 import pytest
 
+from phasord.daemon._cluster.codec import decode, encode
 from phasord.daemon._history.learnt import LearntFiles
+from phasord.daemon._jobs import REGISTERED
 from phasord.daemon._loading import load_site
 from phasord.daemon._recordings.frames import TableOptions
 from phasord.daemon._recordings.merge import merge_recordings
@@ -230,3 +232,17 @@ def test_overload_uses_the_ampacity_if_asked_and_while_the_weather_is_fresh(tmp_
     current_a = currents_pu.max() * TWO_AREA.base_amperes()[TWO_AREA.find_bus(7)]
     assert alarm["value"] == pytest.approx(100 * current_a / ampacity_a, rel=0.03)
     assert f"weather-based ampacity of {ampacity_a:.0f} A" in alarm["message"]
+
+
+def test_a_fit_can_go_to_a_worker_on_another_host(site, monkeypatch):
+    _, folder, files, simulation = site
+    fit, sent = REGISTERED["calibrate"], []
+
+    def remotely(argument):
+        sent.append(argument)
+        return decode(encode(fit(decode(encode(argument)))))
+
+    monkeypatch.setitem(REGISTERED, "calibrate", remotely)
+    config = simulation.write_site(folder, settings=only("calibration"))
+    assert replay(files, config, ["calibration"])[-1]["status"] == "ok"
+    assert sent

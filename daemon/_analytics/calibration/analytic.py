@@ -13,7 +13,7 @@ from phasord.daemon._alarms.alarm import Finding, Selector
 from phasord.daemon._alarms.rules import AlarmKind
 from phasord.daemon._analytic import Context, Report, Sample, SwitchedOff
 from phasord.daemon._analytics.calibration import output
-from phasord.daemon._analytics.calibration.output import ChannelRows
+from phasord.daemon._analytics.calibration.output import ChannelRows, MapRow
 from phasord.daemon._channel_names import ChannelNames
 from phasord.daemon._jobs import job
 from phasord.daemon._messages import to_json
@@ -109,6 +109,9 @@ class CalibrationAnalytic(WindowedAnalytic):
         self._context, self._settings, self._grid, self._live = context, settings, grid, live
         self._record = Record(live, settings.window_days * 86_400)
         self._names, self._rows = ChannelNames(grid.channels), PhasorRows.of(grid.channels.points)
+        self._map_rows = [
+            MapRow(row.channel, row.source, row.gain, row.shift_deg) for row in grid.channels.channels
+        ]
         self._watch = context.alarms.watch(INSTRUMENT, self.topic)
         self.schedule = Schedule(settings.interval_s)
         self._first_fit_ns: int | None = None
@@ -151,7 +154,7 @@ class CalibrationAnalytic(WindowedAnalytic):
 
     def fit(self, parts: list[int], is_last: bool) -> None:
         live, grid, blocks = self._live, self._grid, self._record.blocks()
-        network, rows = live.network_without(self.topic), grid.channels.channels
+        network, rows = live.network_without(self.topic), self._map_rows
         task = CalibrationTask(
             network, live.switched, grid.channels.points, grid.zero_injection, blocks, grid.model_error
         )
@@ -202,7 +205,10 @@ class CalibrationAnalytic(WindowedAnalytic):
         publisher = self._context.publisher
         visits = [
             output.visit_entry(
-                visit, mapped, publisher.format_time(visit.since_ns) if visit.since_ns else None
+                visit,
+                self._grid.channels.channels[visit.row],
+                mapped,
+                publisher.format_time(visit.since_ns) if visit.since_ns else None,
             )
             for visit in result.visits
         ]

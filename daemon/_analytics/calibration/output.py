@@ -37,11 +37,20 @@ CHANNEL_QUANTITIES = (*with_bounds("gain", "shift_deg"), "visit", "visit_error_p
 BRANCH_QUANTITIES = with_bounds("r_pu", "x_pu", "b_pu")
 
 
+class MapRow(NamedTuple):
+    """What a job needs of a `Channel`, in a form that can go to a worker."""
+
+    channel: str
+    source: str | None
+    gain: float
+    shift_deg: float
+
+
 class ChannelRows(NamedTuple):
     """The channel map, as a job needs it to word a result."""
 
     rows: PhasorRows
-    channels: Sequence[Channel]
+    channels: Sequence[MapRow]
     idcodes: Sequence[int | str]
     """Per row of the map."""
 
@@ -116,8 +125,8 @@ def branch_entries(
     return entries
 
 
-def visit_entry(visit: Visit, mapped: ChannelRows, since: str | None) -> dict[str, Any]:
-    channel, (percent, degrees) = mapped.channels[visit.row], _error(visit)
+def visit_entry(visit: Visit, channel: Channel, mapped: ChannelRows, since: str | None) -> dict[str, Any]:
+    percent, degrees = _error(visit)
     rivals = list(map(mapped.label, visit.rivals))
     instrument = f"{'voltage' if channel.kind == 'voltage' else 'current'} transformer behind {mapped.label(visit.row)}"
     phases = (

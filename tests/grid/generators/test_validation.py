@@ -35,12 +35,14 @@ def test_true_data_pass(seeds, indices):
     assert {result.verdict for result, _ in results(seeds, indices, is_wrong=False)} == {"passes"}
 
 
-@pytest.mark.parametrize(("seeds", "indices"), ONE_AND_ALL)
-@pytest.mark.parametrize("is_wrong", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    ("seeds", "indices"),
+    [pytest.param([0], [2], marks=pytest.mark.slow), pytest.param([0], range(4), marks=pytest.mark.long)],
+)
+@pytest.mark.parametrize("is_wrong", [False, True])
 def test_with_nothing_mapped_only_the_inertia_is_judged(seeds, indices, is_wrong):
     for result, true in results(seeds, indices, is_wrong, field=False, power=False):
         inertia, *others = result.constants
-        print(result.verdict, inertia.estimate.value / true["h"])
         assert inertia.estimate.covers(true["h"])
         assert not any(each.estimate for each in others)
         assert result.verdict == "not testable" or (is_wrong and result.verdict == "fails")
