@@ -47,7 +47,8 @@ _MODEL_NOISE_PU = 3e-4
 _INTERVAL_SIGMAS = 3.0
 _MODEL_SIGMA = 0.01
 """No machine is its model more closely than this."""
-_GOVERNOR_SHARE = 0.08
+_GOVERNOR_SHARE = 0.1
+"""An ordinary governor makes H read 7 to 10 % low."""
 _TOLERANCE = 0.05
 """A constant that is this near its estimate passes, however sharp that is."""
 _MOST_MISFIT = 2.0

@@ -8,7 +8,7 @@ import numpy as np
 import orjson
 import pytest
 
-from phasord.daemon._cluster.codec import decode, encode
+from phasord.daemon._cluster.codec import pack, unpack
 from phasord.daemon._history.learnt import LearntFiles
 from phasord.daemon._jobs import REGISTERED
 from phasord.daemon._loading import load_site
@@ -240,7 +240,7 @@ def test_a_fit_can_go_to_a_worker_on_another_host(site, monkeypatch):
 
     def remotely(argument):
         sent.append(argument)
-        return decode(encode(fit(decode(encode(argument)))))
+        return unpack(pack(fit(unpack(pack(argument)))))
 
     monkeypatch.setitem(REGISTERED, "calibrate", remotely)
     config = simulation.write_site(folder, settings=only("calibration"))
