@@ -80,6 +80,7 @@ def messages(site):
     return site[0]()
 
 
+@pytest.mark.slow
 def test_a_replay_ends_with_the_gains_and_the_branches(messages):
     last = on_topic(messages, "calibration")[-1]
     assert (last["status"], last["applied"]) == ("ok", False)
@@ -91,6 +92,7 @@ def test_a_replay_ends_with_the_gains_and_the_branches(messages):
         assert not covers(branches[name][field], getattr(TWO_AREA.branches, array)[position])
 
 
+@pytest.mark.slow
 def test_a_reversed_current_is_left_out_and_not_taken_for_a_gain(messages):
     last = on_topic(messages, "calibration")[-1]
     assert [f"{one['pmu']}/{one['channel']}" for one in last["channels"] if one["status"] == "left_out"] == [
@@ -99,6 +101,7 @@ def test_a_reversed_current_is_left_out_and_not_taken_for_a_gain(messages):
     assert entry(last, "9/I 10/1")["gain"]["value"] == 1
 
 
+@pytest.mark.slow
 def test_an_instrument_outside_its_class_raises_one_alarm(messages):
     (alarm,) = raised(messages, "instrument")
     assert (alarm["subject"], alarm["details"]["reason"]) == ("channel:8/V", "out_of_class")
@@ -118,6 +121,7 @@ def test_constant_load_gives_the_priors_back(tmp_path):
     assert [one["x_pu"]["value"] for one in message["branches"]] == TWO_AREA.branches.reactance_pu.tolist()
 
 
+@pytest.mark.slow
 def test_the_lines_give_the_calibrations_gains_and_the_audit_reads_corrected_meters(messages):
     fit = next(message for message in on_topic(messages, "calibration") if message["status"] == "ok")
     later = messages[messages.index(fit) :]
