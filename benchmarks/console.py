@@ -90,7 +90,7 @@ def main() -> None:
         config = simulation.write_site(Path(folder), sender.urls, ANY_PORT + server.settings)
         with (
             forked(lambda: subscribe(server.port, sender, arrived_s, [0])),
-            forked(sender.run),
+            forked(sender.run) as sending,
             Daemon(config) as daemon,
         ):
             eventually(lambda: np.isfinite(arrived_s).sum() > 3 * RATE, 60)
@@ -99,6 +99,8 @@ def main() -> None:
                 first = sender.index(time.time())
                 watch(daemon.url, refreshes) if is_watched else time.sleep(STRETCH_S)
                 stretches[is_watched].append(slice(first, sender.index(time.time())))
+            time.sleep(0.5)  # for the last sets to arrive
+            sending.kill()
             assert daemon.stop() == 0
     delays_s = np.asarray(arrived_s) - np.asarray(sender.sent_s)
     alone_s, watched_s = (
