@@ -106,8 +106,9 @@ class Daemon:
         self.history = HistoryKeeper(self.pipeline, self._folder, self._worker_alarm.note)
         self._driver = Driver(self.pipeline, self._outputs.on_set, self._on_review)
         self._learnt = LearntFiles(self.pipeline, self._folder, self._driver.between_sets, self._is_active)
-        self._sources, self._edges = Sources(self._driver.wake), EdgeReaders(self._driver.wake)
         self._scada = ScadaFeeds(self.pipeline.scada)
+        self._sources = Sources(self._driver.wake, self.pipeline.concentrator.aligner.add_all)
+        self._edges = EdgeReaders(self._driver.wake)
         self._forwarder = Forwarder(stream) if (stream := settings.cluster.forward_to) else None
         self._watch_own_parts()
         self._journal_tried_s = 0.0

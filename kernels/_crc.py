@@ -1,8 +1,8 @@
-"""The CRC-CCITT of a long frame, a word at a time."""
+"""The CRC-CCITT of a frame; of a long one, a word at a time."""
 
 import numpy as np
 
-from phasord.kernels._jit import kernel
+from phasord.kernels._jit import Bytes, kernel
 
 _DEGREE_WORDS = 16
 _START = np.frombuffer(b"\xff\xff" + bytes(6), np.uint64)[0]
@@ -32,6 +32,15 @@ def checksum(frame: bytes) -> int:
     for byte in remainder.view(np.uint8):
         crc = _advance(crc, byte)
     for byte in data[whole:]:
+        crc = _advance(crc, byte)
+    return crc
+
+
+@kernel
+def short_checksum(frame: Bytes) -> int:
+    """A byte at a time, for other kernels."""
+    crc = 0xFFFF
+    for byte in frame:
         crc = _advance(crc, byte)
     return crc
 

@@ -71,6 +71,10 @@ class Framer:
             self._count()
         return frames
 
+    def _is_between_frames(self) -> bool:
+        """Nothing is held or owed, so that a caller may cut the next whole frames by itself."""
+        return not self._held and self._next_frame_at == self._held_from
+
     def flush(self) -> list[bytes]:
         """At the end of a file, a datagram or a connection: what is held will never be completed."""
         frames = self._cut(b"", final=True) if self._held else []

@@ -125,6 +125,19 @@ class Aligner:
         if slot.waiting <= 0 or self._stale:
             self.has_news = True
 
+    def add_all(self, inlets: list[Inlet], time_ns: int, frames: list[bytes], now_s: float) -> None:
+        """What `add` does for each inlet and its frame, in one step where all are routine and on time."""
+        self.add(inlets[0], time_ns, frames[0], now_s)
+        inlets, frames, slot = inlets[1:], frames[1:], self._pending.get(time_ns)
+        is_on_time = slot and now_s >= slot.early_before_s
+        if slot and is_on_time and self._routine.issuperset(inlets) and slot.frames.keys().isdisjoint(inlets):
+            slot.frames.update(zip(inlets, frames, strict=True))
+            slot.waiting -= len(inlets)
+            self.has_news |= slot.waiting <= 0 or self._stale
+        else:
+            for inlet, frame in zip(inlets, frames, strict=True):
+                self.add(inlet, time_ns, frame, now_s)
+
     def set_awaited(self, inlet: Inlet, awaited: bool) -> None:
         if inlet.awaited != awaited:
             inlet.awaited = awaited

@@ -144,6 +144,41 @@ class Inlet:
         self._place(frame, now_s)
         return DATA
 
+    def steady_signature(self) -> int:
+        """What marks the frames that `receive_steady` may take, as `kernels._sockets` reads it; else 0."""
+        if len(self._flags) != 1 or self._held or not self.latest.startswith(self._heads):
+            return 0
+        return int.from_bytes(self.latest[: _TIME.start] + self._flags)
+
+    @staticmethod
+    def receive_steady(
+        inlets: list["Inlet"], frames: list[bytes], now_s: float, deliver: "DeliverAll"
+    ) -> None:
+        """What `receive` does, for one frame from each of many inlets, with its signature and all of one stamp.
+
+        With a thousand sources, the time goes into fetching each one's objects from memory. This touches the
+        inlets alone, and makes no call for any.
+        """
+        times, unusual = inlets[0]._times, []
+        time_ns = times[frames[0][_TIME]]
+        offset_s = math.nan if time_ns is None else time_ns / 1e9 - now_s
+        for inlet, frame in zip(inlets, frames, strict=True):
+            follows_last = OLD_STEP_S < offset_s - inlet._live_offset_s < _JUMP_S and not inlet._jumped
+            if follows_last and inlet._times is times and not inlet.tap:
+                inlet.received += 1
+                inlet.heard_s = inlet._live_s = now_s
+                inlet.offset_s = inlet._live_offset_s = offset_s
+                inlet.latest = frame
+            else:
+                unusual.append(inlet)
+        if unusual:
+            by_inlet = dict(zip(inlets, frames, strict=True))
+            for inlet in unusual:
+                inlet.receive(by_inlet.pop(inlet), now_s)
+            inlets, frames = list(by_inlet), list(by_inlet.values())
+        if inlets and time_ns is not None:
+            deliver(inlets, time_ns, frames, now_s)
+
     def count_damage(self, framer: Framer) -> None:
         """Take over what the stream's framer has counted."""
         if framer.unsupported_frames:
@@ -291,6 +326,10 @@ class Inlet:
             else:
                 self.dropped["no_configuration"] += 1
                 self.set_status("data comes, but no configuration that fits it")
+
+
+DeliverAll: TypeAlias = Callable[[list[Inlet], int, list[bytes], float], None]
+"""Takes one frame from each of the inlets, their time, and the time of their arrival."""
 
 
 def _flag_reader(layout: SourceLayout) -> Callable[[bytes], bytes]:

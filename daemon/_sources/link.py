@@ -58,6 +58,16 @@ class Link:
                 commands += self._handshake.configuration_doubted(now_s)
         return _frames(self.inlet.settings, commands) if commands else []
 
+    def steady_signature(self) -> int:
+        """The inlet's, while its frames can bypass the framer and the handshake; else 0."""
+        is_settled = self.is_streaming and self._handshake.deadline_s is None
+        is_only_way = not self.inlet.settings.data_url
+        return (
+            self.inlet.steady_signature()
+            if is_settled and is_only_way and self.framer._is_between_frames()
+            else 0
+        )
+
     def poll(self, now_s: float) -> list[bytes]:
         """A few times a second: time-outs, and the data watchdog."""
         inlet, handshake = self.inlet, self._handshake

@@ -4,13 +4,14 @@ import asyncio
 import logging
 import time
 import typing
-from collections.abc import Awaitable, Callable, Collection, Iterable
+from collections.abc import Awaitable, Callable, Collection, Iterable, Iterator
 
-from phasord.daemon._concentrator.inlet import Inlet
+from phasord.daemon._concentrator.inlet import DeliverAll, Inlet
 from phasord.daemon._metrics import Metric, Series
 from phasord.daemon._settings.endpoints import Endpoint
+from phasord.daemon._sources.batch_reader import IS_AVAILABLE, PAYS_FROM_CONNECTIONS, BatchReader
 from phasord.daemon._sources.checks import stored_configuration
-from phasord.daemon._sources.client import Client
+from phasord.daemon._sources.client import Client, Connection
 from phasord.daemon._sources.port import Port, Refusal, Take
 from phasord.daemon._sources.tcp_port import TcpPort
 from phasord.daemon._sources.udp_port import UdpPort
@@ -26,17 +27,23 @@ REFUSED = Metric(
     "Connections, datagrams and frames that came to a listening port and reached no source.",
     ("listener", "cause"),
 )
+BATCHED = Metric("phasord_batched_connections", "gauge", "Connections that are read together, in one call.")
 
 
 class Sources:
-    """`wake` must be called after frames have been given to an inlet. It is cheap."""
+    """`wake` must be called after frames have been given to an inlet. It is cheap.
 
-    def __init__(self, wake: Callable[[], None]) -> None:
+    With `deliver_all`, many connections are read in batches.
+    """
+
+    def __init__(self, wake: Callable[[], None], deliver_all: DeliverAll | None = None) -> None:
         self._wake = wake
+        self._deliver_all = deliver_all if IS_AVAILABLE else None
         self._inlets: set[Inlet] = set()
         self._clients: dict[Inlet, Client] = {}
         self._ports: dict[tuple[Endpoint, str | None], Port] = {}
         self._tasks: dict[object, asyncio.Task[None]] = {}
+        self._batch_reader: BatchReader | None = None
 
     async def apply(self, inlets: Collection[Inlet]) -> None:
         """Connect the inlets that are new and disconnect those that are gone; the rest are not disturbed."""
@@ -44,6 +51,8 @@ class Sources:
             if inlet not in self._inlets and inlet.settings.configuration_file:
                 await _load_configuration(inlet)
         self._inlets = set(inlets)
+        if self._deliver_all and len(inlets) >= PAYS_FROM_CONNECTIONS and not self._batch_reader:
+            self._batch_reader = BatchReader(self._wake, self._deliver_all)
         self._clients = {
             inlet: self._clients.get(inlet) or Client(inlet, self._wake)
             for inlet in inlets
@@ -56,11 +65,15 @@ class Sources:
         if inlets:
             wanted[self] = "the sources' timer", self._poll
         await cancel(self._tasks.pop(gone) for gone in self._tasks.keys() - wanted.keys())
+        if self._batch_reader and not inlets:
+            self._batch_reader.close()
+            self._batch_reader = None
         for owner, (name, run) in wanted.items():
             if owner not in self._tasks:
                 self._tasks[owner] = keep_running(name, run)
 
     def collect(self) -> Iterable[Series]:
+        yield BATCHED.one(self._batch_reader.count if self._batch_reader else 0)
         for port in self._ports.values():
             for cause in typing.get_args(Refusal):
                 yield REFUSED.one(port.refused[cause], listener=port.endpoint, cause=cause)
@@ -90,6 +103,14 @@ class Sources:
                     client.poll(now_s)
                 for port in self._ports.values():
                     port.poll(now_s)
+            if self._batch_reader:
+                for connection in self._connections():
+                    connection.join(self._batch_reader)
+
+    def _connections(self) -> Iterator[Connection]:
+        yield from filter(None, (client.connection for client in self._clients.values()))
+        for port in self._ports.values():
+            yield from port.connections.values() if isinstance(port, TcpPort) else ()
 
 
 async def _load_configuration(inlet: Inlet) -> None:

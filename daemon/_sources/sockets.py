@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import lru_cache
 from ipaddress import IPv4Address, ip_address
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 from phasord.daemon._settings.endpoints import Endpoint, TlsSettings, show_address
 
@@ -137,6 +137,27 @@ async def sending_socket(
             made.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, hops)
             made.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, _ipv4_request("0.0.0.0", interface))
     return made, address
+
+
+class SendingTransport:
+    """The sending half of a datagram transport, for a connected socket that is read elsewhere."""
+
+    def __init__(self, udp: socket.socket) -> None:
+        self._socket = udp
+        udp.setblocking(False)
+
+    def get_extra_info(self, name: Literal["socket"]) -> socket.socket:
+        return self._socket
+
+    def sendto(self, data: bytes) -> None:
+        with suppress(OSError):  # any datagram may be lost, and the handshake asks again
+            self._socket.send(data)
+
+    def is_closing(self) -> bool:
+        return self._socket.fileno() < 0
+
+    def close(self) -> None:
+        self._socket.close()
 
 
 class TcpListener:

@@ -105,14 +105,14 @@ class TcpPort(Port):
     def __init__(self, endpoint: Endpoint, wake: Callable[[], None]) -> None:
         super().__init__(endpoint, wake)
         self.callers: set[_Caller] = set()
-        self._connections: dict[Inlet, Connection] = {}
+        self.connections: dict[Inlet, Connection] = {}
         self._listener: TcpListener | None = None
         self._hails: dict[tuple[Inlet, bool], list[bytes]] = {}
 
     def serve(self, inlets: Mapping[Inlet, Take | None]) -> None:
         super().serve(inlets)
-        for inlet in self._connections.keys() - inlets.keys():
-            self._connections.pop(inlet).close()
+        for inlet in self.connections.keys() - inlets.keys():
+            self.connections.pop(inlet).close()
         if self._listener:
             self._listener.tls = next(iter(inlets)).settings.tls
 
@@ -121,7 +121,7 @@ class TcpPort(Port):
             self._hails.clear()
         for caller in list(self.callers):
             caller.poll(now_s)
-        for connection in self._connections.values():
+        for connection in self.connections.values():
             if not connection.ended.is_set():
                 connection.poll(now_s)
 
@@ -138,7 +138,7 @@ class TcpPort(Port):
 
     def adopt(self, caller: _Caller, inlet: Inlet, frames: list[bytes]) -> Connection | None:
         now_s = time.monotonic()
-        if (old := self._connections.get(inlet)) and not old.ended.is_set():
+        if (old := self.connections.get(inlet)) and not old.ended.is_set():
             if not is_quiet(inlet, old.link.data_s, now_s):
                 reason = f"source {inlet.name} is already streaming; tell the two apart with `allow`"
                 self.refuse(caller.peer, "second_sender", reason)
@@ -146,7 +146,7 @@ class TcpPort(Port):
                 return None
             old.close("the device has called anew")
         self.callers.discard(caller)
-        connection = self._connections[inlet] = Connection(Link(inlet, caller.framer), self.wake)
+        connection = self.connections[inlet] = Connection(Link(inlet, caller.framer), self.wake)
         connection.attach(caller.transport)
         caller.transport.set_protocol(connection)
         opening = connection.link.start(now_s)
@@ -162,7 +162,7 @@ class TcpPort(Port):
         self._listener.close()
         for caller in list(self.callers):
             caller.close()
-        for connection in self._connections.values():
+        for connection in self.connections.values():
             connection.close()
 
     def _admit(self, peer: Peer) -> _Caller | None:

@@ -201,7 +201,7 @@ class Reader:
     """The daemon's sources, with each data frame kept instead of aligned."""
 
     def __init__(self):
-        self.sources = Sources(lambda: None)
+        self.sources = Sources(lambda: None, self._keep_all)
         self.inlets = {}
         self.frames = {}
         self._pmus = []
@@ -232,6 +232,10 @@ class Reader:
     def refused(self, cause):
         lines = (series.text().decode() for series in self.sources.collect())
         return sum(float(line.split()[-1]) for line in lines if f'cause="{cause}"' in line)
+
+    def _keep_all(self, inlets, time_ns, frames, now_s):
+        for inlet, frame in zip(inlets, frames, strict=True):
+            self._keep(inlet, time_ns, frame, now_s)
 
     def _keep(self, inlet, time_ns, frame, now_s):
         self.frames[inlet.name].append(Decoder(inlet.layout.configuration).decode(frame))

@@ -1,0 +1,85 @@
+"""Reading every ready socket in one call, through Linux's C library, and finding the usual frames."""
+
+import platform
+
+import numpy as np
+from numba import types
+
+from phasord.kernels._crc import short_checksum
+from phasord.kernels._jit import Bytes, Ints, kernel
+
+# `struct epoll_event`, in 32-bit words. It is packed on x86 alone.
+EVENT_WORDS = 3 if platform.machine() in ("x86_64", "i686") else 4
+_DESCRIPTOR_WORD = EVENT_WORDS - 2
+MOST_READ_BYTES = 2**16
+"""Room for the largest datagram."""
+_MSG_DONTWAIT = 0x40
+_HEAD_BYTES, _STAT_AT = 6, 14
+
+_epoll_wait = types.ExternalFunction(
+    "epoll_wait", types.intc(types.intc, types.uintp, types.intc, types.intc)
+)
+_recv = types.ExternalFunction("recv", types.intp(types.intc, types.uintp, types.uintp, types.intc))
+_errno_location = types.ExternalFunction("__errno_location", types.CPointer(types.intc)())
+
+
+@kernel
+def read_ready(epoll: int, events: Bytes, buffer: Bytes, descriptors: Ints, sizes: Ints) -> tuple[int, int]:
+    """Read once from each ready socket, end to end into `buffer`. Returns the counts of reads and of bytes.
+
+    A read's size is 0 at the end of a stream, and minus its `errno` on a failure. Sockets for which there
+    is no room stay ready.
+    """
+    words = events.view(np.int32)
+    ready = _epoll_wait(epoll, events.ctypes.data, len(descriptors), 0)
+    count = used = 0
+    while count < ready and used + MOST_READ_BYTES <= len(buffer):
+        descriptors[count] = words[count * EVENT_WORDS + _DESCRIPTOR_WORD]
+        size = _recv(descriptors[count], buffer[used:].ctypes.data, MOST_READ_BYTES, _MSG_DONTWAIT)
+        sizes[count] = size if size >= 0 else -_errno_location()[0]
+        used += max(size, 0)
+        count += 1
+    return count, used
+
+
+@kernel
+def cut_steady_frames(
+    buffer: Bytes, descriptors: Ints, sizes: Ints, signatures: Ints, frames: Ints, others: Ints
+) -> tuple[int, int]:
+    """Sort the reads of `read_ready`. Returns the counts of `frames` and of `others`.
+
+    A socket's signature is the first six bytes of its steady frames, and the first byte of their STAT, as one
+    number; 0 if it has none. A read that is nothing but such frames, with good CRCs and rising stamps, goes
+    to the columns of `frames` as descriptor, start, end and stamp. Any other goes whole to those of
+    `others`, as descriptor, start and size.
+    """
+    frame_count = other_count = end = 0
+    for read in range(len(sizes)):
+        descriptor, start, end = descriptors[read], end, end + max(sizes[read], 0)
+        signature, at, count = signatures[descriptor], start, frame_count
+        size = signature >> 24 & 0xFFFF
+        while size and at + size <= end and count < frames.shape[1]:
+            frame = buffer[at : at + size]
+            stamp = _number(frame[_HEAD_BYTES:_STAT_AT])
+            if _number(frame[:_HEAD_BYTES]) << 8 | frame[_STAT_AT] != signature or short_checksum(frame):
+                break
+            if at > start and stamp <= frames[3, count - 1]:
+                break
+            frames[0, count], frames[1, count], frames[2, count] = descriptor, at, at + size
+            frames[3, count] = stamp
+            at, count = at + size, count + 1
+        if at == end > start:
+            frame_count = count
+        else:
+            others[0, other_count], others[1, other_count] = descriptor, start
+            others[2, other_count] = sizes[read]
+            other_count += 1
+    return frame_count, other_count
+
+
+@kernel
+def _number(big_endian: Bytes) -> int:
+    number = 0
+    for byte in big_endian:
+        number = number << 8 | np.int64(byte)  # type: ignore[assignment]
+    return number
