@@ -75,8 +75,8 @@ async def bare_loop() -> Reading:
     return [device for device, _ in pairs], read
 
 
-async def daemons_way(is_batched: bool) -> Reading:
-    pairs, aligner, timeline, woken = socket_pairs(), Aligner(AlignSettings()), Timeline(), asyncio.Event()
+def concentrator() -> tuple[Aligner, list[Inlet]]:
+    aligner, timeline = Aligner(AlignSettings()), Timeline()
     inlets = [
         Inlet(
             SourceSettings(name=f"pmu{number}", url="tcp://127.0.0.1", idcode=1),
@@ -88,6 +88,27 @@ async def daemons_way(is_batched: bool) -> Reading:
         for number in range(CONNECTIONS)
     ]
     aligner.set_inlets(inlets)
+    return aligner, inlets
+
+
+async def without_sockets() -> Reading:
+    """What every frame costs however it comes, which a connection therefore does not add."""
+    (aligner, inlets), frames = concentrator(), [data_frame(index) for index in reversed(range(1, SETS))]
+    for inlet in inlets:
+        inlet.receive(encode(ConfigurationFrame(1, Stamp(START_S), CONFIGURATION)), time.monotonic())
+
+    async def read() -> None:
+        frame, now_s = frames.pop(), time.monotonic()
+        for inlet in inlets:
+            inlet.receive(frame, now_s)
+        aligner.poll(now_s)
+        assert aligner.ready.pop().complete
+
+    return [], read
+
+
+async def daemons_way(is_batched: bool) -> Reading:
+    pairs, (aligner, inlets), woken = socket_pairs(), concentrator(), asyncio.Event()
 
     def wake() -> None:
         if aligner.has_news:
@@ -116,6 +137,7 @@ async def daemons_way(is_batched: bool) -> Reading:
 async def measure() -> list[float]:
     """They take turns, so that a busy spell of the machine falls on all alike."""
     ways = [await bare_loop(), await daemons_way(is_batched=False), await daemons_way(is_batched=True)]
+    ways.append(await without_sockets())
     times_s: list[list[float]] = [[] for _ in ways]
     for index in range(1, SETS):
         frame = data_frame(index)
@@ -132,7 +154,12 @@ def main() -> None:
     resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
     logging.disable()  # each connection would report its end
     costs_s = uvloop.run(measure())
-    names = "A bare Python loop of `epoll` and `recv`", "phasord, a callback for each", "phasord, in batches"
+    names = [
+        "A bare Python loop of `epoll` and `recv`",
+        "phasord, a callback for each",
+        "phasord, in batches",
+        "phasord, aligning alone, with no socket",
+    ]
     rows = [
         [name, duration(cost_s), f"{cost_s / costs_s[0]:.2f}"]
         for name, cost_s in zip(names, costs_s, strict=True)

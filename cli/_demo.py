@@ -44,6 +44,7 @@ def demo(
     print_text("Starting. The first run compiles the kernels, which can take a minute.", "dim")
     if logging.getLogger("phasord").level > logging.DEBUG:
         logging.getLogger("phasord").setLevel(logging.ERROR)  # the summary says it all
+        logging.getLogger("phasord.daemon._compiling").setLevel(logging.INFO)
 
     async def play(stop: asyncio.Event) -> None:
         from phasord.daemon._loading import load_site

@@ -20,6 +20,7 @@ from phasord.daemon._alarms.rules import AlarmKind
 from phasord.daemon._cluster.edge import EdgeReaders, Forwarder, locate_at_edge
 from phasord.daemon._cluster.jobs import SharedRunner
 from phasord.daemon._cluster.lease import Lease
+from phasord.daemon._compiling import compiling
 from phasord.daemon._driver import Driver
 from phasord.daemon._history.keeper import HistoryKeeper
 from phasord.daemon._history.learnt import LearntFiles
@@ -140,7 +141,8 @@ class Daemon:
             stack.callback(self._journal.close)
             self.history.check(self._first_settings.history)
             self._notifier.status("Compiling kernels")
-            self.pipeline.warm_up()
+            with compiling(self.pipeline.site.path, self._notifier.status):
+                self.pipeline.warm_up()
             self._learnt.restore()
             await self.web.start(*self._first_settings.http.address, or_any_port)
             stack.push_async_callback(self.web.stop)
