@@ -98,7 +98,9 @@ def test_a_reader_that_knows_no_analytic_gets_every_signal_once_and_as_the_messa
 
     topics = {kind.topic for kind in _analytics.ANALYTICS} - {"frames"}
     pipeline, messages = replayed(KUNDUR_SITE / "phasord.toml", KUNDUR_STREAMS, topics, reader)
-    assert {table.topic for table in tables.values()} == {"inputs", *pipeline.analytics.running}
+    # An incident is a message and no signal, and 20 s are too short for the mode meter to find a mode.
+    with_signals = {"inputs", "quality", *pipeline.analytics.running} - {"incidents", "modes"}
+    assert {table.topic for table in tables.values()} == with_signals
     names = Counter(
         (one, name) for table in tables.values() for one in table.subjects for name in table.quantities
     )
