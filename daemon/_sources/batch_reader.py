@@ -82,10 +82,9 @@ class BatchReader:
         self._epoll.register(descriptor, select.EPOLLIN)
         self._receivers[descriptor] = receiver
         if descriptor >= len(self._inlets):
-            self._inlets, self._signatures, self._steady_s = (
-                np.resize(array, 2 * descriptor + 1)
-                for array in (self._inlets, self._signatures, self._steady_s)
-            )
+            size = 2 * descriptor + 1
+            self._inlets, self._signatures = np.resize(self._inlets, size), np.resize(self._signatures, size)
+            self._steady_s = np.resize(self._steady_s, size)
         self._inlets[descriptor], self._signatures[descriptor] = receiver.link.inlet, 0
         self._steady_s[descriptor] = -np.inf
 

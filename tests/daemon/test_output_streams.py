@@ -36,8 +36,11 @@ def test_118_pmus_go_on_to_a_plain_client_tshark_synchrophasor_and_a_second_phas
         common = f"{ANY_PORT}{only('state')}[align]\nwait_ms = 2000\n{server.settings}"
         output = f'[[output]]\nurl = "tcp-listen://127.0.0.1:{port}"\nidcode = 900\n'
         config = simulation.write_site(tmp_path / "first", devices.urls, common + output)
+        # Left to find the file's error, each daemon would find it from the set at which it joined.
+        grid = "[grid]\nmodel_error = { r = 0, x = 0, b = 0, tap = 0 }\n"
+        config.write_text(config.read_text().replace("[grid]\n", grid))
         (other := tmp_path / "first/second.toml").write_text(
-            'state_dir = "second"\n[grid]\nnetwork = "network.m"\nchannels = "channels.csv"\n'
+            f'state_dir = "second"\n{grid}network = "network.m"\nchannels = "channels.csv"\n'
             f'[[source]]\nname = "first"\nurl = "tcp://127.0.0.1:{port}"\nidcode = 900\n{common}prefix = "second"\n'
         )
         with Daemon(config) as first, Daemon(other) as second:
