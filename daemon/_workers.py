@@ -73,8 +73,9 @@ class _Child:
 class WorkerProcess:
     """Runs one function at a time. `on_failure` is given a sentence each time that the process is replaced."""
 
-    def __init__(self, on_failure: Callable[[str], None]) -> None:
-        self._on_failure = on_failure
+    def __init__(self, on_failure: Callable[[str], None], waits: bool = False) -> None:
+        """One that `waits` for a network or a disk is not taken for hung when it uses no CPU time."""
+        self._on_failure, self._waits = on_failure, waits
         self._child: _Child | None = None
         self._turn = asyncio.Lock()
 
@@ -106,7 +107,7 @@ class WorkerProcess:
             raise JobError("there is no worker") from error
         work = asyncio.ensure_future(asyncio.to_thread(child.exchange, function, arguments))
         try:
-            if await _ends_in_time(work, child, limit_s):
+            if await _ends_in_time(work, child, limit_s, self._waits):
                 return work.result()
             self._report(f"The job {name} was ended after {limit_s:g} s, the `job_limit_s` under [cluster]")
             raise JobError("it ran out of time")
@@ -123,12 +124,12 @@ class WorkerProcess:
         self._on_failure(message)
 
 
-async def _ends_in_time(work: asyncio.Future[Any], child: _Child, limit_s: float) -> bool:
+async def _ends_in_time(work: asyncio.Future[Any], child: _Child, limit_s: float, may_wait: bool) -> bool:
     """Time is counted in looks, so that a pause of the whole host is not held against the worker."""
     taken_s = idle_s = 0.0
     while not (await asyncio.wait([work], timeout=_LOOK_EVERY_S))[0]:
         taken_s += _LOOK_EVERY_S
-        idle_s = 0.0 if child.is_busy() else idle_s + _LOOK_EVERY_S
+        idle_s = 0.0 if may_wait or child.is_busy() else idle_s + _LOOK_EVERY_S
         if idle_s >= _HUNG_AFTER_S:
             raise _WorkerLostError("has hung")
         if taken_s >= limit_s:

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 from phasord.history._folder import OUTBOX, Folder
 
-_TIMEOUT_S = 4.0
+_TIMEOUT_S = 30.0
 """For a connection, and for a transfer that has stalled. The daemon tries again later."""
 _ROUND_S = 30.0
 _PART_BYTES = 2**20

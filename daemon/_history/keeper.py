@@ -25,7 +25,7 @@ _log = logging.getLogger(__name__)
 OWNER = "history"
 _WRITE_EVERY_S = 0.4
 _RETRY_EVERY_S = 5.0
-_UPKEEP_LIMIT_S = 3600.0
+_UPKEEP_LIMIT_S = 900.0
 _CLOSE_WITHIN_S = 10.0
 
 HISTORY_FAILURE = AlarmKind(
@@ -82,7 +82,7 @@ class _Store:
         self.holdings = Holdings({}, {}, 0)
         self.spooled_bytes = self.damaged_files = 0
         self._upkeep_failure = ""
-        self._worker = WorkerProcess(on_failure)
+        self._worker = WorkerProcess(on_failure, waits=True)
         self._closing = threading.Event()
         self._has_backlog = False
         self._thread = threading.Thread(target=self._write, name="history", daemon=True)

@@ -17,7 +17,7 @@ _log = logging.getLogger(__name__)
 _LOOK_EVERY_S = 1.0
 _RETRY_EVERY_S = 15.0
 _LASTING_S = 60.0
-_LIMIT_S = 3600.0
+_LIMIT_S = 1800.0
 
 UPLOADS = Metric(
     "phasord_history_uploads_total",
@@ -43,7 +43,7 @@ class Uploads:
         self._folder, self._bucket = folder, bucket
         self._waiting = 0
         self._failure, self._failing_since_s = "", 0.0
-        self._worker = WorkerProcess(on_failure)
+        self._worker = WorkerProcess(on_failure, waits=True)
         self._task = keep_running("the history's uploads", self._send)
 
     def lasting_failure(self) -> str:

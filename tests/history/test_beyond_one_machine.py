@@ -55,7 +55,7 @@ def python(program, folder):
         env=ENVIRONMENT,
         capture_output=True,
         text=True,
-        timeout=25,
+        timeout=200,
     )
     assert done.returncode == 0, done.stderr
     return json.loads(done.stdout)
