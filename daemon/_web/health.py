@@ -100,4 +100,6 @@ def _other_alarms(alarms: Sequence[Alarm]) -> list[str]:
     count = sum(
         alarm.cause is None and alarm.severity != "info" and alarm.kind not in told for alarm in alarms
     )
-    return [f"{counted(count, 'alarm')} about the data, the model or the daemon."] if count else []
+    incidents = sum(alarm.kind == "incident" and alarm.state == "raised" for alarm in alarms)
+    remarks = [f"Not yet acknowledged: {counted(incidents, 'incident')}."] if incidents else []
+    return remarks + [f"{counted(count, 'alarm')} about the data, the model or the daemon."] * bool(count)

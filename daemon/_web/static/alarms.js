@@ -53,13 +53,15 @@ function group(status, { head, members, member_count, present }) {
   const isShelf = head.kind === "shelf";
   const isCleared = head.state === "cleared";
   const [thing] = isShelf ? [] : thingsOf(head.subject);
+  const { incident } = head.details;
+  const href = incident ? elsewhere({ view: "incident", incident }) : thing && cardOf(thing.subject);
   const kind = element("b", "", words(head.kind));
   const handled = head.state === "acknowledged" && `, ${isShelf ? "set" : "acknowledged"}${head.by ? ` by ${head.by}` : ""}`;
   const lasted = isCleared && ` for ${duration(seconds(head.time) - seconds(head.since))}`;
   return element(
     "div",
     { id: `alarm-${head.id}-${isCleared ? "cleared" : "standing"}`, class: `alarm ${head.severity} ${head.state}` },
-    element("div", "title", thing ? link(cardOf(thing.subject), kind) : kind, dim(head.severity, handled), dim(moment(seconds(head.since), 2), lasted)),
+    element("div", "title", href ? link(href, kind) : kind, dim(head.severity, handled), dim(moment(seconds(head.since), 2), lasted)),
     line(isShelf || isCleared || head.kind === "incident" ? prose(head.message) : nowAndThen(head, present)),
     line(head.comment && !isShelf && dim(`“${head.comment}”`)),
     line(member_count > 0 && related(members, member_count, isShelf)),

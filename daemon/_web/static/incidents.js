@@ -56,7 +56,7 @@ export const incidentView = {
     const when = `${moment(times_s[0], 2)} UTC, ${ago(since)}`;
     return {
       above: panel(
-        { id: "incident", title: "Incident", subtitle: [when, state === "open" && [" ", badge("still followed", "info")]], kind: "" },
+        { id: "incident", title: "Incident", subtitle: [when, state === "open" && ", and still followed"], kind: "" },
         element("p", "summary", summary),
       ),
       map: { marked },
@@ -75,7 +75,7 @@ function timeline(events, since_s) {
     return element(
       "li",
       "",
-      line(element("b", "", capitalised(words(kind))), " ", dim(moment(seconds(time), 2), after_s > 0 && `, after ${duration(after_s)}`)),
+      line(element("b", "", kind === "unknown" ? "Disturbance" : capitalised(words(kind))), " ", dim(moment(seconds(time), 2), after_s > 0 && `, after ${duration(after_s)}`)),
       line(text),
       places.length > 0 && dim(!subject && "Perhaps ", joined([...places, more], " or ")),
     );

@@ -128,13 +128,13 @@ class Plot {
     };
   }
 
-  /** Values are those under the pointer, or else the latest. */
+  /** Values are those under the pointer, or else the latest, where there is room. */
   #showLegend({ data, cursor }) {
     const { lines, decimals } = this.description;
     const place = cursor.idx ?? data[0].length - 1;
     const value = (k) => data[k + 1].findLast((one, index) => index <= place && one !== undefined);
-    const hasRoom = lines.length <= 4 || cursor.idx != null;
-    const entries = lines.map(({ label }, k) => element("span", "", swatch(this.colours[k]), label, hasRoom && `: ${fixed(value(k), decimals)}`));
+    const hasValues = cursor.idx != null || (lines.length <= 4 && this.#latestAsked?.isLive);
+    const entries = lines.map(({ label }, k) => element("span", "", swatch(this.colours[k]), label, hasValues && `: ${fixed(value(k), decimals)}`));
     show(this.#legend, entries, cursor.idx != null && data[0].length > 0 && element("span", "apart", moment(data[0][place], 3)));
   }
 }
