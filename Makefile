@@ -2,18 +2,18 @@ PYTHON ?= python3
 BIN := .venv/bin
 SOURCE := cli config daemon grid history kernels protocol simulator
 
-.PHONY: demo test test-slow test-long bytecode fuzz lint docs benchmarks clean
+.PHONY: demo test test-slow test-long bytecode compiled fuzz lint docs benchmarks clean
 
 demo: .venv/.installed
 	$(BIN)/phasord demo $(ARGS)
 
-test: bytecode
+test: compiled
 	$(BIN)/pytest -n 3 --dist worksteal $(ARGS)
 
-test-slow: bytecode
-	$(BIN)/pytest -n 3 --dist worksteal -m 'slow and not long' $(ARGS)
+test-slow: compiled
+	$(BIN)/pytest -n 2 --dist worksteal -m 'slow and not long' $(ARGS)
 
-test-long: bytecode
+test-long: compiled
 	$(BIN)/pytest -n 2 -m long --timeout 3600 $(ARGS)
 
 lint: .venv/.installed-for-development build/view/phasord
@@ -38,6 +38,9 @@ clean:
 # The tests start many processes. Where Python may not write bytecode, each would compile the source again.
 bytecode: .venv/.installed-for-development
 	$(BIN)/python -m compileall -q $(SOURCE)
+
+compiled: bytecode
+	$(BIN)/python -m tests.support.warm_up
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
