@@ -81,6 +81,26 @@ def state() -> Dashboard:
         ],
         [
             graph(
+                "What the voltages rest on",
+                "none",
+                {"{{basis}}": "phasord_state_basis_buses"},
+                "Buses known from the PMUs, from SCADA, from assumed loads, or not at all.",
+            ),
+            graph(
+                "Age of SCADA",
+                "s",
+                {"{{feed}}": "phasord_scada_age_seconds", "slow fit": "phasord_slow_fit_age_seconds"},
+                "Of each feed's newest row, and of the fit that the frames are solved from.",
+            ),
+            graph(
+                "SCADA points",
+                "none",
+                {"{{use}}": "phasord_scada_points", "unknown": "phasord_scada_unknown_points"},
+                "Those that the last fit used or left out, and those with no place in the network.",
+            ),
+        ],
+        [
+            graph(
                 "Observability",
                 "none",
                 {"{{observability}}": "phasord_state_buses"},

@@ -37,7 +37,8 @@ from phasord.kernels._jit import Bools, Complexes, Floats, Ints
 
 BAD_SCORE = 4.0
 _GOOD_AGAIN_SCORE = 3.0
-_FREED_SCORE = 5.0
+_FREED_SCORE, _FREED_HANDICAP = 5.0, 0.9
+"""Where a bad meter explains the residuals as well as a wrong branch does, the meter is the likelier."""
 _DRAWS = 12
 _MOST_STEPS = 40
 _LAST_JUDGED_STEP = 34
@@ -70,6 +71,7 @@ class ScanFit:
 
     def __init__(self, scan: Scan, scada: ScadaReadings, conventions: tuple[Convention, ...] = ()) -> None:
         self._scan, self._conventions = scan, conventions
+        self._may_free = True
         self._error_scale = scan.carried.error_scale if scan.carried else 1.0
         self.model = ScanModel(scan, scada, self._model_error())
         self._is_seen: Bools = np.ones(len(scan.network.buses), np.bool_)
@@ -92,10 +94,15 @@ class ScanFit:
             if not np.isfinite(length := np.abs(step).max()):
                 return None
             voltage_pu = model.advance(voltage_pu, step)
+            if count == _MOST_STEPS // 2 and model.is_freed.any() and length > _SETTLED_STEP_PU:
+                # A branch far from its file is beyond what the rows' derivatives can follow. Its meters go instead.
+                model.is_freed[:] = self._may_free = False
+                model.reload()
+                continue
             if length < _SHORT_STEP_PU:
                 judged = self._judge(projection, residual)
                 has_changed = count < _LAST_JUDGED_STEP and (self._sort_out(judged) | self._resize(judged))
-                if length < _SETTLED_STEP_PU and not has_changed:
+                if (length < _SETTLED_STEP_PU and not has_changed) or count == _MOST_STEPS - 1:
                     spread = scale_columns @ np.linalg.cholesky(scale_covariance)
                     self.anchor = self._conclude(voltage_pu[0], projection, judged, spread)
                     return self
@@ -158,15 +165,20 @@ class ScanFit:
         model, network = self.model, self.model.network
         bus, sizes = model.meters.bus_position, np.abs(judged.scores)
         is_back = model.is_out & (sizes < _GOOD_AGAIN_SCORE)
-        is_back[model.phasors] = is_back[model.assumed] = False
+        is_back[model.phasors] = is_back[model.idle] = is_back[model.assumed] = False
         is_assuming = ~model.is_silent[model.assumed]
         near_assumed = around(network, bus[model.assumed][is_assuming], 2)
         row_scores = np.where(model.is_out | (sizes < BAD_SCORE), 0, sizes)
         row_scores[model.phasors] *= ~near_assumed[bus[model.phasors]] & (len(model.scada_points) > 0)
         of_parameters = np.abs(judged.deviations) / np.sqrt(np.maximum(judged.determined, _CRITICAL_SHARE))
         branch_scores = of_parameters[[0, 1, 3]].max(axis=0)
-        branch_scores[model.is_freed | (branch_scores < _FREED_SCORE)] = 0
-        is_bad, is_wrong = _worst_nearby(network, bus, row_scores, branch_scores)
+        is_checked = (
+            self._is_seen[network.branches.from_position] & self._is_seen[network.branches.to_position]
+        )
+        branch_scores[model.is_freed | ~is_checked | (branch_scores < _FREED_SCORE)] = 0
+        is_bad, is_wrong = _worst_nearby(
+            network, bus, row_scores, _FREED_HANDICAP * self._may_free * branch_scores
+        )
         is_bad[model.phasors] = np.tile(is_bad[model.phasors].reshape(2, -1).any(axis=0), 2)
         model.is_out = (model.is_out & ~is_back) | is_bad
         model.is_freed |= is_wrong

@@ -14,7 +14,7 @@ from phasord.grid._core.meters import Meters, Quantity, usable_points
 from phasord.grid._core.snapshot_model import SnapshotModel
 from phasord.grid._core.snapshots import Snapshots
 from phasord.grid._core.uncertainty import LEAST_ERROR, UNREPORTED_CLOCK_RAD, ModelError
-from phasord.grid._hybrid.assumptions import assume
+from phasord.grid._hybrid.assumptions import assume, typical_load_pu
 from phasord.grid._hybrid.scan import ScadaReadings, Scan
 from phasord.grid._network import Network
 from phasord.kernels._jit import Bools, Complexes, Floats, Ints
@@ -24,11 +24,12 @@ SCALE_SIGMAS = np.array([0.5, 0.5, 1.0])
 and how far all current transformers read low and lead at a light load, as a multiple of what is usual."""
 LEFT_OUT_FACTOR = 1e4
 _DOUBTED_FACTOR = 4.0
-"""An assumed injection that does not fit is only widened. Nothing else may hold its bus."""
+"""An assumed injection that does not fit is only widened, since nothing else may hold its bus. A zero injection
+that does not fit may be this many typical loads."""
 _SILENT_SIGMA_PU = 100.0
 """Of an assumed injection that is not wanted. It keeps the variance of an unseen bus finite, and huge."""
-_FREED_FACTOR = 100.0
-"""Of the prior of a branch that is grossly wrong. Its admittance may then go to zero."""
+_FREED_FACTOR = 20.0
+"""Of the prior of a branch that is grossly wrong."""
 _LEAST_PHASOR_PU = 0.1
 
 
@@ -75,6 +76,7 @@ class ScanModel(SnapshotModel):
         factors = np.where(self.is_out, LEFT_OUT_FACTOR, 1)
         factors[self.assumed] = self.widening * np.minimum(factors[self.assumed], _DOUBTED_FACTOR)
         sigma_pu = self.meters.errors.floor_pu * factors
+        sigma_pu[self.idle][self.is_out[self.idle]] = _DOUBTED_FACTOR * typical_load_pu(self.network)
         sigma_pu[self.is_silent] = _SILENT_SIGMA_PU
         self.load(replace(self.snapshots, value_pu=value_pu[None], sigma_pu=sigma_pu[None]))
 
