@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
 
@@ -21,8 +22,10 @@ from phasord.grid._core.calibrated import calibrated_blocks, calibrated_meters
 from phasord.grid._core.corrections import Correction
 from phasord.grid._core.learnt import Learnt, point_keys
 from phasord.grid._core.meters import Meters, usable_points
-from phasord.grid._core.rows import PARAMETERS, parameter_values
+from phasord.grid._core.rows import PARAMETERS, parameter_values, with_parameters
 from phasord.grid._core.windows import BlockMeans
+from phasord.grid._hybrid.scan import Scan
+from phasord.grid._hybrid.scan_audit import ScanAudit, ScanTask, audit_scan
 from phasord.grid.audit import Suspect
 from phasord.grid.audit._window_audit import Tolerances, WindowAudit, WindowTask, audit_window
 from phasord.grid.state import StateEstimator
@@ -30,7 +33,7 @@ from phasord.kernels._jit import Floats
 
 PARAMETER_ERROR = AlarmKind(
     "parameter_error",
-    "A branch's r, x, b or tap disagrees with the PMUs, and no bad meter explains it. "
+    "A branch's r, x, b or tap disagrees with the PMUs or SCADA, and no bad meter explains it. "
     "`value` is the score and `limit` its threshold, in standard deviations.",
     clear_after_s=60.0,
 )
@@ -79,17 +82,23 @@ def audit_parameters(task: WindowTask) -> WindowAudit:
     return audit_window(task)
 
 
+@job("audit_scada")
+def audit_scada(task: ScanTask) -> ScanAudit | None:
+    return audit_scan(task)
+
+
 class ParametersAnalytic(WindowedAnalytic):
     topic = "parameters"
     settings_table = ParametersSettings
-    reads = ("grid",)
+    reads = ("grid", "scada")
+    after = ("state",)
     proposes = fits_before_adding = True
     message_fields: ClassVar[Mapping[str, str]] = {
         "suspects": "Worst first, those fit for an alarm before the rest. Each has `branch`; `parameter` (`r`, "
         "`x`, `b` or `tap`); `score`, in standard deviations; `model_pu`; the interval `estimate_pu`, null "
         "throughout for an open branch; `status` "
-        "(`identified`, `grouped`, `ambiguous`, `small`, `open` or `unexplained`); and `alternatives`, which "
-        "would explain the data as well",
+        "(`identified`, `grouped`, `ambiguous`, `small`, `open` or `unexplained`); `alternatives`, which "
+        "would explain the data as well; and `basis`, which is `pmu` or `scada`",
         "bad_meters": "Channels beyond their class, and buses with a hidden load or shunt: "
         "`meter`, `score`, `fault` and `alternatives`",
         "shifts_deg": "By transformer: its true phase shift, where the live network omits a multiple of 30 degrees",
@@ -124,6 +133,9 @@ class ParametersAnalytic(WindowedAnalytic):
         self.schedule = Schedule(settings.interval_s)
         self._watch = context.alarms.watch(PARAMETER_ERROR, self.topic)
         self._latest: WindowAudit | None = None
+        self._scan: Scan | None = None
+        """The one that the state rests on."""
+        self._of_scada: ScanAudit | None = None
         subjects = [f"branch:{name}" for name in grid.network.branch_names]
         self._table = SignalTable(self.topic, self.topic, subjects, _QUANTITIES)
 
@@ -132,13 +144,16 @@ class ParametersAnalytic(WindowedAnalytic):
         grid = self._context.site.grid
         assert grid
         coverage = StateEstimator(grid.network, grid.channels, zero_injection=grid.zero_injection).coverage()
-        if coverage.critical[coverage.used].all():
+        has_scada = self._context.site.settings.scada is not None
+        if coverage.critical[coverage.used].all() and not has_scada:
             reason = "no channel can be checked against another; map the far end of a metered branch"
             return Report(reason, details={"metered_branches": metered}, can_compute=False)
         applied = "applied to the live estimator" if self._settings.apply_corrections else "proposals only"
         return Report(
             f"{len(self._live.file.branches):,} branches, {metered:,} with a current channel, "
-            f"over windows of {self._settings.window_s:g} s",
+            f"over windows of {self._settings.window_s:g} s"
+            + "; and all that SCADA meters, on its latest scan"
+            * has_scada,
             (f"Corrections are {applied}.",),
             {"metered_branches": metered},
         )
@@ -149,6 +164,8 @@ class ParametersAnalytic(WindowedAnalytic):
     def add(self, sample: Sample) -> None:
         assert sample.measurements
         self._window.add(sample.time_ns, sample.measurements)
+        if sample.state and (whole := sample.state.whole):
+            self._scan = whole.scan
 
     def hand_over(self) -> Learnt:
         return self._window.hand_over(point_keys(self._live.file, self._live.channels))
@@ -184,42 +201,63 @@ class ParametersAnalytic(WindowedAnalytic):
             settings.threshold,
             self._model_error,
         )
+        self._audit_scan(tolerances)
         span_s = (time_ns - blocks[0].start_ns) / 1e9 if blocks else 0.0
         is_full = is_last or span_s >= _GROUP_WINDOW_SHARE * settings.window_s
         done = partial(self._publish, time_ns, span_s, len(blocks), is_full)
         self._context.jobs.submit(audit_parameters, task, done)
 
+    def _audit_scan(self, tolerances: Tolerances) -> None:
+        """Its findings join the next audit of the PMUs that ends."""
+        scan, inbox = self._scan, self._context.scada
+        if scan is None or inbox is None or not inbox.points or np.isnan(scan.scada.value_pu).all():
+            return
+        # The branches stand as they did for the scan, but without this analytic's own corrections.
+        own = parameter_values(self._live.network) - parameter_values(self._live.network_without(self.topic))
+        scan = replace(scan, network=with_parameters(scan.network, parameter_values(scan.network) - own))
+        task = ScanTask(scan, inbox.points.keys[:], tolerances, self._settings.threshold, self._model_error)
+        self._context.jobs.submit(audit_scada, task, partial(setattr, self, "_of_scada"))
+
     def _publish(self, time_ns: int, span_s: float, blocks: int, is_full: bool, audit: WindowAudit) -> None:
+        of_pmus = {suspect.branch for suspect in audit.suspects}
+        audit = self._of_scada.added_to(audit) if self._of_scada else audit
         self._latest = audit
         self._context.signals.publish(self._table, time_ns, self._columns(audit.suspects))
         fields: dict[str, Any] = {
-            "suspects": [suspect.as_message() for suspect in audit.suspects],
+            "suspects": [
+                suspect.as_message() | {"basis": "pmu" if suspect.branch in of_pmus else "scada"}
+                for suspect in audit.suspects
+            ],
             "bad_meters": audit.bad_meters,
             "shifts_deg": audit.shifts_deg,
             "threshold": audit.threshold,
             "window_s": round(span_s, 3),
             "used_percent": round(100 * audit.blocks_used / max(blocks, 1), 1),
-            "tested": int(np.isfinite(audit.sigma_pu).sum()),
+            "tested": int(
+                np.sum(np.isfinite(audit.sigma_pu) | (self._of_scada.is_tested if self._of_scada else False))
+            ),
             "untestable": audit.untestable,
             "misfit": audit.misfit,
             "model_error": audit.model_error and audit.model_error._asdict(),
             "complete": audit.complete,
         }
         self._context.publisher.publish(self.topic, time_ns, fields)
-        self._raise_alarms(time_ns, audit, is_full)
+        self._raise_alarms(time_ns, audit, is_full, of_pmus)
         doubted = set(self._alarmed().values())
         self._live.doubt(self.topic, doubted)
         if self._settings.apply_corrections:
             self._apply(audit.suspects, doubted)
 
-    def _raise_alarms(self, time_ns: int, audit: WindowAudit, is_full: bool) -> None:
+    def _raise_alarms(
+        self, time_ns: int, audit: WindowAudit, is_full: bool, of_pmus: Collection[str]
+    ) -> None:
         findings: dict[str, Finding] = {}
         for suspect in audit.suspects:
             own = all(other.endswith(f" of {suspect.branch}") for other in suspect.alternatives)
             if suspect.status == "identified" or (suspect.status == "grouped" and (own or is_full)):
                 subject = f"branch:{suspect.branch}"
                 finding = Finding(
-                    _worded(suspect),
+                    _worded(suspect, "the PMUs" if suspect.branch in of_pmus else "SCADA's meters"),
                     suspect.score,
                     audit.threshold,
                     causes=[("topology_error", subject)],
@@ -240,6 +278,8 @@ class ParametersAnalytic(WindowedAnalytic):
 
     def _cannot_clear(self, branch: int, audit: WindowAudit) -> bool:
         """An open or idle branch looks sound whatever its reactance is."""
+        if self._of_scada and self._of_scada.is_tested[PARAMETERS.index("x"), branch]:
+            return False
         reactance = abs(self._live.file.branches.reactance_pu[branch])
         return not audit.sigma_pu[PARAMETERS.index("x"), branch] * audit.threshold < 0.25 * reactance
 
@@ -266,10 +306,10 @@ class ParametersAnalytic(WindowedAnalytic):
         return columns.reshape(len(_QUANTITIES), -1)
 
 
-def _worded(suspect: Suspect) -> str:
+def _worded(suspect: Suspect, meters: str) -> str:
     estimate = suspect.estimate_pu
     rivals = f"; or else the error is in {' or '.join(suspect.alternatives)}" if suspect.alternatives else ""
     return (
-        f"The model's {suspect.parameter} of branch {suspect.branch} is {suspect.model_pu:.4g} pu, but the PMUs "
+        f"The model's {suspect.parameter} of branch {suspect.branch} is {suspect.model_pu:.4g} pu, but {meters} "
         f"give {estimate.value:.4g} ({estimate.low:.4g} to {estimate.high:.4g}){rivals}"
     )

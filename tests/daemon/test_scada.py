@@ -21,6 +21,7 @@ from phasord.simulator._scada import ScadaConditions
 from tests.support.command import on_topic, phasord, raised, replay
 from tests.support.data import ROOT, case, case_path
 from tests.support.live import ANY_PORT, Daemon, RedisServer, eventually, only, served
+from tests.support.scada import scaled
 
 HEADER = "time,kind,bus,to_bus,value,sigma\n"
 NOON_NS = 1_767_614_400 * 10**9
@@ -39,6 +40,7 @@ def voltages(state):
     return np.array(state["vm_pu"], float) * np.exp(1j * np.radians(np.array(state["va_deg"], float)))
 
 
+@pytest.mark.slow
 def test_a_replayed_table_fills_the_state_opens_a_branch_and_goes_stale(tmp_path):
     played = simulation(replace(SOUND, silent_s=(12, 99)), only("state"), changes=[switch_branch(6, "9-14")])
     files, config = played.record(tmp_path, 44, truths := []), played.write_site(tmp_path)
@@ -50,7 +52,9 @@ def test_a_replayed_table_fills_the_state_opens_a_branch_and_goes_stale(tmp_path
     assert states[-1]["switched"] == [{"branch": "9-14-1", "closed": False}]
     for index in (28, -1):
         assert np.abs(voltages(states[index]) - truths[index].voltage_pu).max() < 0.015
-    (alarm,) = raised(result.lines())
+    (alarm,) = (
+        one for one in raised(result.lines()) if one["kind"] != "voltage_limit"
+    )  # the file's own are high
     assert alarm["kind"] == "scada_stale" and "30 s old" in alarm["message"]
     assert result.stderr.count("p_mw at bus 99 is not used") == 1
     assert "SCADA from the folder" in phasord("check", config).stdout
@@ -69,6 +73,19 @@ def test_loads_of_the_wrong_sign_and_a_bad_meter_are_named(tmp_path):
     assert "active loads are of the wrong sign" in raised(messages, "wiring_error")[0]["message"]
     bad = {alarm["subject"]: alarm["message"] for alarm in raised(messages, "bad_data")}
     assert "wrong sign" in bad["channel:scada/p_mw@4-9-1"]
+
+
+@pytest.mark.slow
+def test_the_audit_finds_a_wrong_reactance_that_no_pmu_sees(tmp_path):
+    file, setup = case("case14"), simulation(settings=only("state", "parameters")).setup
+    plant = SteadyPlant(scaled(file, "4-9-1", "reactance_pu", 1.6))
+    played = Simulation(replace(setup, plant=plant, scada=replace(SOUND, voltage_percent=0.3)), rate=5)
+    files = played.record(tmp_path, 17)
+    messages = replay(files, played.write_site(tmp_path), options=["--scada", tmp_path / "scada.csv"])
+    suspect = on_topic(messages, "parameters")[-1]["suspects"][0]
+    assert (suspect["branch"], suspect["parameter"], suspect["basis"]) == ("4-9-1", "x", "scada")
+    assert suspect["estimate_pu"]["value"] == pytest.approx(1.6 * suspect["model_pu"], rel=0.15)
+    assert "SCADA's meters give" in raised(messages, "parameter_error")[0]["message"]
 
 
 def test_assumed_loads_fill_the_state_when_asked(tmp_path):
@@ -143,6 +160,9 @@ def test_a_live_daemon_fed_by_the_folder_and_the_gateway_agrees_with_its_replay(
             eventually(lambda: daemon.metric("phasord_slow_fits_total", outcome="converged") >= 6, 200)
             assert daemon.metric("phasord_scada_rows_total", feed="stream", outcome="used") == 1
             assert daemon.metric("phasord_scada_rows_total", feed="folder", outcome="used") > 50
+            page = daemon.get("/metrics")
+            for name in ("scada_age_seconds", "scada_points", "scada_unknown_points", "slow_fit_age_seconds"):
+                assert f"\nphasord_{name}" in page
             time.sleep(1.5)
             assert daemon.stop() == 0
         live = {}

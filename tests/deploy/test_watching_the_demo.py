@@ -17,6 +17,7 @@ from tests.support.prometheus import Prometheus, dashboard_queries
 
 # The default scenario has no conductor data and a sound model, so these series need another.
 ONLY_IN = {
+    "scada": "phasord_scada_|phasord_slow_fit",  # see tests/daemon/test_scada.py
     "untransposed": "phase_departure|voltage_unbalance",
     "heating": r"phasord_line_(temperature|ampacity|weather)",
     "hours of load": r"phasord_(calibration|instrument)_",  # see tests/daemon/test_calibration.py
