@@ -49,6 +49,7 @@ _OWN_PARTS = (
     "worker",
     "embedded_redis",
     "notices",
+    "incident_files",
     SCADA,
     SCREENS,
 )

@@ -24,6 +24,7 @@ from phasord.daemon._compiling import compiling
 from phasord.daemon._driver import Driver
 from phasord.daemon._history.keeper import HistoryKeeper
 from phasord.daemon._history.learnt import LearntFiles
+from phasord.daemon._incidents.store import IncidentStore, IncidentWriter
 from phasord.daemon._loading import load_site, state_folder
 from phasord.daemon._metrics import Metric, Series
 from phasord.daemon._outputs.manager import Outputs
@@ -77,7 +78,7 @@ class Daemon:
             lambda: self.pipeline.names,
         )
         self._notices = Notices(self._journal, self._is_active)
-        self._notices_alarm = PartAlarm("notices")
+        self._notices_alarm, self._incidents_alarm = PartAlarm("notices"), PartAlarm("incident_files")
         self._worker_alarm, self._embedded_alarm = PartAlarm("worker"), PartAlarm("embedded_redis")
         self._runner = (
             SharedRunner(self._redis.keys, settings.cluster.job_limit_s, self._worker_alarm.note)
@@ -105,6 +106,8 @@ class Daemon:
         )
         self._outputs = Outputs(self.pipeline.timeline, self.pipeline.alarms, self._folder)
         self.history = HistoryKeeper(self.pipeline, self._folder, self._worker_alarm.note)
+        self._incidents = IncidentWriter(IncidentStore(self._folder))
+        self.pipeline.publisher.keepers.append(self._incidents.keep)
         self._driver = Driver(self.pipeline, self._outputs.on_set, self._on_review)
         self._learnt = LearntFiles(self.pipeline, self._folder, self._driver.between_sets, self._is_active)
         self._scada = ScadaFeeds(self.pipeline.scada)
@@ -150,6 +153,7 @@ class Daemon:
             stack.push_async_callback(self._notices.close)
             await self._start_redis(stack)
             stack.push_async_callback(self._runner.close)
+            stack.push_async_callback(asyncio.to_thread, self._incidents.close)
             stack.push_async_callback(self._outputs.close)
             await self._outputs.apply(self.pipeline.site)
             stack.push_async_callback(self.history.close)
@@ -213,7 +217,7 @@ class Daemon:
     def _watch_own_parts(self) -> None:
         self._journal_watch = self.pipeline.alarms.watch(JOURNAL_FAILURE, "journal")
         self._learnt.watch()
-        for part in (self._worker_alarm, self._embedded_alarm, self._notices_alarm):
+        for part in (self._worker_alarm, self._embedded_alarm, self._notices_alarm, self._incidents_alarm):
             part.watch(self.pipeline.alarms)
         for warning in self.pipeline.site.idle_alarm_rules(self.pipeline.alarms):
             _log.warning("%s", warning)
@@ -332,6 +336,8 @@ class Daemon:
         self._embedded_alarm.review(time_ns)
         self._notices_alarm.note(self._notices.lasting_failure())
         self._notices_alarm.review(time_ns)
+        self._incidents_alarm.note(self._incidents.failure)
+        self._incidents_alarm.review(time_ns)
         self.handling.end_expired_shelves()
         journal = self._journal
         if journal.failure and now_s - self._journal_tried_s > _RETRY_JOURNAL_EVERY_S:

@@ -22,10 +22,14 @@ _MOST_NEIGHBOURS = 60
 
 def bus_coordinates(network: Network) -> Floats:
     """A row (x, y) per bus, from 0 to at most 1, to one scale and wider than tall. Open branches count."""
-    size = len(network.buses)
+    return graph_coordinates(len(network.buses), network.branches.from_position, network.branches.to_position)
+
+
+def graph_coordinates(size: int, start: Ints, end: Ints) -> Floats:
+    """The same for any part of a network, given as the count of its buses and the ends of its branches."""
     if size < 3:
         return np.column_stack([np.arange(size, dtype=np.float64), np.zeros(size)])
-    links = _connected_links(size, network.branches.from_position, network.branches.to_position)
+    links = _connected_links(size, start, end)
     pivots, hops = _choose_pivots(links, min(size, max(_LEAST_PIVOTS, _PIVOT_TERMS // size)))
     place = _refine(_rough_places(hops, pivots), links, pivots, hops)
     place -= place.mean()

@@ -7,7 +7,7 @@ from phasord.daemon._alarms.rules import AlarmKind
 SERVICE_FAILURE = AlarmKind(
     "service_failure",
     "A worker or the embedded Redis has died or hung, a job has run out of time, no worker takes the jobs, "
-    "or a receiver of notices or the history of alarms has failed for a minute",
+    "or a receiver of notices or the history of alarms has failed for a minute, or incidents cannot be kept",
     clear_after_s=60.0,
 )
 

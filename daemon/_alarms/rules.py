@@ -35,6 +35,7 @@ KindName: TypeAlias = Literal[
     "storage",
     "service_failure",
     "incident",
+    "quantity_limit",
     "shelf",
     "frozen_data",
     "data_quality",
@@ -57,7 +58,9 @@ def matches(pattern: str, text: str) -> bool:
 
 
 def check_subject(subject: str) -> str:
-    if not re.fullmatch(r"system|\*.*|(source|pmu|channel|bus|branch|generator|mode):.+", subject):
+    if not re.fullmatch(
+        r"system|\*.*|(source|pmu|channel|bus|branch|generator|mode|angle|corridor):.+", subject
+    ):
         raise ValueError(
             "write a subject as system, source:north, pmu:7, channel:7/VA, bus:8, branch:7-8-2 or generator:3-1"
         )

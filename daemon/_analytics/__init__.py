@@ -10,6 +10,7 @@ from phasord.daemon._analytics.incidents.analytic import IncidentsAnalytic
 from phasord.daemon._analytics.lines.analytic import LinesAnalytic
 from phasord.daemon._analytics.modes.analytic import ModesAnalytic
 from phasord.daemon._analytics.parameters import ParametersAnalytic
+from phasord.daemon._analytics.quantities import QuantitiesAnalytic
 from phasord.daemon._analytics.security.analytic import SecurityAnalytic
 from phasord.daemon._analytics.state.analytic import StateAnalytic
 from phasord.daemon._analytics.transformers import TransformersAnalytic
@@ -21,6 +22,7 @@ ANALYTICS: tuple[type[Analytic], ...] = (
     EventsAnalytic,
     OscillationsAnalytic,
     IncidentsAnalytic,
+    QuantitiesAnalytic,
     ModesAnalytic,
     LinesAnalytic,
     TransformersAnalytic,

@@ -17,15 +17,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from phasord.grid._incidents._event import Event, Evidence, Island, Kind
-from phasord.grid._incidents._excerpt import Excerpt
+from phasord.grid._incidents._excerpt import Excerpt, Placement
 from phasord.grid._incidents._explanations import (
     Explanation,
     Ranking,
     explain_clearing,
     explain_fault,
     explain_step,
+    is_likelier_a_trip,
 )
 from phasord.grid._incidents._faults import (
+    MAIN_PROTECTION_S,
     dips,
     faulted_phases,
     find_dip,
@@ -122,6 +124,9 @@ def _spans(excerpt: Excerpt, steps: list[Step]) -> list[_Span]:
     while index < len(steps):
         start = steps[index]
         dip = find_dip(excerpt, steps, index) if is_of_the_grid(excerpt, start) else None
+        is_brief = dip and dip.last and steps[dip.last].time_s - start.time_s < MAIN_PROTECTION_S
+        if dip and not is_brief and _is_switching(excerpt, start):
+            dip = None
         if dip and dip.last is None:
             spans.append(_Span(Moment(start.time_s, np.inf), start, None, True))
             break
@@ -140,6 +145,25 @@ def _spans(excerpt: Excerpt, steps: list[Step]) -> list[_Span]:
         span._replace(moment=span.moment._replace(previous_s=ends_s[k], next_s=starts_s[k + 1]))
         for k, span in enumerate(spans)
     ]
+
+
+def _is_switching(excerpt: Excerpt, step: Step) -> bool:
+    """A heavy trip also takes the voltage down for long, but a meter or the network tells it from a fault."""
+    if not (placement := excerpt.placement):
+        return False
+    metered = find_switching(excerpt, placement, Moment(step.time_s, step.time_s), step.before, None)
+    if any(each.is_clear and not each.is_closing for each in metered):
+        return True
+    near = _surroundings(excerpt, placement, placement.network, step)
+    return is_likelier_a_trip(near, step.after - step.before, step.sigma)
+
+
+def _surroundings(excerpt: Excerpt, placement: Placement, network: Network, step: Step) -> Surroundings:
+    count = len(excerpt.pmu)
+    change_pu = np.abs(step.after - step.before)[:count]
+    voltage_moves = np.append(change_pu, 0)[excerpt.voltage_of]
+    moves = np.where(np.isfinite(change_pu), np.nan_to_num(voltage_moves) + 1e-3 * change_pu, np.nan)
+    return Surroundings(network, placement, step.before[:count], moves)
 
 
 class _Examiner:
@@ -161,10 +185,26 @@ class _Examiner:
         if start and span.is_fault:
             self._switch(span.moment.start_s, [each for each in switching if each.is_closing])
             self._fault(start, span.end, [each for each in switching if not each.is_closing])
-        elif switching := [each for each in switching if each.is_clear]:
-            self._switch(span.moment.start_s, switching)
+        elif any(each.is_clear for each in switching):
+            self._switch(span.moment.start_s, _without_followers(self._placement, switching))
+        elif start and switching:
+            self._settle(start, switching)
         elif start and is_of_the_grid(excerpt, start):
             self._step(start)
+
+    def _settle(self, step: Step, doubtful: list[Switching]) -> None:
+        """A current has vanished that may only have followed another trip, so the other phasors decide."""
+        assert self._placement
+        near = _surroundings(self._excerpt, self._placement, self._placement.network, step)
+        ranking = explain_step(near, step.after - step.before, step.sigma, self._placement.tripped)
+        costs = {each.position: each.cost for each in ranking.explanations if each.what == "opening"}
+        own = min(doubtful, key=lambda each: (costs.get(each.position, np.inf), -(each.power_mw or 0)))
+        best = ranking.explanations[0] if ranking.explained >= _LEAST_EXPLAINED else None
+        is_rival = best and (best.what == "opening" or own.position in costs)  # a radial branch has no cost
+        if best and is_rival and best.cost < costs.get(own.position, np.inf) - _ELSEWHERE:
+            self._name_step(step, ranking, 0.0)
+        else:
+            self._switch(step.time_s, [own])
 
     def _is_borne_out(self, switching: Switching, step: Step | None) -> bool:
         """A current that vanishes while nothing else moves has lost its wiring."""
@@ -282,7 +322,7 @@ class _Examiner:
             k for k in reopened if k not in placement.meters.branch_position and not placement.has_breaker[k]
         ]
         network = switched(placement.network, reopened, True)
-        near = self._surroundings(network, start)
+        near = _surroundings(self._excerpt, placement, network, start)
         ranking = explain_fault(near, start.midway - start.before, start.sigma)
         if ranking.explained < _LEAST_EXPLAINED:
             return _FaultPlace()
@@ -336,7 +376,7 @@ class _Examiner:
         if not (movement := largest_movement(self._excerpt, step)):
             return
         if placement := self._placement:
-            near = self._surroundings(placement.network, step)
+            near = _surroundings(self._excerpt, placement, placement.network, step)
             ranking = explain_step(near, step.after - step.before, step.sigma, placement.tripped)
             if ranking.explained >= _LEAST_EXPLAINED and self._name_step(step, ranking, movement.size):
                 return
@@ -392,14 +432,6 @@ class _Examiner:
         )
         return True
 
-    def _surroundings(self, network: Network, step: Step) -> Surroundings:
-        assert self._placement
-        count = len(self._excerpt.pmu)
-        change_pu = np.abs(step.after - step.before)[:count]
-        voltage_moves = np.append(change_pu, 0)[self._excerpt.voltage_of]
-        moves = np.where(np.isfinite(change_pu), np.nan_to_num(voltage_moves) + 1e-3 * change_pu, np.nan)
-        return Surroundings(network, self._placement, step.before[:count], moves)
-
 
 class _FaultPlace(NamedTuple):
     subjects: tuple[str, ...] = ()
@@ -412,6 +444,14 @@ class _FaultPlace(NamedTuple):
     has_tripped: bool = False
     """Both as far as only the phasors of other places show it."""
     power_mw: float | None = None
+
+
+def _without_followers(placement: Placement | None, switching: list[Switching]) -> list[Switching]:
+    """The clear ones; or all, if together they cut off an island."""
+    opened = [each.position for each in switching if not (each.is_closing or each.is_generator)]
+    parts = cut_off(placement.network, opened) if placement and opened else []
+    ties = {tie for part in parts if len(part.generators) and part.has_load for tie in part.ties}
+    return [each for each in switching if each.is_clear or each.position in ties]
 
 
 def _lasting_change(excerpt: Excerpt, start: Step, end: Step) -> np.ndarray:

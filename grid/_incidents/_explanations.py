@@ -118,6 +118,17 @@ def explain_fault(near: Surroundings, change_pu: Complexes, sigma_pu: Floats) ->
     )
 
 
+def is_likelier_a_trip(near: Surroundings, change_pu: Complexes, sigma_pu: Floats) -> bool:
+    """Than a fault, for a fall of the voltages that lasts."""
+
+    def families(whitened: Whitened) -> list[_Family]:
+        openings = _switchings(near, whitened, np.flatnonzero(near.is_closed))
+        return [openings, _trips(near, whitened), _line_faults(near, whitened), _bus_faults(near, whitened)]
+
+    best = _rank(near, change_pu, sigma_pu, families).explanations[0]
+    return best.what in ("opening", "generator")
+
+
 def explain_clearing(near: Surroundings, change_pu: Complexes, sigma_pu: Floats, fault: Ranking) -> Ranking:
     """Which branch has opened, from the change between before a fault and after it."""
     closed = np.flatnonzero(near.is_closed)

@@ -12,11 +12,11 @@ from phasord.grid._topology import zones
 from phasord.kernels._jit import Complexes, Floats
 
 LONGEST_FAULT_S = 1.5
-_MAIN_PROTECTION_S = 0.25
+MAIN_PROTECTION_S = 0.25
 """No breaker recloses this soon, so a briefer dip is a fault however shallow."""
 _LEAST_DIP, _LEAST_LONG_DIP = 0.015, 0.12
 _RECOVERED_SHARE = 0.6
-_BALANCED, _GROUNDED, _BETWEEN_PHASES = 0.2, 0.05, 0.7
+_BALANCED, _GROUNDED, _BETWEEN_PHASES = 0.2, 0.05, 0.6
 _BY_SIXTH_OF_A_TURN = "AG", "AB", "BG", "BC", "CG", "CA"
 _HIGHEST_DELTA_KV = 70.0
 
@@ -45,7 +45,7 @@ def find_dip(excerpt: Excerpt, steps: list[Step], first: int) -> Dip | None:
     risen_pu, fallen_pu = np.zeros(len(deepest)), fell[deepest] * np.abs(start.before[deepest])
     for last, step in enumerate(steps[first + 1 :], first + 1):
         duration_s = step.time_s - start.time_s
-        if duration_s > (LONGEST_FAULT_S if fell.max() >= _LEAST_LONG_DIP else _MAIN_PROTECTION_S):
+        if duration_s > (LONGEST_FAULT_S if fell.max() >= _LEAST_LONG_DIP else MAIN_PROTECTION_S):
             return None
         risen_pu += np.nan_to_num(np.abs(step.after[deepest]) - np.abs(step.before[deepest]))
         is_live = np.abs(step.after[deepest]) > DEAD_PU

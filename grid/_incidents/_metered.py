@@ -11,6 +11,7 @@ import numpy as np
 
 from phasord.grid._incidents._event import Evidence
 from phasord.grid._incidents._excerpt import Excerpt, Placement
+from phasord.grid._incidents._separation import in_series
 from phasord.grid._incidents._steps import quiet_median
 from phasord.grid._network import Network
 from phasord.kernels._jit import Bools, Complexes, Floats
@@ -44,7 +45,7 @@ class Switching(NamedTuple):
     evidence: Evidence
     power_mw: float | None
     is_clear: bool = True
-    """False for a current so small that the flows' shifting after another event could have made it vanish."""
+    """False if another trip could have made this current vanish: it was small, or its branch is in series."""
 
 
 class _Level(NamedTuple):
@@ -113,10 +114,7 @@ def find_switching(
     vanished &= ~(after.voltage_pu < DEAD_PU)
     appeared &= ~(before.voltage_pu < DEAD_PU) & was_open
     carries = np.abs(after.power_pu) > np.maximum(_LEAST_FALL * floor_pu, 0.2 * after.size_pu)
-    # No flow shifts by more than the one that was cut.
-    shifts_pu = np.nan_to_num(np.abs(after.power_pu - before.power_pu)) * ~excerpt.is_voltage
     is_large = np.maximum(before.size_pu, feeds_pu) > _CLEAR_FALL * np.maximum(after.size_pu, floor_pu / 2)
-    is_large |= shifts_pu > 0.7 * shifts_pu.max()
     was_pu = before.power_pu
     if before_pu is not None:
         at_instant_pu = (
@@ -134,11 +132,11 @@ def find_switching(
         for branch in set(meters.branch_position[has_switched].tolist()) - {-1}:
             own = meters.branch_position == branch
             if is_closing or not (carries & own).any():
-                is_clear = is_closing or bool((is_large & own).any())
+                is_clear = is_closing or bool((is_large & own).any() and not in_series(network)[branch])
                 found[False, branch, is_closing] = Switching(
                     False, branch, is_closing, "current", power_mw(own, is_closing), is_clear
                 )
-    for unit in set(placement.generator[vanished & is_large].tolist()) - {-1}:
+    for unit in set(placement.generator[vanished].tolist()) - {-1}:
         found[True, unit, False] = Switching(
             True, unit, False, "current", power_mw(placement.generator == unit, False)
         )

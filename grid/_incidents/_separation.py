@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from phasord.grid._network import Network
-from phasord.kernels._jit import Ints
+from phasord.kernels._jit import Bools, Ints
 
 _HOUSE_LOAD_SHARE = 0.1
 """A plant with no more load than this is not an island, but a lost plant with its auxiliaries."""
@@ -51,3 +51,11 @@ def cut_off(network: Network, opened: list[int]) -> list[Part]:
                 Part(buses, running[of_unit == label], has_load, ties, np.flatnonzero(after == largest))
             )
     return parts
+
+
+def in_series(network: Network) -> Bools:
+    """Per branch: one of its buses has just one other branch, and neither load nor generation."""
+    branches = network.branches
+    ends = np.array([branches.from_position, branches.to_position])
+    bays = np.bincount(ends[:, branches.in_service].ravel(), minlength=len(network.buses))
+    return np.asarray(((bays == 2) & network.zero_injection())[ends].any(axis=0))

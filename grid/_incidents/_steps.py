@@ -16,6 +16,7 @@ A step is known only in a channel that has readings close to it on both sides, s
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -40,6 +41,8 @@ _FILTER_ERROR = 0.02
 """Of a step: how well one of our filters matches a device's own."""
 _MOST_SIGMAS_OF_A_CHANNEL = 100.0
 _LEAST_SCORE = 6.0
+_OPPOSED, _SLIGHT = 0.5, 0.3
+"""The two edges of a brief fault are opposed, by this cosine at least, and neither is slight beside the other."""
 _NEAR_S = 0.2
 _LEAST_NOISE = 1e-4
 _STEP_RIDGE, _RAMP_RIDGE = 1e-3, 0.02
@@ -77,11 +80,23 @@ def find_steps(excerpt: Excerpt) -> list[Step]:
     while instants:
         steps = fit.steps(instants)
         scores = [np.nanmax(np.append(np.abs(x.after - x.before) / x.sigma, 0)) for x in steps]
-        if min(scores) >= _LEAST_SCORE:
+        halves = [k for k, pair in enumerate(pairwise(steps)) if _are_halves(*pair, excerpt.pace)]
+        if not halves and min(scores) >= _LEAST_SCORE:
             return steps
-        dropped_s = instants.pop(int(np.argmin(scores)))
+        dropped = min(halves[0], halves[0] + 1, key=scores.__getitem__) if halves else int(np.argmin(scores))
+        dropped_s = instants.pop(dropped)
         instants = fit.refined(instants, np.array([dropped_s]))[0]
     return []
+
+
+def _are_halves(first: Step, second: Step, pace: float) -> bool:
+    """They come so close together, and go so much the same way, that they are one step through an unknown filter."""
+    one, other = (np.nan_to_num((step.after - step.before) / first.sigma) for step in (first, second))
+    is_alike = np.vdot(one, other).real > -_OPPOSED * np.linalg.norm(one) * np.linalg.norm(other)
+    is_slight = min(np.linalg.norm(one), np.linalg.norm(other)) < _SLIGHT * max(
+        np.linalg.norm(one), np.linalg.norm(other)
+    )
+    return second.time_s - first.time_s < 2 * _LEAST_APART_S * pace and bool(is_alike or is_slight)
 
 
 def quiet_median(values: Floats, axis: int = 0) -> Floats:

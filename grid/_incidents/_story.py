@@ -12,13 +12,16 @@ _NOTABLE_HZ = 0.035
 
 
 def summary(events: Sequence[Event], response: FrequencyResponse | None) -> str:
-    clauses, last_ns = [], events[0].time_ns
+    clauses, faulted, last_ns = [], set[str | None](), events[0].time_ns
     for (time_ns, kind, is_named), together in groupby(
         events, lambda x: (x.time_ns, x.kind, x.subject is not None)
     ):
         group = list(together)
         is_joint = is_named and len(group) > 1 and kind in ("branch_trip", "branch_reclose", "generator_trip")
         own = [_jointly(group)] if is_joint else [clause(event) for event in group]
+        if kind == "fault" and is_named and group[0].subject in faulted and group[0].duration_s:
+            own = [f"the fault came back for {group[0].duration_s * 1e3:.0f} ms"]
+        faulted |= {event.subject for event in group if kind == "fault"}
         if (later_s := (time_ns - last_ns) / 1e9) > 0.05:
             own[0] = f"{later_s:.{1 if later_s < 10 else 0}f} s later {own[0]}"
         clauses += own

@@ -122,11 +122,13 @@ class IncidentsAnalytic(Analytic):
         self._time_ns = time_ns = sample.time_ns
         if self._adopted != (sample.frames.layout, sample.period_s):
             self._adopt(sample)
-        if self._incident and time_ns >= self._closing_ns(self._incident):
+        if self._incident and time_ns >= self._closing_ns(self._incident) and not self._examiner.is_behind:
             self._close()
-        self._frequency.add(sample, self._incident.since_ns if self._incident else None)
-        self._examiner.add(sample, self._incident is not None)
-        if self._examiner.is_due(time_ns):
+        self._frequency.add(
+            sample, self._incident.since_ns if self._incident else self._examiner.behind_since_ns
+        )
+        self._examiner.add(sample, self._incident is not None, self._frequency.nominal_hz)
+        if self._examiner.is_due():
             self._examine()
         if time_ns - self._reviewed_ns >= _REVIEW_EVERY_NS:
             self._reviewed_ns = time_ns
@@ -170,9 +172,9 @@ class IncidentsAnalytic(Analytic):
             self._context.publisher.keep(self.topic, lambda: record)
 
     def _examine(self, is_last: bool = False) -> None:
-        incident, from_ns = self._incident, self._examiner.from_ns
-        switched = incident.switched(from_ns) if incident else {}
-        self._examiner.examine(self._time_ns, self._frequency.nominal_hz, switched, self._hear, is_last)
+        self._examiner.examine(
+            self._incident.switched if self._incident else lambda _: {}, self._hear, is_last
+        )
 
     def _hear(self, from_ns: int, verdict: Verdict) -> None:
         if self._incident and verdict.events:
@@ -209,7 +211,7 @@ class IncidentsAnalytic(Analytic):
             )
         elif not incident and (event := self._frequency.excursion(self._settings.least_frequency_step_hz)):
             may_be_explained = self._examiner.is_pending and time_ns - event.time_ns < _STEP_FIRST_NS
-            if event.time_ns > self._closed_ns and not may_be_explained:
+            if event.time_ns > self._closed_ns and not (may_be_explained or self._examiner.is_behind):
                 self._add([event])
         if incident and self._traces and time_ns - self._extended_ns >= _EXTEND_EVERY_NS:
             self._extended_ns = time_ns

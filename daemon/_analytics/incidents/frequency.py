@@ -40,7 +40,7 @@ class FrequencyFollower:
         )
         self._snapshots: deque[Floats] = deque(maxlen=_SNAPSHOTS)
         """Every PMU's frequency, now and then."""
-        self._labels = None
+        self._labels, self.nominal_hz = None, nominal_frequency_hz(frames.layout.nominal_hz)
 
     def add(self, sample: Sample, keep_from_ns: int | None) -> None:
         self._frames = frames = sample.frames
@@ -78,7 +78,11 @@ class FrequencyFollower:
                 if subject not in series:
                     series[subject] = np.full(len(times_ns), np.nan, np.float32)
                 series[subject][row] = value
-        return {"after_us": (times_ns - origin_ns) // 1000, "frequency_hz": series}
+        return {
+            "after_us": (times_ns - origin_ns) // 1000,
+            "frequency_hz": series,
+            "nominal_hz": self.nominal_hz,
+        }
 
     def excursion(self, least_hz: float) -> Event | None:
         """It takes two PMUs, since one may be faulty."""
@@ -95,10 +99,6 @@ class FrequencyFollower:
         return Event(
             now_ns + round(found[0] * 1e3) * 10**6, "unknown", "frequency", frequency_step_hz=found[1]
         )
-
-    @property
-    def nominal_hz(self) -> float:
-        return nominal_frequency_hz(self._frames.layout.nominal_hz)
 
     def drifting_islands(self) -> tuple[Island, ...]:
         """Groups of several places that now keep different frequencies, and were in step a little earlier."""

@@ -11,6 +11,8 @@ from phasord.grid._incidents._recent import Probes
 from phasord.kernels._incidents import gather_phasors
 from phasord.kernels._jit import Bools, Complexes, Ints
 
+_OF_PHASES = " pos"
+"""After the name of phase a, for the positive sequence of all three."""
 _LEAST_CHANGE_A = 15.0
 _BALANCED = 0.2
 """The most negative and zero sequence, over the positive, of three channels that are taken for three phases."""
@@ -58,7 +60,8 @@ class MappedProbes:
         elif points.kind[probe] == PointKind.GENERATOR:
             subject = f"generator:{network.generator_names[points.generator_position[probe]]}"
         bases = network.base_volts() if self.probes.is_voltage[probe] else network.base_amperes()
-        return f"channel:{row.pmu}/{row.channel}", subject, float(bases[bus])
+        channel = f"channel:{row.pmu}/{row.channel}" + _OF_PHASES * bool(self.probes.has_phases[probe])
+        return channel, subject, float(bases[bus])
 
 
 class UnmappedProbes:
@@ -91,7 +94,9 @@ class UnmappedProbes:
         return tuple(self._names[probe // 2] for probe in probes.tolist())
 
     def describe(self, probe: int) -> tuple[str, str, float]:
-        channel = self._layout.phasor_subject(self._rows[probe, 0])
+        channel = self._layout.phasor_subject(self._rows[probe, 0]) + _OF_PHASES * bool(
+            self._rows[probe, 1] >= 0
+        )
         return channel, self._names[probe // 2], float(1 / self._scales[probe])
 
     def _choose(self, frames: FrameSet) -> None:

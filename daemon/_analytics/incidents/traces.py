@@ -16,7 +16,9 @@ class Traces:
         self._watched, self._recent = watched, recent
         self._described: dict[int, dict[str, Any]] = {}
         """By probe, in the order of the pieces' columns."""
-        self._pieces: list[tuple[Ints, Complexes]] = []
+        self._pieces: list[tuple[int, Ints, Complexes]] = []
+        """Each has its first column, its times and its phasors."""
+        self._kept_ns = 0
 
     def choose(self, wanted: Ints) -> None:
         """Add these probes, those that have just moved most, and the voltage beside each current."""
@@ -25,34 +27,37 @@ class Traces:
         for is_kind in (probes.is_voltage, ~probes.is_voltage):
             own = np.flatnonzero(is_kind & self._recent.has_read())
             chosen += own[np.argsort(-movement[own], kind="stable")[:_NEW_OF_A_KIND]].tolist()
+        self.extend()
+        known = len(self._described)
         for probe in chosen:
             if len(self._described) < _MOST_PROBES:
                 self._add(probe)
+        self._keep(known, 0)
 
     def extend(self) -> None:
         """Call it before the ring has forgotten what came since the last call."""
-        from_ns = int(self._pieces[-1][0][-1]) + 1 if self._pieces else 0
-        times_ns, phasors = self._recent.since(from_ns, np.array(list(self._described), np.int64))
-        if len(times_ns):
-            self._pieces.append((times_ns, phasors))
+        self._keep(0, self._kept_ns + 1)
 
     def stored(self, origin_ns: int) -> dict[str, Any]:
         """Plain fields. Phasors are positive-sequence, in volts or amperes; what was not kept is NaN."""
         self.extend()
-        times_ns = np.concatenate([np.zeros(0, np.int64), *(times_ns for times_ns, _ in self._pieces)])
-        phasors, row = (
-            np.full((len(self._described), len(times_ns)), complex(np.nan, np.nan), np.complex64),
-            0,
-        )
-        for _, piece in self._pieces:
-            phasors[: piece.shape[1], row : row + len(piece)] = piece.T
-            row += len(piece)
+        times_ns = np.unique(np.concatenate([np.zeros(0, np.int64), *(x[1] for x in self._pieces)]))
+        phasors = np.full((len(self._described), len(times_ns)), complex(np.nan, np.nan), np.complex64)
+        for first, own_ns, piece in self._pieces:
+            phasors[first : first + piece.shape[1], np.searchsorted(times_ns, own_ns)] = piece.T
         channels = [
             described
             | {"real": values.real * described["base"], "imaginary": values.imag * described["base"]}
             for described, values in zip(self._described.values(), phasors, strict=True)
         ]
         return {"after_us": (times_ns - origin_ns) // 1000, "channels": channels}
+
+    def _keep(self, first: int, from_ns: int) -> None:
+        """The columns from `first` on."""
+        times_ns, phasors = self._recent.since(from_ns, np.array(list(self._described)[first:], np.int64))
+        if phasors.size:
+            self._pieces.append((first, times_ns, phasors))
+            self._kept_ns = int(times_ns[-1])
 
     def _add(self, probe: int) -> int:
         """Its column."""
