@@ -1,26 +1,31 @@
 """From the energy flows at the terminals to the part of the grid that an oscillation comes from.
 
 The metered terminals cut the network into *parts*: a metered generator is one, and so is each group of buses
-that unmetered branches hold together. The source is the part that exports energy. It is named only if it does so
-beyond doubt, since these things mislead:
+that unmetered branches hold together. A part is named as the source on one of three signs:
 
-- A resistive load makes this energy out of any swing of its voltage. So a part without generators counts only if
-  its power swings far more than its voltage explains.
-- A machine that is forced through its exciter may absorb energy. Its neighbours then export a little, so the
-  source must export a good share of all that is absorbed.
-- A reversed current turns a sink into a source. So a generator that seems to draw power is taken as unmetered.
+1. It exports energy beyond doubt, far more than any other, and a good share of all that the others absorb. That
+   share matters since a machine that is forced through its exciter may itself absorb energy.
+2. It takes part in the swing, and is the only one that does not absorb energy.
+3. Its power swings most, the others take that swing up among them, and none of them exports energy.
+
+The last two are for frequencies away from the modes. There the source exports little, while the resistance of
+loads and lines makes this energy out of any swing of their voltage. For the same reason, a part without
+generators is a suspect only if its power swings in a way that its voltage does not explain.
+
+A reversed current turns a sink into a source, so a generator that seems to draw power is taken as unmetered.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from phasord.grid._channels import PointKind, Points
 from phasord.grid._network import Network
 from phasord.grid.oscillations._energy import Amplitudes, EnergyFlows
-from phasord.kernels._jit import Bools, Floats, Ints
+from phasord.kernels._jit import Bools, Complexes, Floats, Ints
 from phasord.kernels._terminals import ACTIVE_MW, REACTIVE_MVAR, VOLTS
 
 _SURE_SIGMAS, _LIKELY_SIGMAS = 4.0, 2.0
@@ -29,8 +34,10 @@ _SHARE_OF_ABSORBED = 0.25
 _RIVAL_SHARE = 0.2
 _STATION_LOAD_SHARE = 0.25
 """A part with one generator, and less load than this share of its output, is that generator."""
-_PASSIVE_EXPONENT = 5.0
-"""A load's power follows its voltage to the power of 2 or so. What swings by more than this is forced."""
+_MOST_PASSIVE_EXPONENT, _OWN_SHARE = 2.5, 0.7
+"""A load's power follows its voltage to at most this power. It is forced if that leaves this share of its swing."""
+_SWING_LEAD, _SWING_LEFT_OVER, _RIVAL_SIGMAS = 1.25, 0.8, 3.0
+_LEAST_TO_COMPARE = 3
 _SAME_FLOW = 0.8
 _MOST_CANDIDATES = 10
 _MOST_FLOWS = 12
@@ -61,6 +68,21 @@ class _Parts(NamedTuple):
     """Part by terminal: 1 where the terminal measures what leaves the part, and -1 what enters it."""
 
 
+class _Suspects(NamedTuple):
+    """The parts that could be the source, by their export of energy, the greatest first."""
+
+    part: Ints
+    export: Floats
+    sigma: Floats
+    swing_mw: Complexes
+    swing_mvar: Complexes
+    swing_sigma_mw: Floats
+
+    @property
+    def swing_mva(self) -> Floats:
+        return np.asarray(np.hypot(np.abs(self.swing_mw), np.abs(self.swing_mvar)))
+
+
 def locate_in_network(
     network: Network, points: Points, terminal_points: Ints, amplitudes: Amplitudes, flows: EnergyFlows
 ) -> Verdict | None:
@@ -69,41 +91,27 @@ def locate_in_network(
     if not len(terminals):
         return None
     parts = _cut(network, points, terminal_points[terminals])
-    export = parts.exports @ flows.flow[terminals]
-    sigma = np.sqrt(((parts.exports @ flows.errors[:, terminals].T) ** 2).mean(axis=1))
-    swing_mw, swing_mvar = (
-        np.abs(parts.exports @ amplitudes.at_line[signal, terminals]) for signal in (ACTIVE_MW, REACTIVE_MVAR)
-    )
-    running = np.flatnonzero(network.generators.in_service)
-    has_generator = np.bincount(parts.of_generator[running], minlength=len(export)) > 0
-    load_mw = np.abs(parts.exports @ amplitudes.means[ACTIVE_MW, terminals])
-    voltage_swing_pu = abs(parts.exports).multiply(np.abs(amplitudes.at_line[VOLTS, terminals])).max(axis=1)
-    is_forced_load = swing_mw > _PASSIVE_EXPONENT * load_mw * voltage_swing_pu.toarray().ravel()
-    has_load = np.bincount(parts.of_load, network.buses.load_pu != 0, len(export)) > 0
-    suspects = np.flatnonzero((has_generator | (has_load & is_forced_load)) & (sigma > 0))
-    if not len(suspects):
+    suspects = _suspects(network, parts, terminals, amplitudes, flows)
+    export, sigma = suspects.export, suspects.sigma
+    if not len(export):
         return Verdict(None, ())
-    ranked = suspects[np.argsort(-export[suspects])]
-    first = ranked[0]
-    rivals = [part for part in ranked[1:] if export[part] > _LIKELY_SIGMAS * sigma[part]]
-    is_sure = export[first] > max(
-        _SURE_SIGMAS * sigma[first],
-        _LEAD_OVER_NEXT * max((export[part] for part in ranked[1:2]), default=0.0),
-        -_SHARE_OF_ABSORBED * export[suspects].clip(max=0).sum(),
-    )
-    largest = ranked[np.sort(np.argsort(-np.abs(export[ranked]))[:_MOST_FLOWS])]
-    listed = tuple(Flow(_members(network, parts, part)[0], export[part], sigma[part]) for part in largest)
-    if is_sure:
-        members = _members(network, parts, first)
-        if len(members) == 1:
-            return Verdict(members[0], (members[0],), (), listed)
-        region = network.buses.number[(parts.of_bus == first) | (parts.of_load == first)]
-        return Verdict(None, tuple(members[:_MOST_CANDIDATES]), tuple(region.tolist()), listed)
-    likely = [first] if export[first] > 0 else []
-    likely += [part for part in rivals if export[part] > _RIVAL_SHARE * export[first]]
+
+    def members(index: int) -> list[str]:
+        return _members(network, parts, suspects.part[index])
+
+    largest = np.sort(np.argsort(-np.abs(export))[:_MOST_FLOWS]).tolist()
+    listed = tuple(Flow(members(index)[0], float(export[index]), float(sigma[index])) for index in largest)
+    if (found := _source_among(suspects)) is not None:
+        if len(inside := members(found)) == 1:
+            return Verdict(inside[0], (inside[0],), (), listed)
+        part = suspects.part[found]
+        region = network.buses.number[(parts.of_bus == part) | (parts.of_load == part)]
+        return Verdict(None, tuple(inside[:_MOST_CANDIDATES]), tuple(region.tolist()), listed)
+    is_likely = export > np.maximum(_LIKELY_SIGMAS * sigma, _RIVAL_SHARE * export[0])
     # An exciter shows in its machine's reactive power, whatever becomes of the energy.
-    likely += [suspects[swing[suspects].argmax()] for swing in (swing_mvar, swing_mw)]
-    candidates = dict.fromkeys(member for part in likely for member in _members(network, parts, part))
+    swinging = [np.abs(swing).argmax() for swing in (suspects.swing_mvar, suspects.swing_mw)]
+    likely = [*np.flatnonzero(is_likely), *swinging, 0]
+    candidates = dict.fromkeys(member for index in likely for member in members(index))
     return Verdict(None, tuple(candidates)[:_MOST_CANDIDATES], (), listed)
 
 
@@ -116,7 +124,9 @@ def locate_by_channel(subjects: list[str], amplitudes: Amplitudes, flows: Energy
     flow, sigma = flows.flow, flows.sigma
     size = np.nan_to_num(np.abs(flow))
     ranked = np.argsort(-size)[: min(np.count_nonzero(size), _MOST_FLOWS)]
-    listed = tuple(Flow(subjects[at], flow[at], sigma[at]) for at in ranked[np.argsort(-flow[ranked])])
+    listed = tuple(
+        Flow(subjects[at], float(flow[at]), float(sigma[at])) for at in ranked[np.argsort(-flow[ranked])]
+    )
     sure = [at for at in ranked if size[at] > max(_SURE_SIGMAS * sigma[at], _SAME_FLOW * size[ranked[0]])]
     # The energy of a plant leaves it the way its power does, whichever way the current is measured.
     with_power = [at for at in sure if flow[at] * amplitudes.means[ACTIVE_MW, at] > 0]
@@ -125,6 +135,59 @@ def locate_by_channel(subjects: list[str], amplitudes: Amplitudes, flows: Energy
         return Verdict(subjects[best[0]], (subjects[best[0]],), (), listed)
     likely = [subjects[at] for at in ranked if size[at] > _LIKELY_SIGMAS * sigma[at]]
     return Verdict(None, tuple(likely[:_MOST_CANDIDATES]), (), listed)
+
+
+def _suspects(
+    network: Network, parts: _Parts, terminals: Ints, amplitudes: Amplitudes, flows: EnergyFlows
+) -> _Suspects:
+    def exported(values: NDArray[Any]) -> NDArray[Any]:
+        return np.asarray(parts.exports @ values[..., terminals].T)
+
+    def scatter(errors: NDArray[Any]) -> Floats:
+        return np.asarray(np.sqrt((np.abs(exported(errors)) ** 2).mean(axis=1)))
+
+    export, sigma = exported(flows.flow), scatter(flows.errors)
+    swing_mw, swing_sigma_mw = (
+        exported(amplitudes.at_line[ACTIVE_MW]),
+        scatter(amplitudes.beside[:, ACTIVE_MW]),
+    )
+    count = len(export)
+    has_generator = np.bincount(parts.of_generator[network.generators.in_service], minlength=count) > 0
+    has_load = np.bincount(parts.of_load, network.buses.load_pu != 0, count) > 0
+    # What a load of constant current would do at the voltages of its terminals.
+    following_mw = exported(amplitudes.means[ACTIVE_MW] * amplitudes.at_line[VOLTS])
+    exponent = (swing_mw * following_mw.conj()).real / (np.abs(following_mw) ** 2 + 1e-300)
+    own_mw = np.abs(swing_mw - exponent.clip(0, _MOST_PASSIVE_EXPONENT) * following_mw)
+    is_forced_load = own_mw > np.maximum(_OWN_SHARE * np.abs(swing_mw), _SURE_SIGMAS * swing_sigma_mw)
+    chosen = np.flatnonzero((has_generator | (has_load & is_forced_load)) & (sigma > 0))
+    chosen = chosen[np.argsort(-export[chosen])]
+    swing_mvar = exported(amplitudes.at_line[REACTIVE_MVAR])
+    return _Suspects(
+        chosen, *(each[chosen] for each in (export, sigma, swing_mw, swing_mvar, swing_sigma_mw))
+    )
+
+
+def _source_among(suspects: _Suspects) -> int | None:
+    """By the three signs that the head of this module lists."""
+    export, sigma, swing_mva = suspects.export, suspects.sigma, suspects.swing_mva
+    rival, absorbed = export[1:].max(initial=0), -export.clip(max=0).sum()
+    if export[0] > max(_SURE_SIGMAS * sigma[0], _LEAD_OVER_NEXT * rival, _SHARE_OF_ABSORBED * absorbed):
+        return 0
+    others_absorb = len(export) >= _LEAST_TO_COMPARE and (export < -_SURE_SIGMAS * sigma)[1:].all()
+    if (
+        others_absorb
+        and export[0] > -_LIKELY_SIGMAS * sigma[0]
+        and swing_mva[0] > _RIVAL_SHARE * swing_mva.max()
+    ):
+        return 0
+    first = int(swing_mva.argmax())
+    is_other = np.arange(len(export)) != first
+    leads = swing_mva[first] > max(
+        _SWING_LEAD * swing_mva[is_other].max(initial=0), _SURE_SIGMAS * suspects.swing_sigma_mw[first]
+    )
+    is_taken_up = abs(suspects.swing_mw.sum()) < _SWING_LEFT_OVER * swing_mva[first]
+    has_rival = (export > _RIVAL_SIGMAS * sigma)[is_other].any()
+    return first if leads and is_taken_up and not has_rival else None
 
 
 def _usable(

@@ -50,6 +50,8 @@ class LinearGrid:
         poles = self._model["true_poles"]
         self.frequencies_hz, self.dampings_percent = poles.imag / (2 * np.pi), -100 * poles.real / abs(poles)
         self._loads = self._model["direct"].shape[1]
+        self.loaded = np.flatnonzero(self.network.buses.load_pu.real > 1.01)
+        """The buses whose loads wander."""
 
     def nearest(self, frequency_hz, damping_percent):
         """The frequency and the damping of the true mode whose pole is nearest to this one."""
@@ -58,13 +60,15 @@ class LinearGrid:
         )
         return self.frequencies_hz[misses.argmin()], self.dampings_percent[misses.argmin()]
 
-    def exciter_pu_for(self, generator, frequency_hz, swing_mva):
-        """The swing of a set point that makes its machine's power swing so far."""
-        inputs = np.zeros((1, self._model["inputs"].shape[1]))
-        count, buses = len(self.network.generators), len(self.network.buses)
-        inputs[0, self._loads + count + generator] = 1
-        powers = self._answer(inputs, np.array([frequency_hz]))[0, 2 * buses + generator :: count]
-        return swing_mva / self.network.base_mva / np.linalg.norm(powers)
+    def sized(self, kind, generator, frequency_hz, swing_mva):
+        """The force, for `cycle`, that makes its own machine's power swing so far."""
+        small = 1e-4
+        voltage_pu, generator_pu = self.cycle(Force(kind, generator, small), frequency_hz)
+        power_pu = (
+            voltage_pu[:, self.network.generators.bus_position[generator]] * generator_pu[:, generator].conj()
+        )
+        swing_pu = np.linalg.norm(power_pu[:2] - power_pu[2:]) / 2
+        return Force(kind, generator, small * swing_mva / self.network.base_mva / swing_pu)
 
     def swing(self, seed, duration_s, forces=(), rate_hz=5, memory_s=1.0):
         """The buses' voltages and the generators' currents, a row per frame."""
@@ -74,24 +78,40 @@ class LinearGrid:
         inputs = np.zeros((count // 2 + 1, self._loads + 2 * generators), np.complex64)
         noise = wandering(np.random.default_rng(seed), count, np.full(self._loads, memory_s), rate_hz)
         inputs[:, : self._loads] = self.load_noise * noise
-        for kind, position, wave in forces:
-            first = {"load": 0, "governor": self._loads, "exciter": self._loads + generators}[kind]
-            base = {"governor": self.network.base_mva, "exciter": 1.0}.get(kind) or self._load_mw(position)
+        for force in forces:
+            column, base = self._input(force)
             # The series is periodic, and the seconds at which it joins up are cut off.
-            inputs[:, first + position] += fft.rfft(wave(time_s) / base)
+            inputs[:, column] += fft.rfft(force.wave(time_s) / base)
         outputs = np.zeros((len(inputs), len(self._model["outputs"])), np.complex64)
         outputs[1:] = self._answer(inputs[1:], fft.rfftfreq(count, 1 / rate_hz)[1:])
         kept = slice(count - round(duration_s * rate_hz) - 2 * rate_hz, count - 2 * rate_hz)
-        sizes = np.cumsum([len(self.network.buses)] * 2 + [generators])
-        angle, magnitude, active, reactive = np.split(fft.irfft(outputs, count, axis=0)[kept], sizes, axis=1)
+        return self._phasors(fft.irfft(outputs, count, axis=0)[kept])
+
+    def cycle(self, force, frequency_hz):
+        """Like `swing`, at four instants of one cycle, with no ambient noise. The force's `wave` is its size."""
+        column, base = self._input(force)
+        inputs = np.eye(self._model["inputs"].shape[1])[[column]] * force.wave / base
+        return self._phasors(
+            (1j ** np.arange(4)[:, None] * self._answer(inputs, np.array([frequency_hz]))).real
+        )
+
+    def _phasors(self, outputs):
+        sizes = np.cumsum([len(self.network.buses)] * 2 + [len(self.network.generators)])
+        angle, magnitude, active, reactive = np.split(outputs, sizes, axis=1)
         steady = self._model["voltage_pu"]
         voltage_pu = (np.abs(steady) + magnitude) * np.exp(1j * (np.angle(steady) + angle))
         power_pu = self._model["power_pu"] + active + 1j * reactive
         return voltage_pu, np.conj(power_pu / voltage_pu[:, self.network.generators.bus_position])
 
-    def _load_mw(self, position):
-        loads_mw = self.network.buses.load_pu.real * self.network.base_mva
-        return loads_mw[loads_mw > 101][position]
+    def _input(self, force):
+        """Its column, and what is 1 there."""
+        if force.kind == "load":
+            return force.position, self.network.buses.load_pu.real[
+                self.loaded[force.position]
+            ] * self.network.base_mva
+        if force.kind == "governor":
+            return self._loads + force.position, self.network.base_mva
+        return self._loads + len(self.network.generators) + force.position, 1.0
 
     def _answer(self, inputs, frequencies_hz):
         """The model holds one pole of each conjugate pair, at twice its weight."""
@@ -148,6 +168,23 @@ class Metered:
         return np.stack(
             [deviation_hz, np.abs(voltage[1:]), power_mva.real, power_mva.imag], 1, dtype=np.float32
         )
+
+    def forced_amplitudes(self, ambient, force, frequency_hz):
+        """The amplitudes of an unforced run, with those added that `force` causes; its `wave` is its size.
+
+        The model is linear, so one run serves for thousands of trials.
+        """
+        network, points = self.grid.network, self.channels.points
+        voltage_pu, generator_pu = self.grid.cycle(force, frequency_hz)
+        true = np.column_stack(
+            [_reading(network, points, at, voltage_pu, generator_pu) for at in range(len(points))]
+        )
+        voltage = true[:, self.voltages] / true[:, self.voltages].mean(axis=0)
+        power_mva = network.base_mva * true[:, self.voltages] * true[:, self.currents].conj()
+        parts = np.stack([np.angle(voltage), np.abs(voltage), power_mva.real, power_mva.imag], axis=1)
+        added = fft.fft(parts, axis=0)[1] * 2 / len(parts)
+        added[0] *= (1 - np.exp(-2j * np.pi * frequency_hz / 5)) * 5 / (2 * np.pi)
+        return ambient._replace(at_line=ambient.at_line + added)
 
     def survey(self, signals, is_thorough=True):
         band_hz = (0.1, 2.0) if is_thorough else None
