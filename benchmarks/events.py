@@ -23,7 +23,7 @@ RATE = 60
 CHANNELS = (PhasorChannel("V"), *(PhasorChannel(f"I{number}", is_current=True) for number in range(4)))
 
 
-def _frames(count: int) -> FrameSet:
+def made_up_frames(count: int) -> FrameSet:
     pmus = tuple(PmuConfiguration("", idcode, phasors=CHANNELS) for idcode in range(count))
     layout = Layout([SourceLayout("all", Configuration(pmus, RATE))])
     yes, zeros = np.ones(count, np.bool_), np.zeros(count, np.int64)
@@ -81,7 +81,7 @@ def main() -> None:
             EventsAnalytic(context, EventsSettings()),
             OscillationsAnalytic(context, OscillationsSettings()),
         )
-        frames = _frames(count)
+        frames = made_up_frames(count)
         times = [_time_per_set(analytic, frames) for analytic in analytics]
         rows.append((count, *times, _screen_time_per_set(alarms, frames)))
     columns = "PMUs", "Sags, frequency, ROCOF", "Oscillation window", "Frozen and idle blocks"

@@ -22,6 +22,7 @@ from phasord.cli._export import export
 from phasord.cli._line import line
 from phasord.cli._logs import set_up_logging
 from phasord.cli._map import draft_channel_map
+from phasord.cli._oscillations import oscillations
 from phasord.cli._place import place
 from phasord.cli._probe import probe
 from phasord.cli._quality import quality
@@ -36,7 +37,17 @@ _COMMANDS: dict[str, tuple[Callable[..., None], ...]] = {
     "The daemon": (demo, run, check, alarms, worker),
     "Devices and recordings": (probe, draft_channel_map, decode, replay, simulate),
     "The history": (export, quality),
-    "Studies": (place, estimate, line, transformer, calibrate, validate, contingencies, dynamics),
+    "Studies": (
+        place,
+        estimate,
+        line,
+        transformer,
+        calibrate,
+        validate,
+        contingencies,
+        oscillations,
+        dynamics,
+    ),
 }
 _NAMES: dict[Callable[..., None], str] = {draft_channel_map: "map"}  # that one would hide a built-in
 

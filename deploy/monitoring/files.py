@@ -9,6 +9,7 @@ from grafana_foundation_sdk.cog.encoder import JSONEncoder
 
 from deploy.monitoring.calibration_dashboard import instruments
 from deploy.monitoring.grid_dashboards import audit, generators, lines, security, state
+from deploy.monitoring.oscillation_dashboard import oscillations
 from deploy.monitoring.rule_cases import rule_tests
 from deploy.monitoring.rules import rule_groups
 from deploy.monitoring.service_dashboards import overview, sources
@@ -23,7 +24,7 @@ def generated_files() -> dict[Path, str]:
         DEPLOY / "prometheus" / name: "\n".join([_HEADER, *_yaml_lines(document), ""])
         for name, document in documents.items()
     }
-    for build in (overview, sources, state, generators, lines, audit, instruments, security):
+    for build in (overview, sources, state, generators, lines, audit, instruments, security, oscillations):
         text = json.dumps(build().build(), cls=JSONEncoder, indent=1, sort_keys=True)
         files[DEPLOY / f"grafana/dashboards/{build.__name__}.json"] = text + "\n"
     return files

@@ -186,6 +186,13 @@ _CASES = {
             {"generator": "3-1"},
         )
     ],
+    "PhasordOscillationPersists": [
+        _Case(
+            {'phasord_forced_oscillation_size_ratio{origin="generator:3-1",rank="1"}': _gauge(0.1, 0.5)},
+            "An oscillation from generator:3-1 at a:9712 has 50% of the amplitude for an alarm.",
+            {"origin": "generator:3-1", "rank": "1"},
+        )
+    ],
     "PhasordWeatherStale": [
         _Case(
             {'phasord_line_weather_stale{branch="7-8-2"}': _gauge(0, 1)},

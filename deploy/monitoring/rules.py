@@ -11,6 +11,8 @@ MOST_MISSING_RATIO = 0.01
 MOST_DELAY_S = 0.5
 MOST_BUSY_RATIO = 0.8
 MOST_INCONSISTENT_RATIO = 0.2
+LEAST_PERSISTENT_OSCILLATION = 0.3
+"""Of the amplitude for an alarm. One that is too small for that may still wear a machine out."""
 MOST_INNOVATION = 5
 """A generator's model fits up to about 2."""
 
@@ -220,6 +222,14 @@ ALERTS = (
         "info",
         "A generator does not behave as its data say.",
         "The innovation of generator {{ $labels.generator }} is {{ $value | humanize }}; check its machine data.",
+    ),
+    Alert(
+        "PhasordOscillationPersists",
+        f"phasord_forced_oscillation_size_ratio > {LEAST_PERSISTENT_OSCILLATION}",
+        "15m",
+        "info",
+        "A sustained oscillation does not go away.",
+        f"An oscillation from {{{{ $labels.origin }}}} at {_WHERE} has {_PERCENT} of the amplitude for an alarm.",
     ),
     Alert(
         "PhasordWeatherStale",

@@ -562,6 +562,28 @@ tests:
             exp_annotations:
               summary: 'A generator does not behave as its data say.'
               description: 'The innovation of generator 3-1 is 12; check its machine data.'
+  - name: 'PhasordOscillationPersists fires'
+    interval: '15s'
+    input_series:
+      - series: 'phasord_forced_oscillation_size_ratio{job="phasord",instance="a:9712",site="main",origin="generator:3-1",rank="1"}'
+        values: '0.1+0x80 0.5+0x80'
+    alert_rule_test:
+      - eval_time: '20m'
+        alertname: PhasordOscillationPersists
+        exp_alerts: []
+      - eval_time: '40m'
+        alertname: PhasordOscillationPersists
+        exp_alerts:
+          - exp_labels:
+              job: phasord
+              instance: 'a:9712'
+              site: main
+              origin: 'generator:3-1'
+              rank: '1'
+              severity: info
+            exp_annotations:
+              summary: 'A sustained oscillation does not go away.'
+              description: 'An oscillation from generator:3-1 at a:9712 has 50% of the amplitude for an alarm.'
   - name: 'PhasordWeatherStale fires'
     interval: '15s'
     input_series:

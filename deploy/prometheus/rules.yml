@@ -186,6 +186,14 @@ groups:
         annotations:
           summary: 'A generator does not behave as its data say.'
           description: 'The innovation of generator {{ $labels.generator }} is {{ $value | humanize }}; check its machine data.'
+      - alert: PhasordOscillationPersists
+        expr: 'phasord_forced_oscillation_size_ratio > 0.3'
+        for: '15m'
+        labels:
+          severity: info
+        annotations:
+          summary: 'A sustained oscillation does not go away.'
+          description: 'An oscillation from {{ $labels.origin }} at {{ $labels.instance }} has {{ $value | humanizePercentage }} of the amplitude for an alarm.'
       - alert: PhasordWeatherStale
         expr: 'phasord_line_weather_stale == 1'
         for: '15m'

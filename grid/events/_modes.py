@@ -1,4 +1,10 @@
-"""Oscillation modes in a window of signals: ringdowns, and sustained or growing oscillations."""
+"""Oscillation modes in a window of signals: ringdowns, and sustained or growing oscillations.
+
+Over twenty seconds, a mode that the loads excite looks like a sinusoid of any damping at all. So a mode is
+reported on one of two grounds. Either the signals swing far more than they did before or do at the end, and
+all the modes of that ringdown are fitted together (`_ringdown.py`). Or it stands so far out of the spectrum
+beside it that no ambient swing would (`_pencil.py`).
+"""
 
 import math
 from dataclasses import dataclass
@@ -8,6 +14,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 
 from phasord.grid.events._pencil import PoleFit, fit_poles
+from phasord.grid.events._ringdown import RingingPole, fit_ringdown
 from phasord.grid.events._stretch import latest_stretch
 from phasord.kernels._jit import Complexes, Floats, Ints
 
@@ -19,10 +26,22 @@ _SAMPLES_PER_CYCLE = 2.5
 _MAX_GROWTH = 6.0
 _SURE_CYCLES = 7.0
 _QUIET = 2.0
-_PROMINENT = 150.0
-_CLEAR = 1e4
+_PROMINENT = 1500.0
+"""The skirts of an ambient swing lie some hundred times under its peak."""
+_CLEAR = 3e4
 _SHORTER_COST = 4.0
 _SEEN = 25.0
+_BLOCK_S, _QUIET_BLOCKS = 2.0, 2
+_RINGING_POWER, _RINGING_POWER_AFTER_JUMP = 16.0, 4.0
+"""A ringdown has this many times the power of the quietest seconds before it, or at its end."""
+_NOISE_POWER = 1.3
+"""That of white noise which is scaled by the median of its spectrum."""
+_ONSET_SHARE = 0.3
+_DRIFT_CORNER_HZ = 0.2
+_MOST_RINGING_SIGMA = 0.012
+"""Of a pole, over its size. That is 1.2 points of damping."""
+_LEAST_RINGING_SHARE = 0.01
+"""Of the strongest mode's energy. Under it lie the harmonics that a large swing makes."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,10 +97,16 @@ def find_modes(
         return ModeFit((), 0.0, 0)
     noise = np.maximum(_noise(slow), resolutions[stretch.signals] / 100)
     band = 2 * np.pi * lowest_hz / slow_hz, 2 * np.pi * min(highest_hz / slow_hz, 1 / _SAMPLES_PER_CYCLE)
-    fit, chosen, count = _steady_fit(slow / noise, least, band)
-    fit = fit._replace(residues=fit.residues * noise)
+    before = None if stretch.before is None else _decimated(stretch.before, factor)[0] / noise
+    poles, count = _ringdown_poles(slow / noise, before, slow_hz, least, band)
+    if not poles:
+        fit, chosen, count = _steady_fit(slow / noise, least, band)
+        poles = [_lone_pole(fit, index, count) for index in chosen]
     end = count - 1 + delay / factor
-    modes = (_mode(fit, index, count, end, slow_hz, stretch.signals, values.shape[1]) for index in chosen)
+    modes = (
+        _mode(pole._replace(residues=pole.residues * noise), end, slow_hz, stretch.signals, values.shape[1])
+        for pole in poles
+    )
     return ModeFit(tuple(modes), count / slow_hz, len(stretch.signals))
 
 
@@ -94,7 +119,7 @@ def _decimated(values: Floats, factor: int) -> tuple[Floats, int]:
     if len(values) <= 2 * half:
         return values[:0], half
     taps = np.sinc(np.arange(-half, half + 1) / factor) * np.kaiser(2 * half + 1, 5.0)
-    windows = sliding_window_view(values - values[-1], len(taps), axis=0)
+    windows = sliding_window_view(values - np.nan_to_num(values[-1]), len(taps), axis=0)
     return windows[(len(windows) - 1) % factor :: factor] @ (taps / taps.sum()), half
 
 
@@ -104,6 +129,59 @@ def _noise(values: Floats) -> Floats:
     spectrum = np.abs(np.fft.rfft((values - values.mean(axis=0)) * taper, axis=0))
     level = np.median(spectrum, axis=0) / np.linalg.norm(taper)
     return np.asarray(np.maximum(level, 1e-4 * values.std(axis=0)) + 1e-30)
+
+
+def _block_powers(values: Floats, size: int) -> Floats:
+    """Of the swing about a straight line and above the noise, in each block up to the last row."""
+    blocks = values[len(values) % size :].reshape(-1, size, values.shape[1])
+    trend = np.linalg.qr(np.vander(np.arange(size), 2))[0]
+    return np.asarray(((blocks - trend @ (trend.T @ blocks)) ** 2).mean(axis=(1, 2)) - _NOISE_POWER)
+
+
+def _ringdown_onset(values: Floats, before: Floats | None, rate_hz: float) -> int | None:
+    """The row from which the signals ring, if they do. `before` is from before the jump that they follow."""
+    size = max(round(_BLOCK_S * rate_hz), 4)
+    power = _block_powers(values, size)
+    earlier = power[:0] if before is None else _block_powers(before, size)
+    first = int(np.argmax(power >= _ONSET_SHARE * power.max()))
+    quiet = [
+        earlier[np.isfinite(earlier)][-_QUIET_BLOCKS:],
+        power[-_QUIET_BLOCKS:],
+        power[: max(first - 1, 0)],
+    ]
+    least = 2 * _NOISE_POWER * math.sqrt(2 / (_QUIET_BLOCKS * size * values.shape[1]))
+    level = max(min(part.mean() for part in quiet if len(part)), least)
+    ratio = _RINGING_POWER if before is None else _RINGING_POWER_AFTER_JUMP
+    if power[first : first + _QUIET_BLOCKS].mean() <= ratio * level:
+        return None
+    # The block in which it begins holds the disturbance itself.
+    return len(values) % size + (first + 1) * size if first else 0
+
+
+def _ringdown_poles(
+    values: Floats, before: Floats | None, rate_hz: float, least: int, band: tuple[float, float]
+) -> tuple[list[RingingPole], int]:
+    """With the number of samples fitted."""
+    onset = _ringdown_onset(values, before, rate_hz)
+    if onset is None or (count := len(values) - onset) < least:
+        return [], 0
+    return _trusted(fit_ringdown(values[onset:], 2 * np.pi * _DRIFT_CORNER_HZ / rate_hz), count, band), count
+
+
+def _trusted(poles: list[RingingPole], count: int, band: tuple[float, float]) -> list[RingingPole]:
+    """Two poles of the main fit may stand for one mode of the others."""
+    strongest = max((pole.significance.sum() for pole in poles), default=0.0)
+    trusted: list[RingingPole] = []
+    for pole in poles:
+        if (
+            _least_prominence(pole.exponent, count, band) < math.inf
+            and pole.sigma < _MOST_RINGING_SIGMA * abs(pole.exponent)
+            and pole.significance.max() > 2 * _SEEN
+            and pole.significance.sum() > _LEAST_RINGING_SHARE * strongest
+            and all(abs(pole.exponent - other.exponent) > pole.sigma for other in trusted)
+        ):
+            trusted.append(pole)
+    return trusted
 
 
 def _steady_fit(values: Floats, least: int, band: tuple[float, float]) -> tuple[PoleFit, list[int], int]:
@@ -142,24 +220,23 @@ def _least_prominence(pole: complex, count: int, band: tuple[float, float]) -> f
     return _PROMINENT * max(1, _SURE_CYCLES / cycles) ** 4 if cycles >= _LEAST_CYCLES else math.inf
 
 
-def _mode(
-    fit: PoleFit, index: int, count: int, end: float, rate_hz: float, signals: Ints, width: int
-) -> Mode:
-    pole, prominence = complex(fit.poles[index]), fit.prominence[index]
+def _lone_pole(fit: PoleFit, index: int, count: int) -> RingingPole:
+    """With the Cramer-Rao bound from the clearest signal: the noise of the others may not be independent of it."""
+    exponent, n = complex(fit.poles[index]), np.arange(count)
+    spread = np.cov(n, aweights=np.exp(2 * exponent.real * n), ddof=0)
+    sigma = 1 / math.sqrt(fit.prominence[index].max() * spread)
+    return RingingPole(exponent, sigma, fit.residues[index], fit.significance[index])
+
+
+def _mode(pole: RingingPole, end: float, rate_hz: float, signals: Ints, width: int) -> Mode:
+    exponent = pole.exponent
     shape = np.full(width, np.nan, np.complex128)
-    shape[signals] = np.where(
-        fit.significance[index] > _SEEN, fit.residues[index] * np.exp(pole * end), np.nan
-    )
-    # The Cramer-Rao bound of either part of the pole, from the clearest signal: the noise of the
-    # others may not be independent of it.
-    n = np.arange(count)
-    spread = np.cov(n, aweights=np.exp(2 * pole.real * n), ddof=0)
-    sigma = 1 / math.sqrt(prominence.max() * spread)
+    shape[signals] = np.where(pole.significance > _SEEN, pole.residues * np.exp(exponent * end), np.nan)
     return Mode(
-        frequency_hz=pole.imag * rate_hz / (2 * math.pi),
-        frequency_sigma_hz=sigma * rate_hz / (2 * math.pi),
-        damping_percent=-100 * pole.real / abs(pole),
-        damping_sigma_percent=100 * sigma / abs(pole),
+        frequency_hz=exponent.imag * rate_hz / (2 * math.pi),
+        frequency_sigma_hz=pole.sigma * rate_hz / (2 * math.pi),
+        damping_percent=-100 * exponent.real / abs(exponent),
+        damping_sigma_percent=100 * pole.sigma / abs(exponent),
         shape=shape,
-        peak_ratio=math.exp(min(max(-pole.real * end, 0.0), 700.0)),
+        peak_ratio=math.exp(min(max(-exponent.real * end, 0.0), 700.0)),
     )

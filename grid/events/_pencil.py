@@ -17,6 +17,7 @@ _SIGNIFICANT = 30.0
 _MAX_COMPONENTS = 6
 _MAX_ORDER = 20
 _MAX_LAGS = 100
+_NOISE_MARGIN = 4.0
 _NEIGHBOURS = 4
 _TREND_TERMS = 2
 _SLOW_CYCLES = 1.0
@@ -53,19 +54,34 @@ def fit_poles(signals: Floats) -> PoleFit:
         poles = np.delete(poles, significance.argmin())
 
 
+class SignalSubspace:
+    """The directions in which `lags` successive samples of the signals vary."""
+
+    def __init__(self, signals: Floats, lags: int) -> None:
+        hankel = sliding_window_view(signals, lags, axis=0).reshape(-1, lags)
+        self._power, self._vectors = np.linalg.eigh(hankel.T @ hankel)
+
+    def order_above(self, noise_margin: float) -> int:
+        floor = max(noise_margin * np.median(self._power), 1e-10 * self._power[-1])
+        return min(int((self._power > floor).sum()), len(self._power) // 2)
+
+    def poles(self, order: int) -> Complexes:
+        """As exponents, with their conjugates."""
+        if not order:
+            return np.zeros(0, np.complex128)
+        subspace = self._vectors[:, -order:]
+        z = np.linalg.eigvals(np.linalg.lstsq(subspace[:-1], subspace[1:])[0]).astype(np.complex128)
+        return np.asarray(np.log(z[np.abs(z) > 0.1]))
+
+
 def _pencil_poles(signals: Floats) -> Complexes:
     directions = np.linalg.eigh(signals.T @ signals)[1][:, -_MAX_COMPONENTS:]
-    lags = min(len(signals) // 2, _MAX_LAGS)
-    hankel = sliding_window_view(signals @ directions, lags, axis=0).reshape(-1, lags)
-    power, vectors = np.linalg.eigh(hankel.T @ hankel)
-    floor = max(4 * np.median(power), 1e-10 * power[-1])
-    order = min(int((power > floor).sum()), _MAX_ORDER, lags // 2)
-    if not order:
-        return np.zeros(0, np.complex128)
-    subspace = vectors[:, -order:]
-    z = np.linalg.eigvals(np.linalg.lstsq(subspace[:-1], subspace[1:])[0]).astype(np.complex128)
-    poles = np.log(z[(z.imag >= 0) & (np.abs(z) > 0.1)])
-    return np.asarray(poles[poles.real * len(signals) < 20])  # faster growth fits only the last samples
+    subspace = SignalSubspace(signals @ directions, min(len(signals) // 2, _MAX_LAGS))
+    poles = subspace.poles(min(subspace.order_above(_NOISE_MARGIN), _MAX_ORDER))
+    is_upper = poles.imag >= 0
+    return np.asarray(
+        poles[is_upper & (poles.real * len(signals) < 20)]
+    )  # faster growth fits only the last samples
 
 
 def _fit_residues(signals: Floats, trend: Floats, poles: Complexes) -> tuple[PoleFit, Floats]:

@@ -8,6 +8,7 @@ from phasord.kernels._jit import Bools, Floats, Ints
 
 _BRIDGED_S = 0.25
 _SETTLING_S = 0.5
+_LONGEST_DISTURBANCE_S = 0.7
 _JUMP_RATIO = 10.0
 _LEAST_RATE_HZ = 8.0
 
@@ -17,6 +18,8 @@ class Stretch(NamedTuple):
     """To the last row, with short holes bridged."""
     signals: Ints
     """The columns that are whole over it."""
+    before: Floats | None = None
+    """If it follows a jump: those columns before that, with NaN for what is missing."""
 
 
 def latest_stretch(signals: Floats, rate_hz: float, least_jump: Floats) -> Stretch:
@@ -42,7 +45,8 @@ def latest_stretch(signals: Floats, rate_hz: float, least_jump: Floats) -> Stret
     start = max(int(np.quantile(whole_from, 0.5, method="lower")), settled)
     kept = (whole_from <= start) & (calm_from <= start)
     end = count - int(np.argmax(is_known[::-1, present[kept]].any(axis=1)))
-    return Stretch(values[start:end, kept], present[kept])
+    before = signals[: max(jump - round(_LONGEST_DISTURBANCE_S * rate_hz), 0), present[kept]]
+    return Stretch(values[start:end, kept], present[kept], before if jump else None)
 
 
 def _after_last(flags: Bools) -> Ints:

@@ -23,6 +23,7 @@ _FILTER_REACH, _KAISER_BETA = 11, 6.8
 _LEAST_PRESENCE = 0.8
 _JUMP_SIGMAS = 8.0
 _JUMP_BLOCK = 50
+_SPECTRUM_PIECES = 5
 _SIGMA_PER_MEDIAN = 1.48
 
 
@@ -140,3 +141,16 @@ def principal_directions(values: Floats, most: int) -> tuple[Floats, Floats]:
     kept = np.flatnonzero(power > 1e-9 * power[-1])[::-1][:most]
     lengths, vectors = np.sqrt(power[kept]), vectors[:, kept]
     return vectors / lengths / sizes[:, None], (vectors * lengths * sizes[:, None]).T
+
+
+def mean_spectrum(values: Floats, rate_hz: float) -> tuple[Floats, Floats]:
+    """Frequencies in the usable band, and the signals' mean amplitude density there, by Welch's method."""
+    present = present_signals(values, _LEAST_PRESENCE).values
+    length = len(present) // _SPECTRUM_PIECES
+    if length < 2 * _SPECTRUM_PIECES or not present.size:
+        return np.zeros(0), np.zeros(0)
+    taper, frequencies_hz = np.hanning(length), np.fft.rfftfreq(length, 1 / rate_hz)
+    pieces = sliding_window_view(present, length, axis=0)[:: length // 2]
+    power = (np.abs(np.fft.rfft(pieces * taper)) ** 2).mean(axis=(0, 1)) * 2 / (rate_hz * taper @ taper)
+    is_usable = (frequencies_hz > frequencies_hz[1]) & (frequencies_hz <= USABLE_BAND * rate_hz)
+    return frequencies_hz[is_usable], np.sqrt(power[is_usable])

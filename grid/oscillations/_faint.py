@@ -24,7 +24,7 @@ _LEAST_SAMPLES, _LEAST_CYCLES = 200, 10
 _PADDING = 2
 _MEDIAN_BINS = 80
 _FALSE_LINES_PER_WINDOW = 2e-4
-_MARGIN = 1.2
+_MARGIN = 1.35
 """Over the gamma distribution's quantile, for the errors of the autoregression and of the running median."""
 _MOST_LINES = 4
 _SAME_BINS = 4

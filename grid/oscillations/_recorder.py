@@ -17,6 +17,7 @@ from phasord.kernels._events import track_activity
 from phasord.kernels._jit import Bools, Complexes, Floats, Ints
 from phasord.kernels._terminals import (
     ACTIVE_MW,
+    DEVIATION_HZ,
     REACTIVE_MVAR,
     SIGNALS,
     VOLTS,
@@ -28,8 +29,8 @@ from phasord.kernels._terminals import (
 _FAST_S = 30.0
 _WATCHED_PER_SET = 1024
 """Of the terminals that are not recorded, so many are looked at in each set, in turn."""
-_MEGAWATTS_PER_UNIT = 2000.0
-"""A swing of 0.5 % in voltage is as worth recording as one of 10 MW."""
+_MEGAWATTS_PER_UNIT, _MEGAWATTS_PER_HERTZ = 2000.0, 1000.0
+"""A swing of 0.5 % in voltage, or of 10 mHz, is as worth recording as one of 10 MW."""
 _MOST_CAUGHT_UP = 4
 """The slow samples that are still worked out after a hole. A longer hole is a gap in any case."""
 _NEVER = -(2**40)
@@ -102,7 +103,7 @@ class TerminalRecorder:
             self._earlier,
             self._earlier_rows,
             self._has_turned,
-            signals[0],
+            signals[DEVIATION_HZ],
         )
         store_bridging(signals, self._fast.rows, row, self._longest_step, self._known_rows)
         if self._factor > 1 and row >= self._next_centre + len(self._reach):
@@ -112,6 +113,7 @@ class TerminalRecorder:
             part = slice(turn * _WATCHED_PER_SET, (turn + 1) * _WATCHED_PER_SET)
             parts, weights = self.terminals.parts[part], self.terminals.weights[part]
             self._watched[:, len(parts) :] = np.nan
+            self._watched[DEVIATION_HZ, : len(parts)] = deviation_hz[self.terminals.pmu[part]]
             read_terminals(
                 phasors, phasor_pmu, trusted, parts, weights, self._watched_voltages, self._watched
             )
@@ -131,7 +133,10 @@ class TerminalRecorder:
         by_signal = self._activity.reshape(-1, 3, SIGNALS, _WATCHED_PER_SET)
         levels, power = by_signal[:, 1], by_signal[:, 2]
         in_voltage = power[:, VOLTS] * (_MEGAWATTS_PER_UNIT / np.maximum(levels[:, VOLTS], 1.0)) ** 2
-        score = np.fmax(power[:, ACTIVE_MW] + power[:, REACTIVE_MVAR], in_voltage).ravel()
+        in_frequency = power[:, DEVIATION_HZ] * _MEGAWATTS_PER_HERTZ**2
+        score = (
+            power[:, ACTIVE_MW] + power[:, REACTIVE_MVAR] + np.nan_to_num(in_voltage) + in_frequency
+        ).ravel()
         places, newcomers = displacements(self.held, score[: len(self.terminals.pmu)])
         self.held = self.held.copy()
         self.held[places] = newcomers

@@ -111,7 +111,7 @@ def locate_in_network(
     # An exciter shows in its machine's reactive power, whatever becomes of the energy.
     swinging = [np.abs(swing).argmax() for swing in (suspects.swing_mvar, suspects.swing_mw)]
     likely = [*np.flatnonzero(is_likely), *swinging, 0]
-    candidates = dict.fromkeys(member for index in likely for member in members(index))
+    candidates = dict.fromkeys(member for index in likely for member in members(int(index)))
     return Verdict(None, tuple(candidates)[:_MOST_CANDIDATES], (), listed)
 
 
@@ -161,9 +161,9 @@ def _suspects(
     is_forced_load = own_mw > np.maximum(_OWN_SHARE * np.abs(swing_mw), _SURE_SIGMAS * swing_sigma_mw)
     chosen = np.flatnonzero((has_generator | (has_load & is_forced_load)) & (sigma > 0))
     chosen = chosen[np.argsort(-export[chosen])]
-    swing_mvar = exported(amplitudes.at_line[REACTIVE_MVAR])
+    swing_mvar = exported(amplitudes.at_line[REACTIVE_MVAR])[chosen]
     return _Suspects(
-        chosen, *(each[chosen] for each in (export, sigma, swing_mw, swing_mvar, swing_sigma_mw))
+        chosen, export[chosen], sigma[chosen], swing_mw[chosen], swing_mvar, swing_sigma_mw[chosen]
     )
 
 

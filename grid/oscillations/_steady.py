@@ -34,7 +34,8 @@ _MOST_COMBINED = 6
 _NOISE_BINS = np.arange(2, 18)
 _LOADING = 0.1
 _LEAST_BLOCKS, _HOPS_PER_BLOCK = 4, 4
-_DRIFT_RATIO = 8.0
+_DRIFT_RATIO = 25.0
+"""By chance, one of a window's hundred terms reaches 8 about once in seven windows."""
 
 
 class Line(NamedTuple):

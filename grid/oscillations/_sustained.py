@@ -143,7 +143,8 @@ def _has_ended(values: Floats, phase_rad: Floats) -> bool:
 def _is_same(group: list[Sighting], sighting: Sighting) -> bool:
     """Two steady lines that one stretch shows side by side are two, however near."""
     first = group[0]
-    if not math.isnan(sighting.line.spread) and sighting.duration_s == first.duration_s:
+    is_same_stretch = (sighting.duration_s, sighting.rate_hz) == (first.duration_s, first.rate_hz)
+    if is_same_stretch and not math.isnan(sighting.line.spread):
         return sighting.frequency_hz == first.frequency_hz
     resolution_hz = 1 / min(first.duration_s, sighting.duration_s)
     return abs(first.frequency_hz - sighting.frequency_hz) < max(resolution_hz, DRIFT * first.frequency_hz)

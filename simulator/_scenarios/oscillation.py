@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from phasord.kernels._jit import Floats
+from phasord.simulator._dynamic_machines import Controls
 from phasord.simulator._dynamic_plant import DynamicPlant
 from phasord.simulator._scenario import Scenario, Stage
 from phasord.simulator._simulation import Setup
@@ -13,6 +14,7 @@ _CYCLE_S, _FROM_S, _UNTIL_S = 600.0, 15.0, 135.0
 _HUNTING_HZ = 0.6
 _SHARE_OF_OUTPUT, _LEAST_MW = 0.02, 12.0
 _LOAD_NOISE = 0.01
+_WEAK_STABILISERS = Controls(stabiliser_gain=2.5)
 
 
 def _build(stage: Stage) -> Setup:
@@ -29,7 +31,12 @@ def _build(stage: Stage) -> Setup:
         return np.zeros(len(generators)), np.asarray(amplitude_pu * swing)
 
     plant = DynamicPlant(
-        network, seed=stage.seed, nominal_hz=stage.nominal_hz, load_noise=_LOAD_NOISE, forcing=forcing
+        network,
+        seed=stage.seed,
+        nominal_hz=stage.nominal_hz,
+        controls=_WEAK_STABILISERS,
+        load_noise=_LOAD_NOISE,
+        forcing=forcing,
     )
     return Setup(stage.network_path, plant, stage.meter(generators=True))
 

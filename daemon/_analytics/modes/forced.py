@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from phasord.daemon._alarms.alarm import Selector
 from phasord.daemon._alarms.engine import Finding
 from phasord.daemon._alarms.rules import AlarmKind
 from phasord.daemon._analytic import Context
@@ -167,42 +166,31 @@ class ForcedOscillations:
             f"Sustained oscillation at {forcing.frequency_hz:.3g} Hz, of up to {amplitude:.3g} "
             f"{_UNITS[forcing.largest_signal]}. {source_in_words(fields)}"
         )
-        return Finding(
-            message,
-            four_digits(amplitude),
-            limit,
-            track.since_ns,
-            details=fields,
-            explains=self._ringdown(forcing),
-        )
-
-    def _ringdown(self, forcing: Forcing) -> list[Selector]:
-        """The fit of ringdowns sees the same swing as a mode without damping, and is quicker."""
-        latest = self._context.signals.latest.get("oscillations")
-        largest_hz = latest.arrays["frequency_hz"][0] if latest else math.nan
-        own_hz = forcing.frequency_hz, *forcing.harmonics_hz
-        return [("oscillation", "system")] if any(_is_near(each, largest_hz) for each in own_hz) else []
+        return Finding(message, four_digits(amplitude), limit, track.since_ns, details=fields)
 
 
 def source_in_words(fields: dict[str, Any]) -> str:
-    source, candidates = fields["source"], listed([_in_words(each) for each in fields["candidates"]], 4)
+    source, candidates = (
+        fields["source"],
+        listed([subject_in_words(each) for each in fields["candidates"]], 4),
+    )
     if source and source.startswith("channel:"):
-        return f"Most of its energy passes through {_in_words(source)}"
+        return f"Most of its energy passes through {subject_in_words(source)}"
     if source:
-        return f"Its energy comes from {_in_words(source)}"
+        return f"Its energy comes from {subject_in_words(source)}"
     if fields["region"]:
         return f"Its energy comes from a region whose sources are not metered one by one: {candidates}"
     if candidates:
         return f"Its source is unknown; the likeliest are {candidates}"
-    return f"Its source is unknown; it is largest at {_in_words(fields['largest_at'])}"
+    return f"Its source is unknown; it is largest at {subject_in_words(fields['largest_at'])}"
 
 
-def _in_words(subject: str) -> str:
+def subject_in_words(subject: str) -> str:
     kind, _, label = subject.partition(":")
     return f"{'PMU' if kind == 'pmu' else kind} {label}"
 
 
-def _is_near(one_hz: float, other_hz: float) -> bool:
+def is_same_frequency(one_hz: float, other_hz: float) -> bool:
     return abs(one_hz - other_hz) < max(2 * DRIFT * one_hz, min(_SAME_HZ, 0.2 * one_hz))
 
 
@@ -212,6 +200,8 @@ def _continued(tracks: list[_Track], forcing: Forcing) -> _Track | None:
     def distance_hz(track: _Track) -> float:
         pairs = [(track.forcing.frequency_hz, each) for each in (forcing.frequency_hz, *forcing.harmonics_hz)]
         pairs += [(each, forcing.frequency_hz) for each in track.forcing.harmonics_hz]
-        return min((abs(one - other) for one, other in pairs if _is_near(one, other)), default=math.inf)
+        return min(
+            (abs(one - other) for one, other in pairs if is_same_frequency(one, other)), default=math.inf
+        )
 
     return min((track for track in tracks if distance_hz(track) < math.inf), key=distance_hz, default=None)

@@ -105,17 +105,16 @@ class NaturalModes:
             if self._watch.is_below(
                 subject, damping["value" if self._watch.stands(subject) else "high"], limit
             ):
-                where = (
-                    f"PMU {place['pmu']} ({place['station']})"
-                    if place["bus"] is None
-                    else f"bus {place['bus']}"
-                )
                 message = (
                     f"The {mode['name'] + ' ' if mode['name'] else ''}mode at {mode['frequency_hz']:.2f} Hz has "
                     f"{damping['value']:.1f} % damping ({damping['low']:.1f} to {damping['high']:.1f}), so a "
-                    f"disturbance would ring for long. It swings most at {where}"
+                    f"disturbance would ring for long. It swings most at {place_in_words(place)}"
                 )
                 yield subject, Finding(message, damping["value"], limit, details=mode)
+
+
+def place_in_words(place: dict[str, Any]) -> str:
+    return f"PMU {place['pmu']} ({place['station']})" if place["bus"] is None else f"bus {place['bus']}"
 
 
 def _shape(mode: AmbientMode, site: SiteTerminals, held: Ints) -> list[dict[str, Any]]:

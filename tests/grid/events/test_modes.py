@@ -92,6 +92,7 @@ def test_noise_has_no_mode(colour, trials):
     assert sum(bool(find_modes(window, 30).modes) for window in windows) <= trials // 200
 
 
+@pytest.mark.slow
 def test_the_stated_sigmas_match_the_errors_in_white_noise():
     modes = [find_modes(noisy(ringdown(0.6, 4), 0.1, seed), 30).modes[0] for seed in range(100)]
     scores = [
