@@ -129,6 +129,7 @@ class Daemon:
             self.handling,
             self._is_active,
             lambda: self.history.folder,
+            IncidentStore(self._folder),
         )
         self.web = WebServer(view, access)
 

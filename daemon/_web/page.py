@@ -15,13 +15,14 @@ from phasord.daemon._web.access import Access
 from phasord.daemon._web.alarm_groups import ClearedAlarms, alarmed_subjects, standing_groups
 from phasord.daemon._web.cards import describe_card
 from phasord.daemon._web.directory import Listing, describe_directory, describe_network
-from phasord.daemon._web.incidents import Incidents
+from phasord.daemon._web.incidents import DOWNLOADS, Incidents, download
 from phasord.daemon._web.past import Past
 from phasord.daemon._web.recent import Buckets
 from phasord.daemon._web.recorder import Recorder
 from phasord.daemon._web.snapshot import describe_pipeline
 from phasord.daemon._web.tables import ROWS_PER_PAGE, describe_lines, describe_pmus, describe_sources
 from phasord.daemon._web.view import View
+from phasord.grid import InputError
 
 _SHARED_FOR_S = 0.2, 1.0
 """An answer serves all who ask the same within this time, so that many viewers cost little more than one."""
@@ -46,7 +47,7 @@ class StatusPage:
         self.cleared = ClearedAlarms()
         self._view, self._pipeline, self._access = view, view.pipeline, access
         self._recorder = Recorder(view.pipeline)
-        self._past, self._incidents = Past(view.history_folder), Incidents()
+        self._past, self._incidents = Past(view.history_folder), Incidents(view.incidents)
         self._network, self._directory = Listing(), Listing()
         self._shared: dict[str, tuple[float, bytes]] = {}
 
@@ -70,11 +71,13 @@ class StatusPage:
         for name, answer in answers.items():
             router.add_get(f"/page/{name}", partial(self._send_shared, answer))
         router.add_get("/page/past", self._send_past)
+        router.add_get("/page/incident-{id:[0-9a-f]+}.{kind:html|pdf|zip}", self._send_download)
         router.add_get("/page/message", self._send_message)
         router.add_get("/page/network", partial(self._send_listing, self._network))
         router.add_get("/page/directory", partial(self._send_listing, self._directory))
 
-    def start(self) -> None:
+    async def start(self) -> None:
+        await self._incidents.recall()
         self._recorder.start()
         self._pipeline.publisher.readers.append(self._incidents.on_message)
 
@@ -84,6 +87,23 @@ class StatusPage:
 
     async def _send_past(self, request: web.Request) -> web.Response:
         return _response(await self._past.courses(*_plotted(request)))
+
+    async def _send_download(self, request: web.Request) -> web.Response:
+        incident_id, kind, grid = (
+            request.match_info["id"],
+            request.match_info["kind"],
+            self._pipeline.site.grid,
+        )
+        try:
+            body = await self._past.run(
+                download, self._view.incidents, incident_id, grid and grid.network, kind
+            )
+        except InputError as error:
+            raise web.HTTPServiceUnavailable(text=f"{error}\n") from None
+        if isinstance(body, str):
+            raise web.HTTPNotFound(text=f"{body}\n")
+        headers = _HEADERS | {"Content-Disposition": "attachment"}
+        return web.Response(body=body, content_type=DOWNLOADS[kind], headers=headers)
 
     async def _send_shared(
         self, answer: Callable[[web.Request], object], request: web.Request

@@ -53,7 +53,7 @@ class WebServer:
             raise OSError(
                 f"cannot listen on {host}:{port} ({error.strerror}); set `listen` under [http]"
             ) from error
-        self._page.start()
+        await self._page.start()
         scheme, port = "https" if self._access.tls else "http", self._listener.sockets[0].getsockname()[1]
         self.url = f"{scheme}://{f'[{host}]' if ':' in host else host}:{port}"
         for warning in self._access.warnings():

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from phasord.daemon._alarms.handling import AlarmHandling
+from phasord.daemon._incidents.store import IncidentStore
 from phasord.daemon._metrics import Series
 from phasord.daemon._pipeline import Pipeline
 
@@ -21,3 +22,4 @@ class View:
     is_active: Callable[[], bool]
     """False while it stands by for another."""
     history_folder: Callable[[], Path | None]
+    incidents: IncidentStore

@@ -4,6 +4,7 @@ import re
 import subprocess
 import time
 import urllib.request
+import zipfile
 from contextlib import contextmanager
 
 import pytest
@@ -87,6 +88,16 @@ def test_the_status_page_follows_the_demo(prometheus):
         expect(page.locator("#timeline")).to_contain_text(re.compile("Fault.*Branch trip.*Branch reclose"))
         assert eventually(lambda: plotted(page, "voltage"), 90)["low"] < 0.7
         assert eventually(lambda: plotted(page, "swing"), 90)["high"] > 2
+        saved = {}
+        for label in ("Report", "Phasors as COMTRADE"):
+            with page.expect_download() as download:
+                page.get_by_role("link", name=label, exact=True).click()
+            saved[label] = download.value.path()
+        assert "A fault at bus" in saved["Report"].read_text()
+        assert [name[-4:] for name in zipfile.ZipFile(saved["Phasors as COMTRADE"]).namelist()] == [
+            ".cfg",
+            ".dat",
+        ]
         page.get_by_text("Angle", exact=True).click()
         expect(page.locator("#map-legend")).to_contain_text("from the mean")
 

@@ -11,6 +11,7 @@ import { linked } from "./site.js";
 import { facts, firstRow, pager, panel, switchedOff } from "./widgets.js";
 
 const [LEAD_S, TAIL_S, LONGEST_S] = [2, 10, 150];
+const DOWNLOADS = { html: "Report", pdf: "Report as PDF", zip: "Phasors as COMTRADE" };
 const MOST_FLOWS = 2;
 const MOST_CANDIDATES = 5;
 
@@ -46,7 +47,7 @@ export const incidentView = {
   load: async () => ({ incident: await get(`incident?id=${encodeURIComponent(address().incident ?? "")}`) }),
   draw({ status, incident }) {
     if (!incident) return { above: panel({ title: "Not found", kind: "" }, note("This daemon knows no such incident.")) };
-    const { since, summary, events, state } = incident;
+    const { id, since, summary, events, state } = incident;
     const times_s = [seconds(since), ...events.map(({ time }) => seconds(time))];
     const marked = [...new Set(events.flatMap(({ subject, candidates }) => subject ?? candidates.slice(0, MOST_CANDIDATES)))];
     const flows = marked.filter((subject) => status.on.state && status.has_history && subject.startsWith("branch:"));
@@ -58,6 +59,7 @@ export const incidentView = {
       above: panel(
         { id: "incident", title: "Incident", subtitle: [when, state === "open" && ", and still followed"], kind: "" },
         element("p", "summary", summary),
+        element("div", "controls", dim("Download"), Object.entries(DOWNLOADS).map(([kind, label]) => link(`page/incident-${id}.${kind}`, label))),
       ),
       map: { marked },
       beside: panel({ id: "timeline", title: "Timeline", kind: "" }, timeline(events, times_s[0]), aftermath(incident)),
