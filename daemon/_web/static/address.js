@@ -32,4 +32,5 @@ export const cardOf = (subject) => elsewhere({ view: "card", subject }, ["span",
 
 export const go = (href) => location.assign(href);
 export const link = (href, ...content) => element("a", { href }, ...content);
-export const choice = (href, isCurrent, ...content) => element("a", { href, "aria-current": isCurrent && "true" }, ...content);
+export const choice = (href, isCurrent, ...content) =>
+  element("a", { href, "aria-current": isCurrent && "true" }, ...content);

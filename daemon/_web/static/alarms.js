@@ -17,7 +17,11 @@ export const alarmsView = {
   load: async () => ({ standing: await get(`standing?first=${firstRow("alarms")}`) }),
   draw: ({ status, standing }) => ({
     above: [
-      panel({ id: "alarms", title: "Standing", subtitle: tally(standing), kind: "half" }, pager("alarms", standing.group_count), groups(status, standing)),
+      panel(
+        { id: "alarms", title: "Standing", subtitle: tally(standing), kind: "half" },
+        pager("alarms", standing.group_count),
+        groups(status, standing),
+      ),
       panel(
         { id: "cleared", title: "Recently cleared", subtitle: "times in UTC", kind: "half" },
         status.cleared.map((one) => group(status, one)),
@@ -42,7 +46,10 @@ export function alarmsPanel(status, standing = status.alarms, cleared = status.c
 }
 
 function tally({ counts }) {
-  return Object.entries(counts).filter(([, number]) => number).map(([severity, number]) => `${count(number)} ${severity}`).join(", ");
+  return Object.entries(counts)
+    .filter(([, number]) => number)
+    .map(([severity, number]) => `${count(number)} ${severity}`)
+    .join(", ");
 }
 
 function groups(status, standing) {
@@ -56,12 +63,19 @@ function group(status, { head, members, member_count, present }) {
   const { incident } = head.details;
   const href = incident ? elsewhere({ view: "incident", incident }) : thing && cardOf(thing.subject);
   const kind = element("b", "", words(head.kind));
-  const handled = head.state === "acknowledged" && `, ${isShelf ? "set" : "acknowledged"}${head.by ? ` by ${head.by}` : ""}`;
+  const handled =
+    head.state === "acknowledged" && `, ${isShelf ? "set" : "acknowledged"}${head.by ? ` by ${head.by}` : ""}`;
   const lasted = isCleared && ` for ${duration(seconds(head.time) - seconds(head.since))}`;
   return element(
     "div",
     { id: `alarm-${head.id}-${isCleared ? "cleared" : "standing"}`, class: `alarm ${head.severity} ${head.state}` },
-    element("div", "title", href ? link(href, kind) : kind, dim(head.severity, handled), dim(moment(seconds(head.since), 2), lasted)),
+    element(
+      "div",
+      "title",
+      href ? link(href, kind) : kind,
+      dim(head.severity, handled),
+      dim(moment(seconds(head.since), 2), lasted),
+    ),
     line(isShelf || isCleared || head.kind === "incident" ? prose(head.message) : nowAndThen(head, present)),
     line(head.comment && !isShelf && dim(`“${head.comment}”`)),
     line(member_count > 0 && related(members, member_count, isShelf)),

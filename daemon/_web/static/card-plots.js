@@ -7,7 +7,8 @@ const MOST_CHANNELS = 10;
 const PLOTS = { bus: ofBus, branch: ofBranch, generator: ofGenerator, pmu: ofPmu };
 
 export function cardPlots(thing, card, status) {
-  const lines = (labels) => Object.entries(labels).map(([quantity, label]) => ({ signal: `${thing.subject}/${quantity}`, label }));
+  const lines = (labels) =>
+    Object.entries(labels).map(([quantity, label]) => ({ signal: `${thing.subject}/${quantity}`, label }));
   return PLOTS[thing.kind](thing, lines, card, status).filter((plot) => plot && plot.lines.length);
 }
 
@@ -20,7 +21,10 @@ function voltagesAt(buses) {
 
 function frequencies(pmus) {
   const subjects = pmus.map(({ position }) => `pmu:${site.directory?.pmu[position]}`).sort();
-  return { ...FREQUENCY, lines: subjects.map((subject) => ({ signal: `${subject}/frequency_hz`, label: inWords(subject) })) };
+  return {
+    ...FREQUENCY,
+    lines: subjects.map((subject) => ({ signal: `${subject}/frequency_hz`, label: inWords(subject) })),
+  };
 }
 
 function ofBus({ buses }, lines, card, { on }) {
@@ -29,7 +33,10 @@ function ofBus({ buses }, lines, card, { on }) {
 }
 
 export function flowPlot(subject) {
-  const lines = [["p_from_mw", "MW"], ["q_from_mvar", "Mvar"]].map(([quantity, label]) => ({ signal: `${subject}/${quantity}`, label }));
+  const lines = [
+    ["p_from_mw", "MW"],
+    ["q_from_mvar", "Mvar"],
+  ].map(([quantity, label]) => ({ signal: `${subject}/${quantity}`, label }));
   return { ...POWER, id: `flow-${subject}`, title: `Flow, ${inWords(subject)}`, lines };
 }
 
@@ -42,9 +49,10 @@ function ofBranch({ subject, buses }, lines, card, { on, has_history }) {
   return [
     on.state && flowPlot(subject),
     on.state && voltagesAt(buses),
-    estimate && (estimate.message.weather === "none" && !estimate.message.temperature_c
-      ? slow("x_ohm", "Reactance", "Ω", 3)
-      : slow("temperature_c", "Conductor", "°C", 0)),
+    estimate &&
+      (estimate.message.weather === "none" && !estimate.message.temperature_c
+        ? slow("x_ohm", "Reactance", "Ω", 3)
+        : slow("temperature_c", "Conductor", "°C", 0)),
   ];
 }
 
@@ -58,15 +66,29 @@ function ofGenerator({ buses }, lines, card, { on }) {
 }
 
 function ofPmu(thing, lines, { channels }) {
-  const line = ({ subject, nominal_volts }) => ({ signal: `${subject}/magnitude`, label: split(subject)[1].replace(/^[^/]*\//, ""), nominal_volts });
+  const line = ({ subject, nominal_volts }) => ({
+    signal: `${subject}/magnitude`,
+    label: split(subject)[1].replace(/^[^/]*\//, ""),
+    nominal_volts,
+  });
   const limited = (plot) => ({
     ...plot,
-    title: plot.lines.length > MOST_CHANNELS ? `${plot.title}, the first ${MOST_CHANNELS} of ${plot.lines.length}` : plot.title,
+    title:
+      plot.lines.length > MOST_CHANNELS
+        ? `${plot.title}, the first ${MOST_CHANNELS} of ${plot.lines.length}`
+        : plot.title,
     lines: plot.lines.slice(0, MOST_CHANNELS),
   });
   return [
     limited(channelVoltages(channels.filter((one) => !one.is_current).map(line))),
-    limited({ id: "current", title: "Current", unit: "A", decimals: 1, leastSpan: 10, lines: channels.filter((one) => one.is_current).map(line) }),
+    limited({
+      id: "current",
+      title: "Current",
+      unit: "A",
+      decimals: 1,
+      leastSpan: 10,
+      lines: channels.filter((one) => one.is_current).map(line),
+    }),
     { ...FREQUENCY, lines: lines({ frequency_hz: "frequency" }) },
   ];
 }

@@ -25,24 +25,48 @@ export const cardView = {
   }),
   draw({ status, card, transformers, parameters, calibration }) {
     const thing = site.things.get(card.subject);
-    if (!thing) return { above: panel({ title: "Not found", kind: "" }, note(`“${card.subject}” is not in the network file, nor among the PMUs that have reported.`)) };
-    const branches = { bus: () => site.network.branchesAt[thing.position], branch: () => [thing.position] }[thing.kind]?.() ?? [];
+    if (!thing)
+      return {
+        above: panel(
+          { title: "Not found", kind: "" },
+          note(`“${card.subject}” is not in the network file, nor among the PMUs that have reported.`),
+        ),
+      };
+    const branches =
+      { bus: () => site.network.branchesAt[thing.position], branch: () => [thing.position] }[thing.kind]?.() ?? [];
     const isOwn = ({ branch }) => branches.some((k) => site.network.branch[k] === branch);
     const suspects = parameters?.suspects.filter(isOwn) ?? [];
     const title = `${KINDS[thing.kind]} ${thing.label}`;
     return {
-      above: element("div", "heading", element("h2", "", thing.name || title), thing.name && element("span", "dim", title)),
+      above: element(
+        "div",
+        "heading",
+        element("h2", "", thing.name || title),
+        thing.name && element("span", "dim", title),
+      ),
       map: { marked: [thing.subject] },
-      beside: [panel({ id: "values", title: "Now" }, facts(FACTS[thing.kind](thing, card.values, status))), alarmsPanel(status, card.alarms, [])],
+      beside: [
+        panel({ id: "values", title: "Now" }, facts(FACTS[thing.kind](thing, card.values, status))),
+        alarmsPanel(status, card.alarms, []),
+      ],
       plots: cardPlots(thing, card, status),
       below: [
         thing.kind === "bus" && panel({ id: "branches", title: "Branches" }, branchesTable(status, branches)),
         card.lines.length > 0 && linesPanel(status, card.lines),
         transformers?.transformers.some(isOwn) && transformersPanel(status, transformers, isOwn),
-        suspects.length > 0 && resultPanel(status, "parameters", parameters, { title: "Model audit" }, () => ["", suspectsTable(suspects)]),
-        panel({ id: "channels", title: "Channels", kind: "measured half" }, card.channels.length ? channelsTable(card.channels) : note("No PMU measures here.")),
-        card.pmus.length > 0 && panel({ id: "pmus", title: "Data quality", kind: "measured half" }, pmusTable(status, card.pmus)),
-        calibrationPanel(status, calibration, card.channels.map(({ subject }) => subject)),
+        suspects.length > 0 &&
+          resultPanel(status, "parameters", parameters, { title: "Model audit" }, () => ["", suspectsTable(suspects)]),
+        panel(
+          { id: "channels", title: "Channels", kind: "measured half" },
+          card.channels.length ? channelsTable(card.channels) : note("No PMU measures here."),
+        ),
+        card.pmus.length > 0 &&
+          panel({ id: "pmus", title: "Data quality", kind: "measured half" }, pmusTable(status, card.pmus)),
+        calibrationPanel(
+          status,
+          calibration,
+          card.channels.map(({ subject }) => subject),
+        ),
       ],
     };
   },
@@ -64,7 +88,14 @@ function busFacts({ position }, values, status) {
     ["Angle", [signed(grid.angle_deg[position], 1, "°"), dim(" from the grid's mean")]],
     ["Injection", power(values.p_mw, values.q_mvar)],
     ["Rests on", footing?.meaning ?? "nothing: it is not estimated"],
-    ["Generators", generators.length > 0 && joined(generators.map((label) => linked(`generator:${label}`)), ", ")],
+    [
+      "Generators",
+      generators.length > 0 &&
+        joined(
+          generators.map((label) => linked(`generator:${label}`)),
+          ", ",
+        ),
+    ],
   ];
 }
 
@@ -92,7 +123,11 @@ function branchFacts({ position, buses, subject }, values, status) {
 
 function generatorFacts({ label, buses }, values, { messages: { generators }, off }) {
   const k = generators?.generator.indexOf(label) ?? -1;
-  if (k < 0) return [["At", busAt(buses[0])], ["Rotor", `not followed: ${off.generators ?? "it lacks machine data or a PMU"}`]];
+  if (k < 0)
+    return [
+      ["At", busAt(buses[0])],
+      ["Rotor", `not followed: ${off.generators ?? "it lacks machine data or a PMU"}`],
+    ];
   return [
     ["At", busAt(buses[0])],
     ["Filter", state(generators.reason[k] ?? generators.status[k])],
@@ -100,7 +135,10 @@ function generatorFacts({ label, buses }, values, { messages: { generators }, of
     ["Rotor angle", [withSigma(values.delta_deg, values.delta_sigma_deg, 1), "°"]],
     ["Speed", [withSigma(values.speed_pu, values.speed_sigma_pu, 5), " pu"]],
     ["Shaft power", [withSigma(values.mechanical_power_mw, values.mechanical_power_sigma_mw, 0), " MW"]],
-    ["Field voltage", values.field_voltage_pu != null && [withSigma(values.field_voltage_pu, values.field_voltage_sigma_pu, 2), " pu"]],
+    [
+      "Field voltage",
+      values.field_voltage_pu != null && [withSigma(values.field_voltage_pu, values.field_voltage_sigma_pu, 2), " pu"],
+    ],
   ];
 }
 
@@ -121,7 +159,8 @@ function branchesTable(status, positions) {
     "Branch:": (k) => named(`branch:${network.branch[k]}`),
     "Kind:": (k) => (network.is_transformer[k] ? "transformer" : "line"),
     "Flow, MW": (k) => (p_from_mw[k] == null ? null : fixed(Math.abs(p_from_mw[k]), 1)),
-    "Towards:": (k) => (p_from_mw[k] ? busAt(p_from_mw[k] > 0 ? network.to_position[k] : network.from_position[k]) : null),
+    "Towards:": (k) =>
+      p_from_mw[k] ? busAt(p_from_mw[k] > 0 ? network.to_position[k] : network.from_position[k]) : null,
     Loading: (k) => loading(status, k),
   };
   return table(columns, positions);
@@ -131,14 +170,20 @@ function channelsTable(channels) {
   const magnitude = ({ magnitude: size, is_current, nominal_volts }) => {
     if (size === null) return null;
     if (is_current) return fixed(size, 1, " A");
-    return [size < 1000 ? fixed(size, 2, " V") : fixed(size / 1000, 2, " kV"), nominal_volts && dim(` ${fixed(size / nominal_volts, 3)} pu`)];
+    return [
+      size < 1000 ? fixed(size, 2, " V") : fixed(size / 1000, 2, " kV"),
+      nominal_volts && dim(` ${fixed(size / nominal_volts, 3)} pu`),
+    ];
   };
   const columns = {
     "Channel:": ({ subject }) => split(subject)[1],
     Magnitude: magnitude,
     "Angle, °": ({ angle_deg }) => fixed(angle_deg, 1),
     ...(site.network && {
-      "Measures:": ({ measures, is_rejected }) => [measures ? linked(measures) : dim("not mapped"), is_rejected && [" ", badge("rejected", "warning")]],
+      "Measures:": ({ measures, is_rejected }) => [
+        measures ? linked(measures) : dim("not mapped"),
+        is_rejected && [" ", badge("rejected", "warning")],
+      ],
     }),
   };
   return table(columns, channels);

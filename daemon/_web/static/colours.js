@@ -4,14 +4,34 @@ import { element, shape, swatch } from "./dom.js";
 import { count, counted, extremes, fixed } from "./format.js";
 
 export const INK = {
-  panel: "#151b23", text: "#e3e9f0", dim: "#93a0b1", accent: "#5cc8ff", warning: "#ffb224", critical: "#ff6369",
+  panel: "#151b23",
+  text: "#e3e9f0",
+  dim: "#93a0b1",
+  accent: "#5cc8ff",
+  warning: "#ffb224",
+  critical: "#ff6369",
 };
 export const LINE_COLOURS = [
-  INK.accent, "#b79cff", "#5fd9b0", "#f2a0d0", "#7f9cf5", "#c5d86d", "#d9b38c", INK.text, "#3aa6a6", INK.dim,
+  INK.accent,
+  "#b79cff",
+  "#5fd9b0",
+  "#f2a0d0",
+  "#7f9cf5",
+  "#c5d86d",
+  "#d9b38c",
+  INK.text,
+  "#3aa6a6",
+  INK.dim,
 ];
 const STEPS = 40;
 const VOLTAGE = ramp(
-  [255, 80, 90], [255, 178, 36], [218, 206, 176], [160, 175, 192], [120, 185, 240], [60, 130, 255], [190, 110, 255],
+  [255, 80, 90],
+  [255, 178, 36],
+  [218, 206, 176],
+  [160, 175, 192],
+  [120, 185, 240],
+  [60, 130, 255],
+  [190, 110, 255],
 );
 const ANGLE = ramp([150, 100, 240], [80, 140, 240], [70, 190, 200], [130, 220, 140], [240, 235, 130]);
 /** What a bus's estimate rests on, the firmest first. */
@@ -19,7 +39,11 @@ export const FOOTINGS = {
   measured: { colour: "#4cc38a", label: "own PMU", meaning: "a PMU at this bus" },
   adjacent: { colour: INK.accent, label: "PMU next door", meaning: "a PMU at the far end of a branch" },
   inferred: { colour: "#7f9cf5", label: "inferred", meaning: "PMUs further off, through buses that inject nothing" },
-  scada: { colour: "#d2a8ff", label: "SCADA", meaning: "SCADA's readings, which are seconds old, and the PMUs around it" },
+  scada: {
+    colour: "#d2a8ff",
+    label: "SCADA",
+    meaning: "SCADA's readings, which are seconds old, and the PMUs around it",
+  },
   assumed: { colour: "#d9b38c", label: "assumed loads", meaning: "the network file's loads, which nothing measures" },
   unobservable: { colour: null, label: "not observed", meaning: "nothing: no reading fixes it" },
   dead: { colour: "#566273", label: "dead", meaning: "nothing: it has no supply" },
@@ -76,11 +100,17 @@ export const BRANCH_STYLES = {
 };
 
 export function branchLegend(rings) {
-  const entries = Object.values(BRANCH_STYLES).filter(({ label }) => label).map(({ colour, dashes, label }) => {
-    const line = shape("path", { d: "M0 4h20", stroke: colour, "stroke-width": 2, "stroke-dasharray": dashes });
-    return element("span", "", shape("svg", { width: 20, height: 8 }, line), label);
-  });
-  const ring = shape("svg", { width: 12, height: 12 }, shape("circle", { cx: 6, cy: 6, r: 5, fill: "none", stroke: INK.warning }));
+  const entries = Object.values(BRANCH_STYLES)
+    .filter(({ label }) => label)
+    .map(({ colour, dashes, label }) => {
+      const line = shape("path", { d: "M0 4h20", stroke: colour, "stroke-width": 2, "stroke-dasharray": dashes });
+      return element("span", "", shape("svg", { width: 20, height: 8 }, line), label);
+    });
+  const ring = shape(
+    "svg",
+    { width: 12, height: 12 },
+    shape("circle", { cx: 6, cy: 6, r: 5, fill: "none", stroke: INK.warning }),
+  );
   const alarms = element("span", "", ring, rings ? `alarms at ${counted(rings, "place")}` : "alarm");
   return [element("span", "apart", "■ generator"), element("span", "", "flows in MW"), entries, alarms];
 }

@@ -35,7 +35,8 @@ export async function getStatus() {
 export async function getMessage(status, topic) {
   const version = status.on[topic]?.version;
   if (!version) return null;
-  if (messages.get(topic)?.version !== version) messages.set(topic, { version, message: await get(`message?topic=${topic}`) });
+  if (messages.get(topic)?.version !== version)
+    messages.set(topic, { version, message: await get(`message?topic=${topic}`) });
   return messages.get(topic).message;
 }
 

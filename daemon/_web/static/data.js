@@ -14,7 +14,11 @@ export const dataView = {
   }),
   draw: ({ status, sources, pmus }) => ({
     above: [
-      panel({ id: "sources", title: "Sources", subtitle: "any in trouble first", kind: "" }, pager("sources", sources.count), sourcesTable(sources.shown)),
+      panel(
+        { id: "sources", title: "Sources", subtitle: "any in trouble first", kind: "" },
+        pager("sources", sources.count),
+        sourcesTable(sources.shown),
+      ),
       status.on.state?.fill && panel({ id: "scada", title: "SCADA and assumed loads" }, fill(status.on.state.fill)),
       panel(
         { id: "pmus", title: "PMUs", subtitle: "any in trouble first; frames and noise are of the last 10 s" },
@@ -27,7 +31,8 @@ export const dataView = {
 };
 
 function sourcesTable(sources) {
-  const dropped = (source) => Object.entries(source.dropped).map(([cause, frames]) => `${count(frames)} ${words(cause)}`);
+  const dropped = (source) =>
+    Object.entries(source.dropped).map(([cause, frames]) => `${count(frames)} ${words(cause)}`);
   const columns = {
     "Source:": (source) => source.name,
     PMUs: (source) => count(source.pmus),
@@ -75,7 +80,10 @@ function analytics({ on, off }) {
 
 /** The arrays of an analytic that has no panel of its own. */
 function plainResults(status, { topic, name, time, count: total, subjects, columns }) {
-  const quantities = Object.entries(columns).map(([quantity, values]) => [words(quantity), (k) => significant(values[k], 6)]);
+  const quantities = Object.entries(columns).map(([quantity, values]) => [
+    words(quantity),
+    (k) => significant(values[k], 6),
+  ]);
   return panel(
     { id: `signals-${name}`, title: words(name), age: ageOf(status, topic, time) },
     table({ "Subject:": (k) => named(subjects[k]), ...Object.fromEntries(quantities) }, [...subjects.keys()]),

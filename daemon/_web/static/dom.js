@@ -4,7 +4,11 @@ export const $ = (selector) => document.querySelector(selector);
 
 /** `attributes` may be just the class. Children that are null or false are left out, as are such attributes. */
 export function element(tag, attributes, ...children) {
-  return filled(document.createElement(tag), typeof attributes === "string" ? { class: attributes || null } : attributes, children);
+  return filled(
+    document.createElement(tag),
+    typeof attributes === "string" ? { class: attributes || null } : attributes,
+    children,
+  );
 }
 
 export function shape(tag, attributes, ...children) {
@@ -41,7 +45,8 @@ function patchChildren(parent, model) {
 
 function patch(old, model) {
   // Whether a fold is open is the reader's choice.
-  for (const name of old.getAttributeNames()) if (name !== "open" && !model.hasAttribute(name)) old.removeAttribute(name);
+  for (const name of old.getAttributeNames())
+    if (name !== "open" && !model.hasAttribute(name)) old.removeAttribute(name);
   for (const { name, value } of model.attributes) if (old.getAttribute(name) !== value) old.setAttribute(name, value);
   patchChildren(old, model);
 }
@@ -51,7 +56,8 @@ export const note = (...text) => element("p", "note", ...text);
 export const line = (...content) => element("div", "", ...content);
 export const badge = (text, tone = "") => element("span", `badge ${tone}`, text);
 export const toned = (tone, ...text) => element("span", tone, ...text);
-export const joined = (items, separator) => items.filter(Boolean).flatMap((item, k) => (k ? [separator, item] : [item]));
+export const joined = (items, separator) =>
+  items.filter(Boolean).flatMap((item, k) => (k ? [separator, item] : [item]));
 
 /** The daemon's sentences mark a key or a command with backticks. */
 export const prose = (text) => text.split(/`([^`]+)`/).map((part, k) => (k % 2 ? element("code", "", part) : part));

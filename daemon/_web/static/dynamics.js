@@ -54,5 +54,8 @@ function ringdown({ status, window_s, modes }) {
       return [linked(`pmu:${where[0].pmu}`), against && dim(" against ", linked(`pmu:${against.pmu}`))];
     },
   };
-  return [`in the last ${fixed(window_s, 0)} s`, modes.length ? table(columns, modes) : note("No mode stands out of the noise.")];
+  return [
+    `in the last ${fixed(window_s, 0)} s`,
+    modes.length ? table(columns, modes) : note("No mode stands out of the noise."),
+  ];
 }

@@ -6,8 +6,20 @@ import { count, counted, fixed, signed } from "./format.js";
 import { visitsPanel } from "./instruments.js";
 import { named } from "./site.js";
 import {
-  GAUGES_EXPLAINED, ageOf, because, firstRow, gauged, interval, pagedTable, pager, panel, resultPanel, state, switchedOff,
-  table, toneOf,
+  GAUGES_EXPLAINED,
+  ageOf,
+  because,
+  firstRow,
+  gauged,
+  interval,
+  pagedTable,
+  pager,
+  panel,
+  resultPanel,
+  state,
+  switchedOff,
+  table,
+  toneOf,
 } from "./widgets.js";
 
 export const equipmentView = {
@@ -30,14 +42,18 @@ export const equipmentView = {
 };
 
 function tally({ statuses = {} }) {
-  const counts = Object.entries(statuses).filter(([, number]) => number).map(([name, number]) => `${count(number)} ${name}`);
+  const counts = Object.entries(statuses)
+    .filter(([, number]) => number)
+    .map(([name, number]) => `${count(number)} ${name}`);
   return `at their last fit: ${counts.join(", ")}`;
 }
 
 /** An estimate is of the past. Where the branch is not as it was then, this says how it is now. */
 function overtaken(status, branch) {
   if (status.on.state?.open_branches?.includes(branch)) return badge("open now");
-  return status.unread_branches.includes(branch) && [badge("no data now", "warning"), because("an end is not being read")];
+  return (
+    status.unread_branches.includes(branch) && [badge("no data now", "warning"), because("an end is not being read")]
+  );
 }
 
 export function linesPanel(status, rows, subtitle, paging = null) {
@@ -45,7 +61,8 @@ export function linesPanel(status, rows, subtitle, paging = null) {
   const heat = ({ message }) => toneOf(status, ["conductor_temperature"], `branch:${message.branch}`);
   const verdict = (row) => {
     const { branch, status: name, reason } = row.message;
-    if (name === "switched out" && row.is_carrying) return [badge("closed again"), because("waiting for its next estimate")];
+    if (name === "switched out" && row.is_carrying)
+      return [badge("closed again"), because("waiting for its next estimate")];
     return overtaken(status, branch) || (heat(row) ? badge("overheated", heat(row)) : [state(name), because(reason)]);
   };
   const columns = {
@@ -60,19 +77,23 @@ export function linesPanel(status, rows, subtitle, paging = null) {
     "Status:": verdict,
   };
   const isStale = (row) => age(row).isStale || Boolean(overtaken(status, row.message.branch));
-  const content = rows.length ? [paging, table(columns, rows, isStale), note(GAUGES_EXPLAINED)] : note("No estimate yet.");
+  const content = rows.length
+    ? [paging, table(columns, rows, isStale), note(GAUGES_EXPLAINED)]
+    : note("No estimate yet.");
   return panel({ id: "lines", title: "Lines", subtitle }, content);
 }
 
 export function transformersPanel(status, message, isWanted = () => true) {
-  const departure = ({ ratio, model_ratio }) => (ratio ? Math.abs(ratio.value - model_ratio) / (ratio.high - ratio.low) : 0);
+  const departure = ({ ratio, model_ratio }) =>
+    ratio ? Math.abs(ratio.value - model_ratio) / (ratio.high - ratio.low) : 0;
   const columns = {
     "Branch:": (one) => named(`branch:${one.branch}`),
     "Model's ratio": (one) => fixed(one.model_ratio, 4),
     Ratio: (one) => interval(one.ratio),
     Step: (one) => (one.step === null ? null : [signed(one.step, 0), !one.step_is_certain && dim(" uncertain")]),
     "X, pu": (one) => gauged(one.x_pu, one.model_x_pu),
-    "Status:": (one) => overtaken(status, one.branch) || [state(one.ratio ? "ok" : "not estimated"), because(one.reason)],
+    "Status:": (one) =>
+      overtaken(status, one.branch) || [state(one.ratio ? "ok" : "not estimated"), because(one.reason)],
   };
   return resultPanel(status, "transformers", message, { title: "Transformers" }, ({ transformers }) => {
     const rows = transformers.filter(isWanted);

@@ -8,7 +8,8 @@ let latest = {};
 
 export function gridNow(status) {
   const { network } = site;
-  if (latest.status !== status || latest.network !== network) latest = { status, network, grid: workedOut(status, network) };
+  if (latest.status !== status || latest.network !== network)
+    latest = { status, network, grid: workedOut(status, network) };
   return latest.grid;
 }
 

@@ -16,7 +16,11 @@ export function handlingControls({ id, kind, state, message }, takesChanges) {
     return line(dim(element("code", "command", command)));
   }
   const button = (action) =>
-    element("button", { type: "button", "data-action": action, "data-id": id, "data-message": message }, ACTIONS[action]);
+    element(
+      "button",
+      { type: "button", "data-action": action, "data-id": id, "data-message": message },
+      ACTIONS[action],
+    );
   return element("div", "controls", actions.map(button));
 }
 

@@ -26,9 +26,13 @@ export function showHeader(status, isLost, tabs, current) {
   show($("#health"), verdict(isLost ? lost(status) : status.health));
   if (!status) return;
   const alarms = standing > 0 && element("b", `count ${toneOf(status, Object.keys(status.alarmed))}`, count(standing));
-  const tab = ([name, { title }]) => choice(elsewhere({ view: name }), name === current, title, name === "alarms" && alarms);
+  const tab = ([name, { title }]) =>
+    choice(elsewhere({ view: name }), name === current, title, name === "alarms" && alarms);
   show($("nav"), tabs.map(tab));
-  show($("#clock"), status.time_s && [element("span", "date dim", `${date(status.time_s)} `), `${timeOfDay(status.time_s)} UTC`]);
+  show(
+    $("#clock"),
+    status.time_s && [element("span", "date dim", `${date(status.time_s)} `), `${timeOfDay(status.time_s)} UTC`],
+  );
   show($("#summary"), status.summary);
 }
 

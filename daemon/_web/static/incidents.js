@@ -20,15 +20,22 @@ export const incidentsView = {
   load: async () => ({ incidents: await get(`incidents?first=${firstRow("incidents")}`) }),
   draw: ({ status, incidents }) => ({
     above: [
-      panel({ id: "incidents", title: "Incidents", subtitle: "times in UTC", kind: "" }, pager("incidents", incidents.count), rows(incidents)),
+      panel(
+        { id: "incidents", title: "Incidents", subtitle: "times in UTC", kind: "" },
+        pager("incidents", incidents.count),
+        rows(incidents),
+      ),
       switchedOff(status, ["incidents"]),
     ],
   }),
 };
 
 export function latestIncidents({ incidents, on }) {
-  const all = incidents.count > incidents.shown.length && link(elsewhere({ view: "incidents" }), `all ${count(incidents.count)}`);
-  return on.incidents && panel({ id: "incidents", title: "Latest incidents", subtitle: all, kind: "" }, rows(incidents));
+  const all =
+    incidents.count > incidents.shown.length && link(elsewhere({ view: "incidents" }), `all ${count(incidents.count)}`);
+  return (
+    on.incidents && panel({ id: "incidents", title: "Latest incidents", subtitle: all, kind: "" }, rows(incidents))
+  );
 }
 
 function rows({ shown }) {
@@ -46,10 +53,13 @@ function rows({ shown }) {
 export const incidentView = {
   load: async () => ({ incident: await get(`incident?id=${encodeURIComponent(address().incident ?? "")}`) }),
   draw({ status, incident }) {
-    if (!incident) return { above: panel({ title: "Not found", kind: "" }, note("This daemon knows no such incident.")) };
+    if (!incident)
+      return { above: panel({ title: "Not found", kind: "" }, note("This daemon knows no such incident.")) };
     const { id, since, summary, events, state } = incident;
     const times_s = [seconds(since), ...events.map(({ time }) => seconds(time))];
-    const marked = [...new Set(events.flatMap(({ subject, candidates }) => subject ?? candidates.slice(0, MOST_CANDIDATES)))];
+    const marked = [
+      ...new Set(events.flatMap(({ subject, candidates }) => subject ?? candidates.slice(0, MOST_CANDIDATES))),
+    ];
     const flows = marked.filter((subject) => status.on.state && status.has_history && subject.startsWith("branch:"));
     const { voltage, swing, frequency } = gridPlots(status);
     const plots = [voltage, swing, frequency, ...flows.slice(0, MOST_FLOWS).map(flowPlot)].filter(Boolean);
@@ -59,7 +69,12 @@ export const incidentView = {
       above: panel(
         { id: "incident", title: "Incident", subtitle: [when, state === "open" && ", and still followed"], kind: "" },
         element("p", "summary", summary),
-        element("div", "controls", dim("Download"), Object.entries(DOWNLOADS).map(([kind, label]) => link(`page/incident-${id}.${kind}`, label))),
+        element(
+          "div",
+          "controls",
+          dim("Download"),
+          Object.entries(DOWNLOADS).map(([kind, label]) => link(`page/incident-${id}.${kind}`, label)),
+        ),
       ),
       map: { marked },
       beside: panel({ id: "timeline", title: "Timeline", kind: "" }, timeline(events, times_s[0]), aftermath(incident)),
@@ -77,7 +92,11 @@ function timeline(events, since_s) {
     return element(
       "li",
       "",
-      line(element("b", "", kind === "unknown" ? "Disturbance" : capitalised(words(kind))), " ", dim(moment(seconds(time), 2), after_s > 0 && `, after ${duration(after_s)}`)),
+      line(
+        element("b", "", kind === "unknown" ? "Disturbance" : capitalised(words(kind))),
+        " ",
+        dim(moment(seconds(time), 2), after_s > 0 && `, after ${duration(after_s)}`),
+      ),
       line(text),
       places.length > 0 && dim(!subject && "Perhaps ", joined([...places, more], " or ")),
     );
@@ -88,9 +107,16 @@ function timeline(events, since_s) {
 function aftermath({ frequency, ringdown }) {
   const { before_hz, extreme_hz, extreme_after_s, rocof_hz_s, settling_hz } = frequency ?? {};
   return facts([
-    ["Frequency", extreme_hz != null && `${fixed(before_hz, 3)} Hz, and ${fixed(extreme_hz, 3)} Hz after ${fixed(extreme_after_s, 1)} s`],
+    [
+      "Frequency",
+      extreme_hz != null &&
+        `${fixed(before_hz, 3)} Hz, and ${fixed(extreme_hz, 3)} Hz after ${fixed(extreme_after_s, 1)} s`,
+    ],
     ["ROCOF", rocof_hz_s != null && signed(rocof_hz_s, 3, " Hz/s")],
     ["Settled at", settling_hz != null && fixed(settling_hz, 3, " Hz")],
-    ["Ringdown", ringdown && `${fixed(ringdown.frequency_hz, 2)} Hz, with ${fixed(ringdown.damping_percent, 1)} % damping`],
+    [
+      "Ringdown",
+      ringdown && `${fixed(ringdown.frequency_hz, 2)} Hz, with ${fixed(ringdown.damping_percent, 1)} % damping`,
+    ],
   ]);
 }

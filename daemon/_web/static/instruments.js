@@ -12,7 +12,8 @@ const subjectOf = ({ pmu, channel }) => `channel:${pmu}/${channel}`;
 export function visitsPanel(status, message) {
   const heading = { id: "visits", title: "Instruments that need a visit" };
   return resultPanel(status, "calibration", message, heading, ({ status: fit, reason, visits, channels, window_s }) => {
-    if (fit !== "ok" && !visits.length) return ["", note("The calibration cannot tell yet: ", prose(reason ?? fit), ".")];
+    if (fit !== "ok" && !visits.length)
+      return ["", note("The calibration cannot tell yet: ", prose(reason ?? fit), ".")];
     const fitted = channels.filter((channel) => channel.status === "fitted").length;
     const subtitle = `${count(fitted)} of ${counted(channels.length, "channel")} calibrated, over ${duration(window_s)}`;
     return [subtitle, visits.length ? visitsTable(visits) : note("None is out of its class, or drifts.")];

@@ -23,7 +23,10 @@ export class NetworkMap {
   constructor() {
     new ResizeObserver(() => this.#repaint()).observe(this.#canvas);
     $("#network .controls").addEventListener("click", ({ target }) => this.#press(target.dataset.key));
-    this.#on("keydown", (event) => !event.ctrlKey && !event.metaKey && !event.altKey && this.#press(event.key) && event.preventDefault());
+    this.#on(
+      "keydown",
+      (event) => !event.ctrlKey && !event.metaKey && !event.altKey && this.#press(event.key) && event.preventDefault(),
+    );
     this.#followPointer();
   }
 
@@ -59,7 +62,12 @@ export class NetworkMap {
     const marked = [...this.#marked, this.#pointed].filter((thing) => thing?.buses.length);
     this.#places = this.#viewpoint.places();
     paint(this.#canvas, { network, grid: this.#grid, places: this.#places, colours, room_px, marked });
-    show($("#colourings"), Object.entries(COLOURINGS).map(([name, { title }]) => choice(changed({ colouring: name }), name === colouring, title)));
+    show(
+      $("#colourings"),
+      Object.entries(COLOURINGS).map(([name, { title }]) =>
+        choice(changed({ colouring: name }), name === colouring, title),
+      ),
+    );
     show($("#map-legend"), legend, branchLegend(this.#grid.rings.length));
     this.#canvas.classList.toggle("pointing", Boolean(this.#pointed));
     $("#tooltip").hidden = !this.#pointed;
@@ -69,7 +77,12 @@ export class NetworkMap {
   #describe({ kind, label, name, position }) {
     const { vm_pu, p_from_mw, styles } = this.#grid;
     const flow = () => (styles[position] === "open" ? "open" : fixed(p_from_mw[position], 0, " MW"));
-    return [element("b", "", `${KINDS[kind]} ${label} `), dim(name), " ", kind === "bus" ? fixed(vm_pu[position], 4, " pu") : flow()];
+    return [
+      element("b", "", `${KINDS[kind]} ${label} `),
+      dim(name),
+      " ",
+      kind === "bus" ? fixed(vm_pu[position], 4, " pu") : flow(),
+    ];
   }
 
   /** Returns whether the key means anything. */
@@ -104,15 +117,24 @@ export class NetworkMap {
   /** A bus, or else a branch. Of parallel circuits, the card of either bus lists all. */
   #nearest({ offsetX: x, offsetY: y }) {
     const { network } = this.#viewpoint;
-    const closest = (distances, reach) => distances.reduce((best, one, k) => (one < (distances[best] ?? reach) ? k : best), -1);
-    const bus = closest(this.#places.map(([busX, busY]) => Math.hypot(busX - x, busY - y)), BUS_REACH_PX);
+    const closest = (distances, reach) =>
+      distances.reduce((best, one, k) => (one < (distances[best] ?? reach) ? k : best), -1);
+    const bus = closest(
+      this.#places.map(([busX, busY]) => Math.hypot(busX - x, busY - y)),
+      BUS_REACH_PX,
+    );
     if (bus >= 0) return site.things.get(`bus:${network.bus[bus]}`);
     const fromLine = (from, k) => {
       const [[x0, y0], [x1, y1]] = [this.#places[from], this.#places[network.to_position[k]]];
-      const along = Math.max(0, Math.min(1, ((x - x0) * (x1 - x0) + (y - y0) * (y1 - y0)) / ((x1 - x0) ** 2 + (y1 - y0) ** 2)));
+      const along = Math.max(
+        0,
+        Math.min(1, ((x - x0) * (x1 - x0) + (y - y0) * (y1 - y0)) / ((x1 - x0) ** 2 + (y1 - y0) ** 2)),
+      );
       return Math.hypot(x0 + along * (x1 - x0) - x, y0 + along * (y1 - y0) - y);
     };
-    return site.things.get(`branch:${network.branch[closest(network.from_position.map(fromLine), BRANCH_REACH_PX)]}`) ?? null;
+    return (
+      site.things.get(`branch:${network.branch[closest(network.from_position.map(fromLine), BRANCH_REACH_PX)]}`) ?? null
+    );
   }
 
   #on(name, handle) {

@@ -14,7 +14,13 @@ const title = ({ name, frequency_hz }) => `${name ? `${name}, ` : ""}${fixed(fre
 
 /** The first few, and how many more there are. */
 function some(items, separator, describe) {
-  return joined([...items.slice(0, MOST_NAMED).map(describe), items.length > MOST_NAMED && `${count(items.length - MOST_NAMED)} more`], separator);
+  return joined(
+    [
+      ...items.slice(0, MOST_NAMED).map(describe),
+      items.length > MOST_NAMED && `${count(items.length - MOST_NAMED)} more`,
+    ],
+    separator,
+  );
 }
 
 export function modesPanel(status, message) {
@@ -28,7 +34,11 @@ export function modesPanel(status, message) {
 
 function figure(mode, tone) {
   const isAgainst = ({ angle_deg }) => Math.abs(angle_deg) > 90;
-  const side = (places, colour) => line(shape("svg", { width: 14, height: 8 }, shape("path", { d: "M0 4h10", stroke: colour, "stroke-width": 2 })), some(places, ", ", ({ pmu }) => linked(`pmu:${pmu}`)));
+  const side = (places, colour) =>
+    line(
+      shape("svg", { width: 14, height: 8 }, shape("path", { d: "M0 4h10", stroke: colour, "stroke-width": 2 })),
+      some(places, ", ", ({ pmu }) => linked(`pmu:${pmu}`)),
+    );
   const [along, against] = [mode.shape.filter((place) => !isAgainst(place)), mode.shape.filter(isAgainst)];
   const caption = element(
     "figcaption",
@@ -38,7 +48,12 @@ function figure(mode, tone) {
     side(along, LINE_COLOURS[0]),
     against.length > 0 ? [dim("against"), side(against, LINE_COLOURS[1])] : dim("all together"),
   );
-  return element("figure", "", compass(mode.shape, (place) => LINE_COLOURS[Number(isAgainst(place))]), caption);
+  return element(
+    "figure",
+    "",
+    compass(mode.shape, (place) => LINE_COLOURS[Number(isAgainst(place))]),
+    caption,
+  );
 }
 
 /** An arrow for each place: how far it swings, and in what phase. */
@@ -47,34 +62,78 @@ function compass(places, colourOf) {
     const angle = (place.angle_deg * Math.PI) / 180;
     const [x, y] = [Math.cos(angle), -Math.sin(angle)].map((part) => part * place.amplitude * RADIUS_PX);
     const colour = colourOf(place);
-    return [shape("path", { d: `M0 0L${x} ${y}`, stroke: colour, "stroke-width": 1.5 }), shape("circle", { cx: x, cy: y, r: 2.5, fill: colour })];
+    return [
+      shape("path", { d: `M0 0L${x} ${y}`, stroke: colour, "stroke-width": 1.5 }),
+      shape("circle", { cx: x, cy: y, r: 2.5, fill: colour }),
+    ];
   };
   const [half, size] = [RADIUS_PX + 4, 2 * RADIUS_PX + 8];
-  const rings = [1, 0.5].map((share) => shape("circle", { r: share * RADIUS_PX, fill: "none", stroke: INK.dim, opacity: 0.3 }));
-  const attributes = { width: size, height: size, viewBox: `${-half} ${-half} ${size} ${size}`, role: "img", "aria-label": "The mode's shape" };
+  const rings = [1, 0.5].map((share) =>
+    shape("circle", { r: share * RADIUS_PX, fill: "none", stroke: INK.dim, opacity: 0.3 }),
+  );
+  const attributes = {
+    width: size,
+    height: size,
+    viewBox: `${-half} ${-half} ${size} ${size}`,
+    role: "img",
+    "aria-label": "The mode's shape",
+  };
   return shape("svg", attributes, rings, places.map(arrow));
 }
 
 export function forcedPanel(status, message) {
   if (!message?.forced.length) return null;
   const amplitude = ({ amplitude_mw, amplitude_mvar, amplitude_pu, amplitude_hz }) =>
-    joined([[amplitude_mw, 1, " MW"], [amplitude_mvar, 1, " Mvar"], [amplitude_pu, 4, " pu"], [amplitude_hz, 4, " Hz"]].map((one) => one[0] && fixed(...one)), ", ");
+    joined(
+      [
+        [amplitude_mw, 1, " MW"],
+        [amplitude_mvar, 1, " Mvar"],
+        [amplitude_pu, 4, " pu"],
+        [amplitude_hz, 4, " Hz"],
+      ].map((one) => one[0] && fixed(...one)),
+      ", ",
+    );
   const source = ({ source: subject, candidates }) => {
     if (subject) return element("b", "", linked(subject));
-    return ["not known", candidates.length > 0 && dim("; perhaps ", some(candidates, " or ", (one) => linked(one)))];
+    return [
+      "not known",
+      candidates.length > 0 &&
+        dim(
+          "; perhaps ",
+          some(candidates, " or ", (one) => linked(one)),
+        ),
+    ];
   };
   const columns = {
-    "Frequency, Hz:": (one) => [fixed(one.frequency_hz, 3), " ", one.is_large ? badge("large", "warning") : badge("small")],
+    "Frequency, Hz:": (one) => [
+      fixed(one.frequency_hz, 3),
+      " ",
+      one.is_large ? badge("large", "warning") : badge("small"),
+    ],
     "Source:": source,
     "Amplitude:": amplitude,
     "Largest at:": (one) => one.largest_at && linked(one.largest_at),
     Since: (one) => moment(seconds(one.since)),
   };
-  return resultPanel(status, "modes", message, { id: "forced", title: "Forced oscillations" }, () => ["", table(columns, message.forced)]);
+  return resultPanel(status, "modes", message, { id: "forced", title: "Forced oscillations" }, () => [
+    "",
+    table(columns, message.forced),
+  ]);
 }
 
 export function dampingPlot(status, message) {
   if (!status.has_history || !message?.modes.length) return null;
-  const lines = message.modes.map(({ subject }) => ({ signal: `${subject}/damping_percent`, label: subject.replace("mode:", "") }));
-  return { id: "damping", title: "Damping", unit: "%", decimals: 1, leastSpan: 4, holds_s: status.on.modes.stale_after_s, lines };
+  const lines = message.modes.map(({ subject }) => ({
+    signal: `${subject}/damping_percent`,
+    label: subject.replace("mode:", ""),
+  }));
+  return {
+    id: "damping",
+    title: "Damping",
+    unit: "%",
+    decimals: 1,
+    leastSpan: 4,
+    holds_s: status.on.modes.stale_after_s,
+    lines,
+  };
 }

@@ -24,7 +24,8 @@ export function paint(canvas, scene) {
   paintRings(pen, scene, radius);
   if (scene.room_px < ROOM_FOR_NUMBERS_PX) return;
   const space = new Space(buses.map((bus) => [...scene.places[bus], radius, radius]));
-  for (const bus of new Set([...scene.marked.flatMap((thing) => thing.buses), ...buses])) labelBus(pen, scene, bus, radius, space);
+  for (const bus of new Set([...scene.marked.flatMap((thing) => thing.buses), ...buses]))
+    labelBus(pen, scene, bus, radius, space);
   if (scene.room_px > ROOM_FOR_VALUES_PX) paintFlows(pen, scene, isSeen, space);
 }
 
@@ -41,7 +42,9 @@ class Space {
 }
 
 function paintBranches(pen, { network, grid, places, marked }, radius) {
-  const focused = new Set(marked.flatMap(({ kind, position, buses }) => (kind === "branch" ? position : network.branchesAt[buses[0]])));
+  const focused = new Set(
+    marked.flatMap(({ kind, position, buses }) => (kind === "branch" ? position : network.branchesAt[buses[0]])),
+  );
   const halo = new Path2D();
   const paths = Object.fromEntries(Object.keys(BRANCH_STYLES).map((style) => [style, new Path2D()]));
   for (const { ends, branches } of network.corridors) {

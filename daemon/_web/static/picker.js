@@ -7,7 +7,15 @@ import { duration, iso } from "./format.js";
 
 const [SHORTEST_S, USUAL_S, LONGEST_S] = [0.1, 120, 366 * 86400];
 const LAST_TIME_S = 2 ** 32;
-const SPANS = { "10 s": 10, "2 min": USUAL_S, "10 min": 600, "1 h": 3600, "1 day": 86400, "1 week": 604800, "4 weeks": 2419200 };
+const SPANS = {
+  "10 s": 10,
+  "2 min": USUAL_S,
+  "10 min": 600,
+  "1 h": 3600,
+  "1 day": 86400,
+  "1 week": 604800,
+  "4 weeks": 2419200,
+};
 const fields = $("#picker form").elements;
 let shown = null;
 
@@ -26,10 +34,15 @@ export function between(start_s, end_s) {
 export function showPicker(span, latest_s) {
   const { length_s, end_s, isLive } = (shown = span);
   const around = (middle_s, new_s) =>
-    middle_s + new_s / 2 >= latest_s ? changed({ span: new_s, to: null }) : between(middle_s - new_s / 2, middle_s + new_s / 2);
+    middle_s + new_s / 2 >= latest_s
+      ? changed({ span: new_s, to: null })
+      : between(middle_s - new_s / 2, middle_s + new_s / 2);
   const middle_s = end_s - length_s / 2;
   const sized = (new_s) => around(isLive ? Infinity : middle_s, Math.max(SHORTEST_S, Math.min(LONGEST_S, new_s)));
-  show($("#spans"), Object.entries(SPANS).map(([label, new_s]) => choice(sized(new_s), new_s === length_s, label)));
+  show(
+    $("#spans"),
+    Object.entries(SPANS).map(([label, new_s]) => choice(sized(new_s), new_s === length_s, label)),
+  );
   show(
     $("#moves"),
     link(around(middle_s - length_s / 2, length_s), "Earlier"),
@@ -50,6 +63,8 @@ export function startPicker() {
   });
   $("#picker form").addEventListener("submit", (event) => {
     event.preventDefault();
-    go(between(...[fields.from, fields.to].map((field) => field.valueAsNumber / 1000).sort((one, other) => one - other)));
+    go(
+      between(...[fields.from, fields.to].map((field) => field.valueAsNumber / 1000).sort((one, other) => one - other)),
+    );
   });
 }

@@ -20,8 +20,9 @@ const GAP_S = 1.5;
 const LEAST_SLOW_SPAN_S = 3600;
 const FEW_POINTS = 80;
 const RANGE = { edge: "#5cc8ff99", fill: "#5cc8ff22" };
-const TICKS_S = [0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 1800, 3600, 10800, 21600, 43200]
-  .concat([1, 2, 7, 14, 30, 90, 180].map((days) => days * 86400));
+const TICKS_S = [
+  0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 1800, 3600, 10800, 21600, 43200,
+].concat([1, 2, 7, 14, 30, 90, 180].map((days) => days * 86400));
 const AXIS = {
   stroke: INK.dim,
   font: `11px ${getComputedStyle(document.documentElement).fontFamily}`,
@@ -39,7 +40,8 @@ export function arrangePlots(descriptions) {
   $("#plots").append(...[...plots.values()].map((plot) => plot.section));
 }
 
-export const refreshPlots = (span, status) => Promise.all([...plots.values()].map((plot) => plot.refresh(span, status)));
+export const refreshPlots = (span, status) =>
+  Promise.all([...plots.values()].map((plot) => plot.refresh(span, status)));
 
 class Plot {
   #box = element("div", "plot");
@@ -50,12 +52,25 @@ class Plot {
 
   constructor(description) {
     const { id, title, lines, isRange, holds_s } = (this.description = description);
-    this.series = new Series(lines.map(({ signal }) => signal), Boolean(holds_s));
-    this.colours = lines.map((_, k) => (isRange ? [RANGE.edge, RANGE.edge, INK.text][k] : LINE_COLOURS[k % LINE_COLOURS.length]));
-    this.section = element("section", { id: `plot-${id}` }, element("h2", "", title, this.#remark), this.#box, this.#legend);
+    this.series = new Series(
+      lines.map(({ signal }) => signal),
+      Boolean(holds_s),
+    );
+    this.colours = lines.map((_, k) =>
+      isRange ? [RANGE.edge, RANGE.edge, INK.text][k] : LINE_COLOURS[k % LINE_COLOURS.length],
+    );
+    this.section = element(
+      "section",
+      { id: `plot-${id}` },
+      element("h2", "", title, this.#remark),
+      this.#box,
+      this.#legend,
+    );
     this.chart = new uPlot(this.#options(), [[], ...lines.map(() => [])], this.#box);
     this.section.chart = this.chart; // a canvas tells a test or a debugger nothing
-    this.resizing = new ResizeObserver(() => this.chart.setSize({ width: this.#box.clientWidth, height: this.#box.clientHeight }));
+    this.resizing = new ResizeObserver(() =>
+      this.chart.setSize({ width: this.#box.clientWidth, height: this.#box.clientHeight }),
+    );
     this.resizing.observe(this.#box);
   }
 
@@ -69,7 +84,10 @@ class Plot {
 
   async refresh(chosen, status) {
     const { unit, holds_s } = this.description;
-    const span = (this.#latestAsked = { ...chosen, length_s: Math.max(chosen.length_s, holds_s ? LEAST_SLOW_SPAN_S : 0) });
+    const span = (this.#latestAsked = {
+      ...chosen,
+      length_s: Math.max(chosen.length_s, holds_s ? LEAST_SLOW_SPAN_S : 0),
+    });
     const { times_s, step_s, courses } = await this.series.read(span, status);
     if (span !== this.#latestAsked) return;
     const longestStep = Math.ceil((holds_s ?? Math.max(GAP_S, 1.5 * status.period_s)) / step_s);
@@ -86,17 +104,24 @@ class Plot {
     const firsts = columns.map((column) => column.findIndex((value) => value != null)).filter((index) => index >= 0);
     if (firsts.length && Math.min(...firsts) < columns[0].length / 10) return "";
     if (!status.has_history) return "looking further back needs [history]";
-    return this.series.isLoading ? "loading" : this.series.trouble || (firsts.length ? "" : "nothing is held of this time");
+    return this.series.isLoading
+      ? "loading"
+      : this.series.trouble || (firsts.length ? "" : "nothing is held of this time");
   }
 
   #adjusted(courses) {
     const { lines, againstMean } = this.description;
-    const means = againstMean && courses[0].minimum.map((_, index) => {
-      const known = courses.filter(({ minimum }) => minimum[index] !== null);
-      return known.reduce((sum, { minimum, maximum }) => sum + minimum[index] + maximum[index], 0) / (2 * known.length);
-    });
+    const means =
+      againstMean &&
+      courses[0].minimum.map((_, index) => {
+        const known = courses.filter(({ minimum }) => minimum[index] !== null);
+        return (
+          known.reduce((sum, { minimum, maximum }) => sum + minimum[index] + maximum[index], 0) / (2 * known.length)
+        );
+      });
     return courses.map(({ minimum, maximum }, k) => {
-      const adjust = (value, index) => (value === null ? null : (value - (means ? means[index] : 0)) * (lines[k].scale ?? 1));
+      const adjust = (value, index) =>
+        value === null ? null : (value - (means ? means[index] : 0)) * (lines[k].scale ?? 1);
       return { minimum: minimum.map(adjust), maximum: maximum.map(adjust) };
     });
   }
@@ -112,12 +137,24 @@ class Plot {
       pxAlign: 0,
       legend: { show: false },
       cursor: { y: false, points: { show: false }, drag: { x: true, setScale: false, dist: 6 } },
-      scales: { x: { time: false, range: () => this.#range_s }, y: { range: (_, low, high) => padded(low, high, leastSpan) } },
+      scales: {
+        x: { time: false, range: () => this.#range_s },
+        y: { range: (_, low, high) => padded(low, high, leastSpan) },
+      },
       axes: [
-        { ...AXIS, size: 24, space: 80, incrs: TICKS_S, values: (_, ticks, _axis, _space, step_s) => ticks.map((tick) => timeLabel(tick, step_s)) },
+        {
+          ...AXIS,
+          size: 24,
+          space: 80,
+          incrs: TICKS_S,
+          values: (_, ticks, _axis, _space, step_s) => ticks.map((tick) => timeLabel(tick, step_s)),
+        },
         { ...AXIS, size: 56, space: 28, values: (_, ticks, _axis, _space, step) => valueLabels(ticks, step) },
       ],
-      series: [{}, ...this.colours.map((stroke) => ({ stroke, width: stroke === RANGE.edge ? 1 : 1.4, points: points(stroke) }))],
+      series: [
+        {},
+        ...this.colours.map((stroke) => ({ stroke, width: stroke === RANGE.edge ? 1 : 1.4, points: points(stroke) })),
+      ],
       bands: isRange ? [{ series: [2, 1], fill: RANGE.fill }] : [],
       hooks: {
         setCursor: [(chart) => this.#showLegend(chart)],
@@ -134,8 +171,14 @@ class Plot {
     const place = cursor.idx ?? data[0].length - 1;
     const value = (k) => data[k + 1].findLast((one, index) => index <= place && one !== undefined);
     const hasValues = cursor.idx != null || (lines.length <= 4 && this.#latestAsked?.isLive);
-    const entries = lines.map(({ label }, k) => element("span", "", swatch(this.colours[k]), label, hasValues && `: ${fixed(value(k), decimals)}`));
-    show(this.#legend, entries, cursor.idx != null && data[0].length > 0 && element("span", "apart", moment(data[0][place], 3)));
+    const entries = lines.map(({ label }, k) =>
+      element("span", "", swatch(this.colours[k]), label, hasValues && `: ${fixed(value(k), decimals)}`),
+    );
+    show(
+      this.#legend,
+      entries,
+      cursor.idx != null && data[0].length > 0 && element("span", "apart", moment(data[0][place], 3)),
+    );
   }
 }
 

@@ -10,7 +10,10 @@ const input = $("#find");
 const list = $("#found");
 
 const plain = (text) => text.normalize("NFD").replace(/\p{M}/gu, "").toLowerCase();
-const terms = (text) => plain(text).split(/[\s,:/-]+/).filter(Boolean);
+const terms = (text) =>
+  plain(text)
+    .split(/[\s,:/-]+/)
+    .filter(Boolean);
 
 /** Every term must occur, in any order, so a branch is found from either end. A number must be whole. */
 function find(text) {
@@ -18,7 +21,8 @@ function find(text) {
   const typed = wanted.filter((term) => !(term in KINDS)).join(" ");
   const fits = (thing) => {
     thing.terms ??= terms(`${thing.kind} ${thing.label} ${thing.name}`);
-    const has = (term) => (/^\d+$/.test(term) ? thing.terms.includes(term) : thing.terms.some((own) => own.includes(term)));
+    const has = (term) =>
+      /^\d+$/.test(term) ? thing.terms.includes(term) : thing.terms.some((own) => own.includes(term));
     return wanted.every(has);
   };
   const isExact = (thing) => [thing.label, thing.name].some((own) => terms(own).join(" ") === typed);

@@ -9,9 +9,21 @@ import { ageOf, facts, pagedTable, panel, resultPanel, switchedOff, table, toneO
 /** An alert is usual, and has a colour only once an outage is bad enough for an alarm. */
 export const OPERATING_STATES = {
   normal: { tone: "", brief: "withstands any one outage", meaning: "within its limits, also after any one outage" },
-  alert: { tone: "", brief: "an outage would break a limit", meaning: "within its limits, but an outage would break one" },
-  emergency: { tone: "critical", brief: "emergency: a limit is broken", meaning: "a limit of the network file is broken" },
-  extreme_emergency: { tone: "critical", brief: "emergency: load is lost", meaning: "limits are broken, and load is lost" },
+  alert: {
+    tone: "",
+    brief: "an outage would break a limit",
+    meaning: "within its limits, but an outage would break one",
+  },
+  emergency: {
+    tone: "critical",
+    brief: "emergency: a limit is broken",
+    meaning: "a limit of the network file is broken",
+  },
+  extreme_emergency: {
+    tone: "critical",
+    brief: "emergency: load is lost",
+    meaning: "limits are broken, and load is lost",
+  },
   restorative: { tone: "critical", brief: "a part has no supply", meaning: "a part of the grid is without supply" },
 };
 
@@ -23,19 +35,31 @@ export const securityView = {
     const holds_s = status.on.security?.stale_after_s;
     return {
       above: [
-        resultPanel(status, "security", message, { title: "Voltage stability", kind: "measured half" }, (one) => margins(status, one)),
+        resultPanel(status, "security", message, { title: "Voltage stability", kind: "measured half" }, (one) =>
+          margins(status, one),
+        ),
         message && weakBuses(status, message),
         message?.contingencies && outages(status, message),
         switchedOff(status, ["security"]),
       ],
-      plots: holds_s && status.has_history ? [{ id: "margin", title: "Load margin", unit: "%", decimals: 1, leastSpan: 5, holds_s, lines }] : [],
+      plots:
+        holds_s && status.has_history
+          ? [{ id: "margin", title: "Load margin", unit: "%", decimals: 1, leastSpan: 5, holds_s, lines }]
+          : [],
       span: { length_s: 3600 },
     };
   },
 };
 
 function margins(status, message) {
-  const { operating_state: name, load_margin_percent, load_margin_mw, weakest_bus, violations, violation_count } = message;
+  const {
+    operating_state: name,
+    load_margin_percent,
+    load_margin_mw,
+    weakest_bus,
+    violations,
+    violation_count,
+  } = message;
   const at = (bus) => bus != null && [" at ", linked(`bus:${bus}`)];
   const violation = ({ subject, value, limit }) => [linked(subject), dim(` ${against(value, limit)}`)];
   const more = violation_count > violations?.length && `and ${count(violation_count - violations.length)} more`;
@@ -45,15 +69,30 @@ function margins(status, message) {
   return [
     "",
     facts([
-      ["State", name && [badge(name.replace("_", " "), OPERATING_STATES[name].tone), dim(`: ${OPERATING_STATES[name].meaning}`)]],
+      [
+        "State",
+        name && [
+          badge(name.replace("_", " "), OPERATING_STATES[name].tone),
+          dim(`: ${OPERATING_STATES[name].meaning}`),
+        ],
+      ],
       ["Limits broken", violation_count > 0 && joined([...violations.map(violation), more], "; ")],
-      ["Load margin", [tone ? badge(margin, tone) : margin, dim(` (alarm under ${fixed(message.margin_limit_percent, 1)} %)`)]],
+      [
+        "Load margin",
+        [tone ? badge(margin, tone) : margin, dim(` (alarm under ${fixed(message.margin_limit_percent, 1)} %)`)],
+      ],
       ["Between", low != null && `${fixed(low, 1)} and ${fixed(high, 1)} %`],
       ["Rests on", { scada: "PMUs and SCADA", assumed: "PMUs, and loads that are assumed" }[message.basis]],
       ["Reactive margin", [fixed(message.reactive_margin_mvar, 0, " Mvar"), at(weakest_bus)]],
       ["L index", [fixed(message.l_index, 3), at(message.l_index_bus), dim(" (1 at collapse)")]],
       ["Lowest V/V0", [fixed(message.voltage_ratio, 3), at(message.voltage_ratio_bus)]],
-      ["Critical PMUs", message.critical_pmu_count != null && [count(message.critical_pmu_count), dim(" whose loss would leave a bus unobserved")]],
+      [
+        "Critical PMUs",
+        message.critical_pmu_count != null && [
+          count(message.critical_pmu_count),
+          dim(" whose loss would leave a bus unobserved"),
+        ],
+      ],
     ]),
     message.reason && note(prose(message.reason)),
   ];
@@ -73,7 +112,12 @@ function weakBuses(status, message) {
     "L index": ({ l_index }) => fixed(l_index, 3),
     "V/V0": ({ voltage_ratio }) => fixed(voltage_ratio, 3),
   };
-  const heading = { id: "weak-buses", title: "Weakest buses", age: ageOf(status, "security", message.time), kind: "measured half" };
+  const heading = {
+    id: "weak-buses",
+    title: "Weakest buses",
+    age: ageOf(status, "security", message.time),
+    kind: "measured half",
+  };
   return panel(heading, message.weak_buses?.length ? table(columns, message.weak_buses) : note("Not known now."));
 }
 

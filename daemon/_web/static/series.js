@@ -8,7 +8,9 @@ import { get, ignoreSilence } from "./daemon.js";
 
 const MOST_BUCKETS = 700;
 /** From a second up, multiples of the history's overviews. */
-const STEPS_S = [0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10, 20, 60, 180, 600, 1200, 3600, 10800, 86400];
+const STEPS_S = [
+  0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10, 20, 60, 180, 600, 1200, 3600, 10800, 86400,
+];
 const HISTORY_LAG_S = 2;
 const SLOW_RESULTS_EVERY_S = 15;
 const RETRY_AFTER_S = 10;
@@ -44,7 +46,7 @@ export class Series {
     const buckets = bucketsOf(span);
     const { step, first, length } = buckets;
     const recent = this.isSlow ? [] : await get(`recent?${this.#query(buckets)}`);
-    const wholeSince_s = this.signals.map((_, k) => (recent[k] ? recent[k].since_s ?? 0 : Infinity));
+    const wholeSince_s = this.signals.map((_, k) => (recent[k] ? (recent[k].since_s ?? 0) : Infinity));
     const neededUntil_s = Math.min(span.end_s, Math.max(...wholeSince_s));
     if (this.#past && (this.#past.step !== step || this.#past.first > first)) this.#past = null;
     if (status.has_history && neededUntil_s > first * step && this.#lacks(neededUntil_s, status.now_s)) {
@@ -54,7 +56,9 @@ export class Series {
     const merged = (k, end) =>
       times_s.map((time_s, index) => {
         const held = recent[k]?.[end][index] ?? null;
-        return time_s >= wholeSince_s[k] ? held : this.#past?.courses[k]?.[end][first + index - this.#past.first] ?? held;
+        return time_s >= wholeSince_s[k]
+          ? held
+          : (this.#past?.courses[k]?.[end][first + index - this.#past.first] ?? held);
       });
     const courses = this.signals.map((_, k) => ({ minimum: merged(k, "minimum"), maximum: merged(k, "maximum") }));
     return { times_s, step_s: step, courses };
@@ -71,7 +75,9 @@ export class Series {
 
   async #askHistory(buckets, now_s) {
     this.#isAsking = true;
-    queue = queue.then(() => this.isWanted && get(`past?${this.#query(buckets)}`, HISTORY_PATIENCE_MS).catch(ignoreSilence));
+    queue = queue.then(
+      () => this.isWanted && get(`past?${this.#query(buckets)}`, HISTORY_PATIENCE_MS).catch(ignoreSilence),
+    );
     const answer = await queue;
     this.trouble = answer ? answer.trouble : "the history does not answer";
     this.#past = { ...buckets, courses: answer?.courses ?? [], asked_s: now_s };

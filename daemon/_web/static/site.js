@@ -50,7 +50,14 @@ function prepared(network) {
 }
 
 function* listThings({ network, directory }) {
-  const thing = (kind, label, name, position, buses) => ({ subject: `${kind}:${label}`, kind, label, name, position, buses });
+  const thing = (kind, label, name, position, buses) => ({
+    subject: `${kind}:${label}`,
+    kind,
+    label,
+    name,
+    position,
+    buses,
+  });
   const busPositions = new Map(network?.bus.map((number, k) => [number, k]));
   for (const [number, k] of busPositions) yield thing("bus", String(number), network.name[k], k, [k]);
   for (const [k, label] of network?.branch.entries() ?? []) {
@@ -71,7 +78,8 @@ function* listThings({ network, directory }) {
 /** What a subject is about. A channel belongs to its PMU, and an outage may be of several branches. */
 export function thingsOf(subject) {
   const [kind, label] = split(subject);
-  const subjects = kind === "channel" ? [`pmu:${label.split("/")[0]}`] : label.split("+").map((one) => `${kind}:${one}`);
+  const subjects =
+    kind === "channel" ? [`pmu:${label.split("/")[0]}`] : label.split("+").map((one) => `${kind}:${one}`);
   return subjects.map((one) => site.things.get(one)).filter(Boolean);
 }
 
@@ -83,7 +91,10 @@ export function named(subject) {
   const [kind, label] = split(subject);
   const things = thingsOf(subject);
   if (!things.length) return kind in KINDS ? label : subject;
-  const one = (thing) => [link(cardOf(thing.subject), kind === "channel" ? label : thing.label), thing.name && dim(` ${thing.name}`)];
+  const one = (thing) => [
+    link(cardOf(thing.subject), kind === "channel" ? label : thing.label),
+    thing.name && dim(` ${thing.name}`),
+  ];
   return joined(things.map(one), " and ");
 }
 
@@ -96,4 +107,5 @@ export function inWords(subject) {
   return thing?.name || (kind === "pmu" ? `PMU ${label}` : subject.replace(":", " "));
 }
 
-export const linked = (subject) => (thingsOf(subject).length ? link(cardOf(thingsOf(subject)[0].subject), inWords(subject)) : inWords(subject));
+export const linked = (subject) =>
+  thingsOf(subject).length ? link(cardOf(thingsOf(subject)[0].subject), inWords(subject)) : inWords(subject);

@@ -8,13 +8,22 @@ import { inWords } from "./site.js";
 import { ageOf, toneOf, worst } from "./widgets.js";
 
 export function tiles(status) {
-  const makers = [[frequency, "events"], [voltage, "state"], [observed, "state"], [oscillation, "oscillations"], [margin, "security"]];
+  const makers = [
+    [frequency, "events"],
+    [voltage, "state"],
+    [observed, "state"],
+    [oscillation, "oscillations"],
+    [margin, "security"],
+  ];
   const figures = makers.filter(([, topic]) => status.on[topic]).map(([make]) => make(status));
   return element("div", "tiles", [...figures, sources(status)].map(tile));
 }
 
 function tile({ label, view, tone = "", value = UNKNOWN, unit = "", detail = "waiting", age, kind = "measured" }) {
-  const attributes = { class: `tile ${kind} ${tone} ${age?.isStale ? "stale" : ""}`, href: view && elsewhere({ view }) };
+  const attributes = {
+    class: `tile ${kind} ${tone} ${age?.isStale ? "stale" : ""}`,
+    href: view && elsewhere({ view }),
+  };
   const heading = dim(label, age && [", ", age.label]);
   return element(view ? "a" : "div", attributes, heading, element("b", "", value, " ", dim(unit)), dim(detail));
 }
@@ -22,7 +31,13 @@ function tile({ label, view, tone = "", value = UNKNOWN, unit = "", detail = "wa
 function frequency(status) {
   const { frequency_hz, rocof_hz_s } = status.on.events;
   const tone = toneOf(status, ["frequency", "rocof"]);
-  return { label: "Frequency", tone, value: fixed(frequency_hz, 3), unit: "Hz", detail: signed(rocof_hz_s, 3, " Hz/s") };
+  return {
+    label: "Frequency",
+    tone,
+    value: fixed(frequency_hz, 3),
+    unit: "Hz",
+    detail: signed(rocof_hz_s, 3, " Hz/s"),
+  };
 }
 
 function voltage(status) {
@@ -57,7 +72,13 @@ function oscillation(status) {
   const [mode] = message.modes;
   const age = ageOf(status, "oscillations", message.time);
   if (!mode) return { ...common, age, value: "none", detail: `in the last ${fixed(message.window_s, 0)} s` };
-  return { ...common, age, value: fixed(mode.frequency_hz, 2), unit: "Hz", detail: `${fixed(mode.damping_percent, 1)} % damping` };
+  return {
+    ...common,
+    age,
+    value: fixed(mode.frequency_hz, 2),
+    unit: "Hz",
+    detail: `${fixed(mode.damping_percent, 1)} % damping`,
+  };
 }
 
 function margin(status) {
@@ -76,7 +97,10 @@ function margin(status) {
 }
 
 function sources(status) {
-  const { sources: { up, count: total }, pmus } = status;
+  const {
+    sources: { up, count: total },
+    pmus,
+  } = status;
   return {
     label: "Sources up",
     view: "data",

@@ -29,7 +29,10 @@ export class Viewpoint {
     const [scaleX, scaleY] = this.scales;
     const { clientWidth: width, clientHeight: height } = this.canvas;
     const [middleX, middleY] = this.#middle;
-    return this.network.x.map((x, bus) => [width / 2 + (x - middleX) * scaleX, height / 2 + (this.network.y[bus] - middleY) * scaleY]);
+    return this.network.x.map((x, bus) => [
+      width / 2 + (x - middleX) * scaleX,
+      height / 2 + (this.network.y[bus] - middleY) * scaleY,
+    ]);
   }
 
   fit() {
@@ -53,7 +56,9 @@ export class Viewpoint {
   lookAt(buses) {
     const close = Math.sqrt(this.network.bus.length / BUSES_IN_A_CLOSE_VIEW);
     if (!buses.length || close <= 1) return this.fit();
-    const ends = [this.network.x, this.network.y].map((all) => [Math.min, Math.max].map((end) => end(...buses.map((bus) => all[bus]))));
+    const ends = [this.network.x, this.network.y].map((all) =>
+      [Math.min, Math.max].map((end) => end(...buses.map((bus) => all[bus]))),
+    );
     this.#middle = ends.map(([low, high]) => (low + high) / 2);
     this.#zoom = within(Math.min(close, ...ends.map(([low, high]) => 0.8 / (high - low))), 1, MOST_ZOOM);
   }

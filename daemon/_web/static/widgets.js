@@ -9,8 +9,20 @@ export const ROWS_PER_PAGE = 50;
 const GAUGE_PERCENT = 30;
 const TONES = {
   warning: [
-    "predicting", "restarted", "unsynchronised", "invalid", "frozen", "idle", "absent", "identified", "grouped",
-    "unexplained", "model mismatch", "no data", "no_data", "islands",
+    "predicting",
+    "restarted",
+    "unsynchronised",
+    "invalid",
+    "frozen",
+    "idle",
+    "absent",
+    "identified",
+    "grouped",
+    "unexplained",
+    "model mismatch",
+    "no data",
+    "no_data",
+    "islands",
   ],
   critical: ["wiring error", "did_not_converge", "down"],
 };
@@ -18,7 +30,12 @@ const TONES = {
 /** A panel of the grid's data dims when none comes. `kind` may add `half`, or leave out `measured`. */
 export function panel({ id, title, subtitle, age, kind = "measured" }, ...content) {
   const heading = element("h2", "", title, subtitle && dim(subtitle), age?.label);
-  return element("section", { id, class: `${kind} ${age?.isStale ? "stale" : ""}` }, heading, element("div", "body", ...content));
+  return element(
+    "section",
+    { id, class: `${kind} ${age?.isStale ? "stale" : ""}` },
+    heading,
+    element("div", "body", ...content),
+  );
 }
 
 /** Of a slow result. */
@@ -49,12 +66,26 @@ export function table(columns, rows, isStale = () => false) {
     cell,
   }));
   const cells = (row) =>
-    entries.map(({ heading, align, cell }) => element("td", { class: align, "data-heading": heading }, element("span", "", cell(row) ?? UNKNOWN)));
+    entries.map(({ heading, align, cell }) =>
+      element("td", { class: align, "data-heading": heading }, element("span", "", cell(row) ?? UNKNOWN)),
+    );
   return element(
     "table",
     "",
-    element("thead", "", element("tr", "", entries.map(({ heading, align }) => element("th", { class: align }, heading)))),
-    element("tbody", "", rows.map((row) => element("tr", isStale(row) ? "stale" : "", cells(row)))),
+    element(
+      "thead",
+      "",
+      element(
+        "tr",
+        "",
+        entries.map(({ heading, align }) => element("th", { class: align }, heading)),
+      ),
+    ),
+    element(
+      "tbody",
+      "",
+      rows.map((row) => element("tr", isStale(row) ? "stale" : "", cells(row))),
+    ),
   );
 }
 
@@ -76,18 +107,32 @@ export function pager(name, total) {
 }
 
 export function pagedTable(name, columns, rows, isStale) {
-  return [pager(name, rows.length), table(columns, rows.slice(firstRow(name), firstRow(name) + ROWS_PER_PAGE), isStale)];
+  return [
+    pager(name, rows.length),
+    table(columns, rows.slice(firstRow(name), firstRow(name) + ROWS_PER_PAGE), isStale),
+  ];
 }
 
 /** Pairs of a name and a value. One that has no value is left out. */
 export function facts(pairs) {
   const given = pairs.filter((pair) => pair && pair[1] != null && pair[1] !== false);
-  return element("dl", "facts", given.map(([name, value]) => [element("dt", "", name), element("dd", "", value)]));
+  return element(
+    "dl",
+    "facts",
+    given.map(([name, value]) => [element("dt", "", name), element("dd", "", value)]),
+  );
 }
 
-export const state = (name) => badge(words(name), Object.keys(TONES).find((tone) => TONES[tone].includes(name)));
+export const state = (name) =>
+  badge(
+    words(name),
+    Object.keys(TONES).find((tone) => TONES[tone].includes(name)),
+  );
 export const because = (reason) => reason && dim(": ", prose(reason));
-export const withSigma = (value, sigma, decimals) => [fixed(value, decimals), sigma != null && dim(` σ ${fixed(sigma, decimals)}`)];
+export const withSigma = (value, sigma, decimals) => [
+  fixed(value, decimals),
+  sigma != null && dim(` σ ${fixed(sigma, decimals)}`),
+];
 
 /** To as many decimals as the interval's width supports. */
 export function interval(estimate) {
