@@ -13,6 +13,7 @@ from dataclasses import fields, replace
 from typing import Literal, NamedTuple
 
 import numpy as np
+from scipy.ndimage import binary_erosion
 from scipy.optimize import least_squares
 
 from phasord.grid._core.uncertainty import LEAST_ERROR, Interval
@@ -56,6 +57,8 @@ _LEAST_SWING = 0.02
 """Of the machine's rating. Fits to smaller swings do more harm than good."""
 _LEAST_RATE = 19.0
 _LEAST_FRAMES = 100
+_SETTLING_FRAMES = 4
+"""After a cut the state is loose, so the first predictions are poor whatever the data."""
 
 
 class Constant(NamedTuple):
@@ -76,7 +79,7 @@ class Playback(NamedTuple):
     misfit: float
     """The mean squared innovation, in sigmas."""
     voltage_pu: Complexes
-    """As predicted for each frame; NaN for those that were not used."""
+    """As predicted for each frame; NaN for those in or beside a cut."""
 
 
 class Validation(NamedTuple):
@@ -208,7 +211,8 @@ class _Player:
         found = least_squares(residuals, np.zeros(count), bounds=(-6, 6), ftol=1e-4, max_nfev=15)
         predicted, innovations = self._play(found.x)
         misfit = float(np.mean(innovations[self._is_usable] ** 2))
-        playback = Playback(misfit, np.where(self._is_usable, predicted * self._ratio, np.nan))
+        is_settled = binary_erosion(self._is_usable, iterations=_SETTLING_FRAMES)
+        playback = Playback(misfit, np.where(is_settled, predicted * self._ratio, np.nan))
         sigmas = np.sqrt(np.diag(np.linalg.inv(found.jac.T @ found.jac)))
         changes, sigmas = ((each * self._sigmas[:count])[self._first_datum :] for each in (found.x, sigmas))
         return (
