@@ -32,6 +32,8 @@ MOST_MISFIT = 2.0
 _MOST_BRANCH_MISFIT = 4.0
 _FINEST_CLASS = 0.1
 """A corrected instrument still drifts."""
+_REUSE_WIDENING = 2.0
+"""Whoever takes up the gains fits some of the same frames again, and must not count them twice."""
 _FEWEST_BLOCKS = 10
 _LEAST_MOVEMENT = 0.01
 _STEPS = 4
@@ -173,7 +175,9 @@ def _gains(fit: JointFit, sigmas: Floats, is_left_out: Bools) -> tuple[Gains, tu
     meters = fit.model.meters
     declared = meters.errors.accuracy_class
     from_curve = 2 * fit.curvature * declared * ~meters.is_voltage
-    remaining = np.maximum(np.hypot(100 * np.sqrt(3) * sigma.max(axis=1), from_curve), _FINEST_CLASS)
+    remaining = np.maximum(
+        np.hypot(_REUSE_WIDENING * 100 * np.sqrt(3) * sigma.max(axis=1), from_curve), _FINEST_CLASS
+    )
     remaining = np.where(is_fitted, np.minimum(remaining, declared), declared)
     gains = Gains(fit.complex_values(index) * is_fitted, sigma, own_sigma, remaining, is_fitted)
     return gains, (float(common_sigma[0]), float(common_sigma[1]))
