@@ -8,6 +8,7 @@ from typing import get_args
 
 import pytest
 
+from deploy.monitoring.rules import ALERTS
 from docs.generate import pages
 from phasord.daemon._alarms.rules import KindName
 from phasord.daemon._analytics import ANALYTICS
@@ -15,7 +16,7 @@ from phasord.daemon._settings.root import Settings
 from tests.support.data import ROOT
 from tests.support.manual import blocks, run_examples
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def anchors(page):
@@ -41,6 +42,13 @@ def test_every_link_leads_to_a_file_and_a_heading_and_every_page_is_linked():
 def test_the_guide_has_a_section_for_every_kind_of_alarm():
     explained = re.findall(r"(?m)^### `(\w+)`\n\n\w", (ROOT / "docs/alarm-guide.md").read_text())
     assert set(get_args(KindName)) - set(explained) == set()
+
+
+def test_every_alert_leads_to_its_advice():
+    for alert in ALERTS:
+        page, anchor = alert.runbook.replace("{{ $labels.kind }}", "overload").split("#")
+        assert anchor in anchors(ROOT / page), alert.name
+        assert f"`{alert.name}`" in (ROOT / page).read_text()
 
 
 def test_every_configuration_in_the_manual_is_valid():

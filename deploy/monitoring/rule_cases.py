@@ -229,7 +229,11 @@ def _test(alert: Alert, case: _Case) -> dict[str, Any]:
     labels = {**_TARGET, **case.labels, "severity": alert.severity}
     firing = {
         "exp_labels": {name: value for name, value in labels.items() if value},
-        "exp_annotations": {"summary": alert.summary, "description": case.description},
+        "exp_annotations": {
+            "summary": alert.summary,
+            "description": case.description,
+            "runbook": alert.runbook.replace("{{ $labels.kind }}", labels.get("kind", "")),
+        },
     }
     return {
         "name": f"{alert.name} {'fires' if case.description else 'stays silent'}",

@@ -15,6 +15,7 @@ LEAST_PERSISTENT_OSCILLATION = 0.3
 """Of the amplitude for an alarm. One that is too small for that may still wear a machine out."""
 MOST_INNOVATION = 5
 """A generator's model fits up to about 2."""
+_GUIDE = "docs/alarm-guide.md"
 
 
 class Alert(NamedTuple):
@@ -24,6 +25,8 @@ class Alert(NamedTuple):
     severity: Literal["info", "warning", "critical"]
     summary: str
     description: str
+    runbook: str = f"{_GUIDE}#the-alerts-of-prometheus"
+    """Where the manual says what to do."""
 
 
 RECORDS = {
@@ -247,6 +250,7 @@ ALERTS = (
             severity,
             f"A {severity} alarm stands.",
             "{{ $value }} alarms of kind {{ $labels.kind }} stand at " + _WHERE + ".",
+            _GUIDE + "#{{ $labels.kind }}",
         )
         for severity, hold in (("critical", "0s"), ("warning", "5m"))
     ),
@@ -261,7 +265,11 @@ def rule_groups() -> dict[str, Any]:
             "expr": alert.expression,
             "for": alert.hold,
             "labels": {"severity": alert.severity},
-            "annotations": {"summary": alert.summary, "description": alert.description},
+            "annotations": {
+                "summary": alert.summary,
+                "description": alert.description,
+                "runbook": alert.runbook,
+            },
         }
         for alert in ALERTS
     ]

@@ -23,6 +23,7 @@ tests:
             exp_annotations:
               summary: 'phasord does not answer.'
               description: 'a:9712 cannot be scraped.'
+              runbook: 'docs/alarm-guide.md#the-alerts-of-prometheus'
   - name: 'PhasordAbsent fires'
     interval: '15s'
     input_series:
@@ -41,6 +42,7 @@ tests:
             exp_annotations:
               summary: 'Prometheus knows of no phasord.'
               description: 'The job phasord has no target, so every other alert is blind.'
+              runbook: 'docs/alarm-guide.md#the-alerts-of-prometheus'
   - name: 'PhasordNoneActive fires'
     interval: '15s'
     input_series:
@@ -60,6 +62,7 @@ tests:
             exp_annotations:
               summary: 'Every daemon of a site stands by.'
               description: 'No daemon of site main holds the lease, so nothing is estimated.'
+              runbook: 'docs/alarm-guide.md#the-alerts-of-prometheus'
   - name: 'PhasordNoneActive stays silent'
     interval: '15s'
     input_series:
@@ -96,6 +99,7 @@ tests:
             exp_annotations:
               summary: 'No data is processed.'
               description: 'a:9712 aligns no frames, so it is blind to the grid.'
+              runbook: 'docs/alarm-guide.md#the-alerts-of-prometheus'
   - name: 'PhasordNoSets stays silent'
     interval: '15s'
     input_series:
@@ -132,6 +136,7 @@ tests:
             exp_annotations:
               summary: 'Redis is away.'
               description: 'a:9712 cannot reach Redis. Its messages are lost, and its alarms wait in the journal.'
+              runbook: 'docs/alarm-guide.md#the-alerts-of-prometheus'
   - name: 'PhasordRedisDown stays silent'
     interval: '15s'
     input_series:
@@ -168,6 +173,7 @@ tests:
             exp_annotations:
               summary: 'Redis answers, but alarms do not reach it.'
               description: '3 alarm changes wait in the journal of a:9712.'
+              runbook: 'docs/alarm-guide.md#the-alerts-of-prometheus'
   - name: 'PhasordReceiverDown fires'
     interval: '15s'
     input_series:
@@ -189,6 +195,7 @@ tests:
             exp_annotations:
               summary: 'A receiver of alarms does not take them.'
               description: 'a:9712 cannot reach chat. Its alarms wait in the journal.'
+              runbook: 'docs/alarm-guide.md#the-alerts-of-prometheus'
   - name: 'PhasordAlarmChangesLost fires'
     interval: '15s'
     input_series:
@@ -209,6 +216,7 @@ tests:
             exp_annotations:
               summary: 'Changes of alarms were given up.'
               description: 'A receiver of a:9712 has refused some, or it or Redis was away for too long; see the log.'
+              runbook: 'docs/alarm-guide.md#the-alerts-of-prometheus'
   - name: 'PhasordAlarmChangesLost fires'
     interval: '15s'
     input_series:
@@ -229,6 +237,7 @@ tests:
             exp_annotations:
               summary: 'Changes of alarms were given up.'
               description: 'A receiver of a:9712 has refused some, or it or Redis was away for too long; see the log.'
+              runbook: 'docs/alarm-guide.md#the-alerts-of-prometheus'
   - name: 'PhasordAlarmChangesLost stays silent'
     interval: '15s'
     input_series:
@@ -262,6 +271,7 @@ tests:
             exp_annotations:
               summary: 'Messages are lost on the way to Redis.'
               description: 'a:9712 drops 60 messages a second; the cause is full.'
+              runbook: 'docs/alarm-guide.md#the-alerts-of-prometheus'
   - name: 'PhasordNearCapacity fires'
     interval: '15s'
     input_series:
@@ -284,6 +294,7 @@ tests:
             exp_annotations:
               summary: 'The frame path has little time to spare.'
               description: 'The analytics of a:9712 are busy for 90% of the time.'
+              runbook: 'docs/alarm-guide.md#the-alerts-of-prometheus'
   - name: 'PhasordAnalyticFailing fires'
     interval: '15s'
     input_series:
@@ -305,6 +316,7 @@ tests:
             exp_annotations:
               summary: 'An analytic raises exceptions.'
               description: 'The analytic lines of a:9712 has failed; see the log.'
+              runbook: 'docs/alarm-guide.md#the-alerts-of-prometheus'
   - name: 'PhasordJobFailing fires'
     interval: '15s'
     input_series:
@@ -329,6 +341,7 @@ tests:
             exp_annotations:
               summary: 'A worker''s job fails.'
               description: 'The job refit_lines of a:9712 has failed; see the log.'
+              runbook: 'docs/alarm-guide.md#the-alerts-of-prometheus'
   - name: 'PhasordReloadRefused fires'
     interval: '15s'
     input_series:
@@ -350,6 +363,7 @@ tests:
             exp_annotations:
               summary: 'A new configuration was refused.'
               description: 'a:9712 kept its old configuration. Unless the file is mended, it will not start again.'
+              runbook: 'docs/alarm-guide.md#the-alerts-of-prometheus'
   - name: 'PhasordSourceDown fires'
     interval: '15s'
     input_series:
@@ -371,6 +385,7 @@ tests:
             exp_annotations:
               summary: 'A source delivers no data.'
               description: 'Source north of a:9712 is down.'
+              runbook: 'docs/alarm-guide.md#the-alerts-of-prometheus'
   - name: 'PhasordSourceFlapping fires'
     interval: '15s'
     input_series:
@@ -392,6 +407,7 @@ tests:
             exp_annotations:
               summary: 'A source keeps reconnecting.'
               description: 'Source north of a:9712 connected 180 times in 15 minutes.'
+              runbook: 'docs/alarm-guide.md#the-alerts-of-prometheus'
   - name: 'PhasordFramesMissing fires'
     interval: '15s'
     input_series:
@@ -417,6 +433,7 @@ tests:
             exp_annotations:
               summary: 'A source loses frames.'
               description: 'Source north of a:9712 misses 5% of its frames.'
+              runbook: 'docs/alarm-guide.md#the-alerts-of-prometheus'
   - name: 'PhasordFramesMissing stays silent'
     interval: '15s'
     input_series:
@@ -454,6 +471,7 @@ tests:
             exp_annotations:
               summary: 'A source''s frames are old when they arrive.'
               description: 'Source north of a:9712 is 700ms behind the host''s clock.'
+              runbook: 'docs/alarm-guide.md#the-alerts-of-prometheus'
   - name: 'PhasordChannelsUnbound fires'
     interval: '15s'
     input_series:
@@ -474,6 +492,7 @@ tests:
             exp_annotations:
               summary: 'The channel map names channels that no stream has.'
               description: '4 rows of the channel map of a:9712 match no channel.'
+              runbook: 'docs/alarm-guide.md#the-alerts-of-prometheus'
   - name: 'PhasordPmusLeftOut fires'
     interval: '15s'
     input_series:
@@ -497,6 +516,7 @@ tests:
             exp_annotations:
               summary: 'PMUs send frozen or idle blocks under a good STAT.'
               description: '7 PMUs of a:9712 are frozen; its status page names them.'
+              runbook: 'docs/alarm-guide.md#the-alerts-of-prometheus'
   - name: 'PhasordPhasesLost fires'
     interval: '15s'
     input_series:
@@ -519,6 +539,7 @@ tests:
             exp_annotations:
               summary: 'Voltages or currents are left out, as one of their phases is lost.'
               description: '2 of those of a:9712 lack a phase; its unbalance alarms name them.'
+              runbook: 'docs/alarm-guide.md#the-alerts-of-prometheus'
   - name: 'PhasordStateInconsistent fires'
     interval: '15s'
     input_series:
@@ -541,6 +562,7 @@ tests:
             exp_annotations:
               summary: 'The readings do not fit the network model.'
               description: '50% of the estimates of a:9712 fail the bad-data test.'
+              runbook: 'docs/alarm-guide.md#the-alerts-of-prometheus'
   - name: 'PhasordGeneratorModelMisfit fires'
     interval: '15s'
     input_series:
@@ -562,6 +584,7 @@ tests:
             exp_annotations:
               summary: 'A generator does not behave as its data say.'
               description: 'The innovation of generator 3-1 is 12; check its machine data.'
+              runbook: 'docs/alarm-guide.md#the-alerts-of-prometheus'
   - name: 'PhasordOscillationPersists fires'
     interval: '15s'
     input_series:
@@ -584,6 +607,7 @@ tests:
             exp_annotations:
               summary: 'A sustained oscillation does not go away.'
               description: 'An oscillation from generator:3-1 at a:9712 has 50% of the amplitude for an alarm.'
+              runbook: 'docs/alarm-guide.md#the-alerts-of-prometheus'
   - name: 'PhasordWeatherStale fires'
     interval: '15s'
     input_series:
@@ -605,6 +629,7 @@ tests:
             exp_annotations:
               summary: 'A line''s weather is out of date.'
               description: 'Line 7-8-2 has no fresh weather for its heat balance.'
+              runbook: 'docs/alarm-guide.md#the-alerts-of-prometheus'
   - name: 'PhasordCriticalAlarm fires'
     interval: '15s'
     input_series:
@@ -628,6 +653,7 @@ tests:
             exp_annotations:
               summary: 'A critical alarm stands.'
               description: '2 alarms of kind overload stand at a:9712.'
+              runbook: 'docs/alarm-guide.md#overload'
   - name: 'PhasordWarningAlarm fires'
     interval: '15s'
     input_series:
@@ -649,3 +675,4 @@ tests:
             exp_annotations:
               summary: 'A warning alarm stands.'
               description: '3 alarms of kind bad_data stand at a:9712.'
+              runbook: 'docs/alarm-guide.md#bad_data'

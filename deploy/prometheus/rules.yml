@@ -18,6 +18,7 @@ groups:
         annotations:
           summary: 'phasord does not answer.'
           description: '{{ $labels.instance }} cannot be scraped.'
+          runbook: 'docs/alarm-guide.md#the-alerts-of-prometheus'
       - alert: PhasordAbsent
         expr: 'absent(up{job="phasord"})'
         for: '5m'
@@ -26,6 +27,7 @@ groups:
         annotations:
           summary: 'Prometheus knows of no phasord.'
           description: 'The job phasord has no target, so every other alert is blind.'
+          runbook: 'docs/alarm-guide.md#the-alerts-of-prometheus'
       - alert: PhasordNoneActive
         expr: 'max by (job, site) (phasord_active) == 0'
         for: '1m'
@@ -34,6 +36,7 @@ groups:
         annotations:
           summary: 'Every daemon of a site stands by.'
           description: 'No daemon of site {{ $labels.site }} holds the lease, so nothing is estimated.'
+          runbook: 'docs/alarm-guide.md#the-alerts-of-prometheus'
       - alert: PhasordNoSets
         expr: 'sum without (outcome) (rate(phasord_sets_total[1m])) == 0 and on (job, instance) phasord_active == 1'
         for: '1m'
@@ -42,6 +45,7 @@ groups:
         annotations:
           summary: 'No data is processed.'
           description: '{{ $labels.instance }} aligns no frames, so it is blind to the grid.'
+          runbook: 'docs/alarm-guide.md#the-alerts-of-prometheus'
       - alert: PhasordRedisDown
         expr: 'phasord_redis_up == 0 and on (job, instance) phasord_active == 1'
         for: '1m'
@@ -50,6 +54,7 @@ groups:
         annotations:
           summary: 'Redis is away.'
           description: '{{ $labels.instance }} cannot reach Redis. Its messages are lost, and its alarms wait in the journal.'
+          runbook: 'docs/alarm-guide.md#the-alerts-of-prometheus'
       - alert: PhasordAlarmsUndelivered
         expr: 'min_over_time(phasord_alarm_changes_undelivered[1m]) > 0 and phasord_redis_up == 1'
         for: '1m'
@@ -58,6 +63,7 @@ groups:
         annotations:
           summary: 'Redis answers, but alarms do not reach it.'
           description: '{{ $value }} alarm changes wait in the journal of {{ $labels.instance }}.'
+          runbook: 'docs/alarm-guide.md#the-alerts-of-prometheus'
       - alert: PhasordReceiverDown
         expr: 'phasord_notice_receiver_up == 0'
         for: '2m'
@@ -66,6 +72,7 @@ groups:
         annotations:
           summary: 'A receiver of alarms does not take them.'
           description: '{{ $labels.instance }} cannot reach {{ $labels.receiver }}. Its alarms wait in the journal.'
+          runbook: 'docs/alarm-guide.md#the-alerts-of-prometheus'
       - alert: PhasordAlarmChangesLost
         expr: 'sum without (receiver, outcome) (increase(phasord_notices_total{outcome!="taken"}[10m])) > 0 or increase(phasord_alarm_changes_dropped_total[10m]) > 0'
         for: '0s'
@@ -74,6 +81,7 @@ groups:
         annotations:
           summary: 'Changes of alarms were given up.'
           description: 'A receiver of {{ $labels.instance }} has refused some, or it or Redis was away for too long; see the log.'
+          runbook: 'docs/alarm-guide.md#the-alerts-of-prometheus'
       - alert: PhasordMessagesDropped
         expr: 'rate(phasord_messages_dropped_total[5m]) > 0'
         for: '10m'
@@ -82,6 +90,7 @@ groups:
         annotations:
           summary: 'Messages are lost on the way to Redis.'
           description: '{{ $labels.instance }} drops {{ $value | humanize }} messages a second; the cause is {{ $labels.cause }}.'
+          runbook: 'docs/alarm-guide.md#the-alerts-of-prometheus'
       - alert: PhasordNearCapacity
         expr: 'instance:phasord_analytic_busy_seconds:rate1m > 0.8'
         for: '10m'
@@ -90,6 +99,7 @@ groups:
         annotations:
           summary: 'The frame path has little time to spare.'
           description: 'The analytics of {{ $labels.instance }} are busy for {{ $value | humanizePercentage }} of the time.'
+          runbook: 'docs/alarm-guide.md#the-alerts-of-prometheus'
       - alert: PhasordAnalyticFailing
         expr: 'increase(phasord_analytic_failures_total[10m]) > 0'
         for: '1m'
@@ -98,6 +108,7 @@ groups:
         annotations:
           summary: 'An analytic raises exceptions.'
           description: 'The analytic {{ $labels.analytic }} of {{ $labels.instance }} has failed; see the log.'
+          runbook: 'docs/alarm-guide.md#the-alerts-of-prometheus'
       - alert: PhasordJobFailing
         expr: 'increase(phasord_jobs_total{outcome="failed"}[10m]) > 0'
         for: '1m'
@@ -106,6 +117,7 @@ groups:
         annotations:
           summary: 'A worker''s job fails.'
           description: 'The job {{ $labels.task }} of {{ $labels.instance }} has failed; see the log.'
+          runbook: 'docs/alarm-guide.md#the-alerts-of-prometheus'
       - alert: PhasordReloadRefused
         expr: 'increase(phasord_reloads_total{outcome="refused"}[1h]) > 0'
         for: '1m'
@@ -114,6 +126,7 @@ groups:
         annotations:
           summary: 'A new configuration was refused.'
           description: '{{ $labels.instance }} kept its old configuration. Unless the file is mended, it will not start again.'
+          runbook: 'docs/alarm-guide.md#the-alerts-of-prometheus'
       - alert: PhasordSourceDown
         expr: 'phasord_source_up == 0'
         for: '1m'
@@ -122,6 +135,7 @@ groups:
         annotations:
           summary: 'A source delivers no data.'
           description: 'Source {{ $labels.source }} of {{ $labels.instance }} is down.'
+          runbook: 'docs/alarm-guide.md#the-alerts-of-prometheus'
       - alert: PhasordSourceFlapping
         expr: 'increase(phasord_source_connections_total[15m]) > 5'
         for: '1m'
@@ -130,6 +144,7 @@ groups:
         annotations:
           summary: 'A source keeps reconnecting.'
           description: 'Source {{ $labels.source }} of {{ $labels.instance }} connected {{ $value | printf "%.0f" }} times in 15 minutes.'
+          runbook: 'docs/alarm-guide.md#the-alerts-of-prometheus'
       - alert: PhasordFramesMissing
         expr: 'source:phasord_frames_missing:ratio_rate1m > 0.01 and phasord_source_up == 1'
         for: '10m'
@@ -138,6 +153,7 @@ groups:
         annotations:
           summary: 'A source loses frames.'
           description: 'Source {{ $labels.source }} of {{ $labels.instance }} misses {{ $value | humanizePercentage }} of its frames.'
+          runbook: 'docs/alarm-guide.md#the-alerts-of-prometheus'
       - alert: PhasordSourceLate
         expr: 'phasord_source_delay_seconds > 0.5'
         for: '10m'
@@ -146,6 +162,7 @@ groups:
         annotations:
           summary: 'A source''s frames are old when they arrive.'
           description: 'Source {{ $labels.source }} of {{ $labels.instance }} is {{ $value | humanizeDuration }} behind the host''s clock.'
+          runbook: 'docs/alarm-guide.md#the-alerts-of-prometheus'
       - alert: PhasordChannelsUnbound
         expr: 'phasord_channels_unbound > 0'
         for: '15m'
@@ -154,6 +171,7 @@ groups:
         annotations:
           summary: 'The channel map names channels that no stream has.'
           description: '{{ $value }} rows of the channel map of {{ $labels.instance }} match no channel.'
+          runbook: 'docs/alarm-guide.md#the-alerts-of-prometheus'
       - alert: PhasordPmusLeftOut
         expr: 'phasord_pmus_left_out > 0 and on (job, instance) phasord_active == 1'
         for: '15m'
@@ -162,6 +180,7 @@ groups:
         annotations:
           summary: 'PMUs send frozen or idle blocks under a good STAT.'
           description: '{{ $value }} PMUs of {{ $labels.instance }} are {{ $labels.cause }}; its status page names them.'
+          runbook: 'docs/alarm-guide.md#the-alerts-of-prometheus'
       - alert: PhasordPhasesLost
         expr: 'phasord_phases_lost > 0 and on (job, instance) phasord_active == 1'
         for: '15m'
@@ -170,6 +189,7 @@ groups:
         annotations:
           summary: 'Voltages or currents are left out, as one of their phases is lost.'
           description: '{{ $value }} of those of {{ $labels.instance }} lack a phase; its unbalance alarms name them.'
+          runbook: 'docs/alarm-guide.md#the-alerts-of-prometheus'
       - alert: PhasordStateInconsistent
         expr: 'rate(phasord_state_inconsistent_sets_total[5m]) / rate(phasord_state_estimates_total[5m]) > 0.2'
         for: '10m'
@@ -178,6 +198,7 @@ groups:
         annotations:
           summary: 'The readings do not fit the network model.'
           description: '{{ $value | humanizePercentage }} of the estimates of {{ $labels.instance }} fail the bad-data test.'
+          runbook: 'docs/alarm-guide.md#the-alerts-of-prometheus'
       - alert: PhasordGeneratorModelMisfit
         expr: 'phasord_generator_innovation_ratio > 5'
         for: '15m'
@@ -186,6 +207,7 @@ groups:
         annotations:
           summary: 'A generator does not behave as its data say.'
           description: 'The innovation of generator {{ $labels.generator }} is {{ $value | humanize }}; check its machine data.'
+          runbook: 'docs/alarm-guide.md#the-alerts-of-prometheus'
       - alert: PhasordOscillationPersists
         expr: 'phasord_forced_oscillation_size_ratio > 0.3'
         for: '15m'
@@ -194,6 +216,7 @@ groups:
         annotations:
           summary: 'A sustained oscillation does not go away.'
           description: 'An oscillation from {{ $labels.origin }} at {{ $labels.instance }} has {{ $value | humanizePercentage }} of the amplitude for an alarm.'
+          runbook: 'docs/alarm-guide.md#the-alerts-of-prometheus'
       - alert: PhasordWeatherStale
         expr: 'phasord_line_weather_stale == 1'
         for: '15m'
@@ -202,6 +225,7 @@ groups:
         annotations:
           summary: 'A line''s weather is out of date.'
           description: 'Line {{ $labels.branch }} has no fresh weather for its heat balance.'
+          runbook: 'docs/alarm-guide.md#the-alerts-of-prometheus'
       - alert: PhasordCriticalAlarm
         expr: 'phasord_alarms_standing{severity="critical"} > 0'
         for: '0s'
@@ -210,6 +234,7 @@ groups:
         annotations:
           summary: 'A critical alarm stands.'
           description: '{{ $value }} alarms of kind {{ $labels.kind }} stand at {{ $labels.instance }}.'
+          runbook: 'docs/alarm-guide.md#{{ $labels.kind }}'
       - alert: PhasordWarningAlarm
         expr: 'phasord_alarms_standing{severity="warning"} > 0'
         for: '5m'
@@ -218,3 +243,4 @@ groups:
         annotations:
           summary: 'A warning alarm stands.'
           description: '{{ $value }} alarms of kind {{ $labels.kind }} stand at {{ $labels.instance }}.'
+          runbook: 'docs/alarm-guide.md#{{ $labels.kind }}'
