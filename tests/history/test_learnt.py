@@ -75,6 +75,7 @@ async def saved(config, arrivals, topics=TOPICS):
     return first
 
 
+@pytest.mark.slow
 async def test_a_restart_gives_what_an_unbroken_run_does(recording, config):
     configuration, *frames = recording[1]
     unbroken = Run(config).feed([configuration, *frames])

@@ -187,6 +187,7 @@ def test_a_plot_has_the_names(site, tmp_path):
     assert "bus:8 (Eastfield)" in path.read_text()
 
 
+@pytest.mark.slow
 def test_loading_a_recording_twice_changes_nothing(site, tmp_path):
     folder = shutil.copytree(site.history.folder, tmp_path / "again")
     before = sorted(folder.rglob("*.parquet"))
