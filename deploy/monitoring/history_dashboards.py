@@ -29,6 +29,13 @@ _ANNOTATIONS = (
 )
 
 
+def history_documents() -> dict[str, dict[str, object]]:
+    """By the names of their files."""
+    return {
+        build.__name__: _with_annotations(build().build().to_json()) for build in (history_grid, history_pmus)
+    }
+
+
 def history_grid() -> dashboard.Dashboard:
     bus, branch, generator = '{name=~"$bus"}', '{name=~"$branch"}', '{name=~"$generator"}'
     return _board(
@@ -104,7 +111,7 @@ def _board(name: str, title: str, choices: dict[str, str], *rows: list[Panel]) -
     return built
 
 
-def with_annotations(document: dict[str, object]) -> dict[str, object]:
+def _with_annotations(document: dict[str, object]) -> dict[str, object]:
     """The SDK has no fields for those of a Prometheus annotation."""
     annotations = [
         {

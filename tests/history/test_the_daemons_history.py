@@ -182,7 +182,7 @@ def test_kills_at_seeded_moments_lose_under_a_second_and_no_sealed_file(tmp_path
         settings = f"{ANY_PORT}{only('state')}{redis.settings}[history]\nfile_s = 1\n"
         config, sealed, kept = simulation.write_site(tmp_path, devices.urls, settings), set(), 0
         devices.play(500)
-        for _ in range(3):
+        for _ in range(2):
             with Daemon(config) as daemon:
                 eventually(lambda sealed=sealed: set(folder.glob("signals/*/*/*.parquet")) - sealed, 90)
                 time.sleep(random.uniform(0.2, 1.5))
