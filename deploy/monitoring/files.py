@@ -9,6 +9,7 @@ from grafana_foundation_sdk.cog.encoder import JSONEncoder
 
 from deploy.monitoring.calibration_dashboard import instruments
 from deploy.monitoring.grid_dashboards import audit, generators, lines, security, state
+from deploy.monitoring.history_dashboards import history_documents
 from deploy.monitoring.oscillation_dashboard import oscillations
 from deploy.monitoring.rule_cases import rule_tests
 from deploy.monitoring.rules import rule_groups
@@ -24,9 +25,13 @@ def generated_files() -> dict[Path, str]:
         DEPLOY / "prometheus" / name: "\n".join([_HEADER, *_yaml_lines(document), ""])
         for name, document in documents.items()
     }
-    for build in (overview, sources, state, generators, lines, audit, instruments, security, oscillations):
-        text = json.dumps(build().build(), cls=JSONEncoder, indent=1, sort_keys=True)
-        files[DEPLOY / f"grafana/dashboards/{build.__name__}.json"] = text + "\n"
+    builds = overview, sources, state, generators, lines, audit, instruments, security, oscillations
+    for name, board in {
+        **{build.__name__: build().build() for build in builds},
+        **history_documents(),
+    }.items():
+        text = json.dumps(board, cls=JSONEncoder, indent=1, sort_keys=True)
+        files[DEPLOY / f"grafana/dashboards/{name}.json"] = text + "\n"
     return files
 
 
