@@ -37,7 +37,7 @@ MOST_STEPS = 25_000
 """Grafana aims at 11,000 at most, but rounds its step down."""
 MOST_POINTS = 1_000_000
 _MOST_LISTED = 50_000
-_INSTANT_HOLD_US = 10 * SECOND_US
+_INSTANT_HOLD_US = 60 * SECOND_US
 """So that a query for now finds the newest set, whatever the delay."""
 _LAST_US = 2**33 * SECOND_US
 _EVENTS = {
