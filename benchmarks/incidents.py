@@ -18,8 +18,8 @@ from phasord.grid import Measurements, PointKind, map_channels, meter_buses
 from phasord.grid._core.live import LiveGrid
 from phasord.grid.transformers import TapFollower
 
-_SETS = 37
-"""Of noise, in turn."""
+_SETS = 3
+"""Of noise, in turn. They are few, since the daemon has just written the one that it reads."""
 
 
 def _row(name: str) -> tuple[object, ...]:

@@ -19,6 +19,7 @@ from phasord.cli._demo import demo
 from phasord.cli._dynamics import dynamics
 from phasord.cli._estimate import estimate
 from phasord.cli._export import export
+from phasord.cli._incidents import incidents
 from phasord.cli._line import line
 from phasord.cli._logs import set_up_logging
 from phasord.cli._map import draft_channel_map
@@ -27,6 +28,7 @@ from phasord.cli._place import place
 from phasord.cli._probe import probe
 from phasord.cli._quality import quality
 from phasord.cli._replay import replay
+from phasord.cli._report import report
 from phasord.cli._run import run
 from phasord.cli._simulate import simulate
 from phasord.cli._transformer import transformer
@@ -36,7 +38,7 @@ from phasord.cli._worker import worker
 _COMMANDS: dict[str, tuple[Callable[..., None], ...]] = {
     "The daemon": (demo, run, check, alarms, worker),
     "Devices and recordings": (probe, draft_channel_map, decode, replay, simulate),
-    "The history": (export, quality),
+    "The history": (incidents, report, export, quality),
     "Studies": (
         place,
         estimate,

@@ -377,6 +377,23 @@ def security() -> Dashboard:
                 ("Amplitude", "hertz", "amplitude_hertz"),
             )
         ],
+        [
+            graph(
+                "Incidents",
+                "none",
+                {
+                    "open": "phasord_incident_open",
+                    "in the last hour": "round(increase(phasord_incidents_total[1h]))",
+                },
+                "Faults, trips and islands. `phasord incidents` says what happened.",
+            ),
+            graph(
+                "Frequency of each island",
+                "suffix: Hz",
+                {"{{island}}": "phasord_island_frequency_hertz"},
+                "The largest is the system. There is one line while the grid is whole.",
+            ),
+        ],
     )
 
 

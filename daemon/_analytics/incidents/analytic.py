@@ -18,6 +18,7 @@ from phasord.daemon._analytics.incidents.traces import Traces
 from phasord.daemon._messages import to_json
 from phasord.daemon._metrics import Metric, Series
 from phasord.daemon._table import AnalyticSettings
+from phasord.grid import solve_power_flow
 from phasord.grid._core.learnt import Learnt
 from phasord.grid._incidents._event import Event, Kind
 from phasord.grid._incidents._examination import Verdict
@@ -117,6 +118,8 @@ class IncidentsAnalytic(Analytic):
         )
         gather_phasors(phasors, none.reshape(0, 3), np.zeros(0), phasors, phasors.reshape(0, 3))
         weighted_frequency(np.zeros(0), np.zeros(0), no_flags, 0.0, 0.0)
+        if self._network:  # so that the worker finds these kernels in the cache
+            solve_power_flow(self._network)
 
     def process(self, sample: Sample) -> None:
         self._time_ns = time_ns = sample.time_ns
