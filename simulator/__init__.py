@@ -8,6 +8,7 @@ from phasord.simulator._field_network import PlantedError
 from phasord.simulator._field_site import FieldSite
 from phasord.simulator._instruments import Readings
 from phasord.simulator._plant import Change, Phasors, Plant, SteadyPlant, Truth, switch_branch
+from phasord.simulator._scada import ScadaConditions, ScadaRow
 from phasord.simulator._simulation import Setup, Simulation, Tick
 
 __all__ = [
@@ -20,6 +21,8 @@ __all__ = [
     "Plant",
     "PlantedError",
     "Readings",
+    "ScadaConditions",
+    "ScadaRow",
     "Setup",
     "Simulation",
     "SteadyPlant",

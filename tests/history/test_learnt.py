@@ -154,7 +154,7 @@ def test_a_killed_daemon_carries_on_with_its_windows(tmp_path):
         config = simulation.write_site(tmp_path, devices.urls, settings)
         devices.play(300)
         with Daemon(config) as daemon:
-            eventually(lambda: daemon.metric("phasord_sets_total") > 80, 60)
+            eventually(lambda: daemon.metric("phasord_sets_total", outcome="complete") > 100, 60)
             saved_s = time.time()
             eventually(
                 lambda: daemon.metric("phasord_learnt_saved_timestamp_seconds", part="lines") > saved_s, 60
