@@ -5,7 +5,7 @@ from itertools import count
 import numpy as np
 
 from benchmarks._harness import case, duration, median_s, print_table
-from benchmarks.events import RATE, _frames
+from benchmarks.events import RATE, made_up_frames
 from phasord.daemon._alarms.engine import AlarmEngine
 from phasord.daemon._analytic import Context, Sample
 from phasord.daemon._analytics.events.analytic import EventsAnalytic, EventsSettings
@@ -29,7 +29,7 @@ def _row(name: str) -> tuple[object, ...]:
     alarms = AlarmEngine({}, timeline.format, lambda _: None)
     context = Context(load_site(None), Publisher(timeline, lambda *_: None, ()), alarms, Jobs(), live=live)
     incidents = IncidentsAnalytic(context, IncidentsSettings())
-    frames, sets = _frames(len(channels.pmus)), []
+    frames, sets = made_up_frames(len(channels.pmus)), []
     random, level = np.random.default_rng(0), np.where(channels.points.kind == PointKind.VOLTAGE, 1, 0.5)
     for _ in range(_SETS):
         sets.append(Measurements.absent(channels))
