@@ -218,12 +218,13 @@ def test_plots_open_filled_and_zoom_from_weeks_to_frames(page, grid):
     expect(page.locator("#shown-span")).to_contain_text("The past")
 
     page.visit()
+    expect(page.locator("#plot-voltage .legend")).to_contain_text("lowest")
     voltage = eventually(lambda: plotted(page, "voltage"))
     assert (voltage["low"], voltage["high"]) == pytest.approx((0.943, 1.05), abs=0.01)
     assert voltage["points"] > 10
     page.get_by_text("4 weeks").click()
     eventually(lambda: (plotted(page, "voltage") or {}).get("span_s") == pytest.approx(28 * 86400))
-    page.get_by_text("10 s").click()
+    page.locator("#spans").get_by_text("10 s").click()
     eventually(lambda: (plotted(page, "voltage") or {}).get("span_s") == pytest.approx(10))
     area = page.locator("#plot-voltage .u-over")
     area.scroll_into_view_if_needed()

@@ -61,6 +61,7 @@ def port(tmp_path_factory):
         assert TOKEN not in daemon.log()
 
 
+@pytest.mark.slow
 def test_reading_needs_a_login_but_for_the_health_checks(port):
     wrong = [
         {},
@@ -82,6 +83,7 @@ def test_reading_needs_a_login_but_for_the_health_checks(port):
     assert [port.ask(path)[0] for path in ("/healthz", "/readyz")] == [200, 200]
 
 
+@pytest.mark.slow
 def test_a_wrong_token_origin_or_request_changes_nothing(port):
     def standing():
         groups = orjson.loads(port.ask("/page/status", READER)[1])["alarms"]["groups"]
@@ -120,6 +122,7 @@ def test_a_wrong_token_origin_or_request_changes_nothing(port):
     eventually(lambda: [(each["state"], each["by"]) for each in standing()] == [("acknowledged", "desk")])
 
 
+@pytest.mark.slow
 def test_a_client_that_speaks_no_tls_gets_nothing(port):
     with socket.create_connection(port.address, 30) as client, suppress(ConnectionError):
         client.sendall(b"GET /healthz HTTP/1.1\r\nHost: a\r\n\r\n")
