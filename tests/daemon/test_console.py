@@ -69,6 +69,8 @@ def grid(tmp_path_factory):
         )
         with Daemon(config) as daemon:
             devices.play(900)
+            first_s = eventually(lambda: status_of(daemon)["time_s"], PATIENCE_S)
+            eventually(lambda: status_of(daemon)["time_s"] > first_s + 6)  # enough to look back on
             yield SimpleNamespace(daemon=daemon, devices=devices, plant=plant)
             assert "Traceback" not in daemon.log()
 
