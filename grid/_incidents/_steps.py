@@ -91,7 +91,8 @@ def find_steps(excerpt: Excerpt) -> list[Step]:
 
 def _are_halves(first: Step, second: Step, pace: float) -> bool:
     """They come so close together, and go so much the same way, that they are one step through an unknown filter."""
-    one, other = (np.nan_to_num((step.after - step.before) / first.sigma) for step in (first, second))
+    with np.errstate(invalid="ignore"):  # absent channels are NaN
+        one, other = (np.nan_to_num((step.after - step.before) / first.sigma) for step in (first, second))
     is_alike = np.vdot(one, other).real > -_OPPOSED * np.linalg.norm(one) * np.linalg.norm(other)
     is_slight = min(np.linalg.norm(one), np.linalg.norm(other)) < _SLIGHT * max(
         np.linalg.norm(one), np.linalg.norm(other)

@@ -63,7 +63,8 @@ def test_an_omitted_vector_group_is_said_once_and_followed_at_once():
 
 def test_a_few_amperes_on_an_open_line_are_no_fault():
     states, alarms, _ = replayed("open-line-crash")
-    assert not alarms
+    # The line's trip is in the recording, and is all that there is to tell.
+    assert [(alarm["kind"], alarm["subject"]) for alarm in alarms] == [("incident", "branch:47-69-1")]
     assert not states[-1]["rejected"]
 
 
