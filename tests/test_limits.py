@@ -8,6 +8,7 @@ import sys
 import zipfile
 
 import orjson
+import pytest
 
 from phasord.simulator._scenario import DEMO_NETWORK
 from tests.support.data import ROOT
@@ -64,6 +65,7 @@ def oversized(folder):
     ]
 
 
+@pytest.mark.slow
 def test_each_limit_holds(tmp_path):
     commands, limits = zip(*oversized(tmp_path), strict=True)
     printed = subprocess.check_output(

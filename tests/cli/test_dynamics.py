@@ -6,6 +6,7 @@ from tests.support.data import KUNDUR_SITE
 KUNDUR = (KUNDUR_SITE / "kundur.m", "--machines", KUNDUR_SITE / "machines.csv", "--duration", 0.5)
 
 
+@pytest.mark.slow
 def test_a_published_system_gives_tables_and_a_plot(tmp_path):
     result = phasord("dynamics", "3bus-type-b", "--plot", tmp_path / "trial.svg")
     assert result.status == 0

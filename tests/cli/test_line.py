@@ -138,6 +138,7 @@ def test_bad_options_are_refused(path, options, words):
     assert words in result.stderr
 
 
+@pytest.mark.slow
 def test_a_sites_recording_gives_what_replay_gives(tmp_path):
     trial = make_trial(np.random.default_rng(0), hours=0.1, noise=0)
     files, config = record_site(tmp_path, [trial] * 2, [trial.design()] * 2)

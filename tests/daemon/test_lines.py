@@ -226,6 +226,7 @@ def test_weather_follows_its_key_and_its_file_and_outlives_a_bad_value(tmp_path,
     assert "weather:north" in caplog.text
 
 
+@pytest.mark.slow
 def test_the_daemon_rates_a_line_from_the_weather_in_redis(tmp_path):
     table = (
         '[lines]\nrefit_s = 1\nweather_key = "weather"\n[lines.branch."7-8-1"]\nconductor = "Drake"\n'

@@ -37,6 +37,7 @@ def slots(messages, rate):
     return [round(datetime.fromisoformat(message["time"]).timestamp() * rate) for message in messages]
 
 
+@pytest.mark.slow
 def test_118_pmus_on_six_streams_all_reach_redis_and_one_stream_may_stop(tmp_path):
     simulation = steady_simulation(case_path("case118"), stream_count=6)
     with RedisServer(tmp_path) as server, served(simulation) as devices:
@@ -130,6 +131,7 @@ def test_synchrophasor_is_a_client_of_our_simulator():
 
 
 @pytest.mark.parametrize("transport", ["tcp", "udp"])
+@pytest.mark.slow
 def test_a_source_that_goes_away_is_reconnected_and_its_alarm_clears(tmp_path, transport):
     simulation = steady_simulation(rate=25)
     with RedisServer(tmp_path) as server, served(simulation, transport) as devices:

@@ -30,6 +30,7 @@ from tests.support.outputs import PlainClient, Sets, WatchedOutputs, command, si
 from tests.support.peers import pypmu_reads, tshark_decodes
 
 
+@pytest.mark.slow
 def test_118_pmus_go_on_to_a_plain_client_tshark_synchrophasor_and_a_second_phasord(tmp_path):
     simulation, port = steady_simulation(case_path("case118"), stream_count=6, rate=30), free_port()
     with RedisServer(tmp_path) as server, served(simulation) as devices, ThreadPoolExecutor() as threads:

@@ -61,6 +61,7 @@ def named(*names):
 
 @pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.long) for seed in range(1, 6))])
 @pytest.mark.parametrize("errors", [0, 2])
+@pytest.mark.slow
 def test_on_118_buses_alarms_name_exactly_the_wrong_branches(tmp_path, errors, seed):
     truth, random = case("case118"), np.random.default_rng(seed)
     drop_pu = np.abs(truth.branch_currents(truth.buses.voltage_pu)[0] * truth.branches.reactance_pu)

@@ -2,6 +2,8 @@
 
 import os
 
+import pytest
+
 from phasord.daemon._alarms.engine import Finding
 from phasord.daemon._alarms.rules import AlarmKind
 from phasord.protocol import Framer
@@ -22,6 +24,7 @@ from tests.support.outputs import Sets, WatchedOutputs, site_with
 from tests.support.peers import tshark_decodes
 
 
+@pytest.mark.slow
 def test_a_recording_cut_short_by_a_kill_replays_to_the_states_of_the_live_run(tmp_path):
     simulation = steady_simulation(stream_count=3, rate=30, loss=0.05)
     with RedisServer(tmp_path) as server, served(simulation) as devices:

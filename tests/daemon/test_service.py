@@ -62,6 +62,7 @@ main()
 """
 
 
+@pytest.mark.slow
 def test_systemd_hears_ready_pings_and_a_reload_and_the_pings_stop_when_the_pipeline_hangs(tmp_path):
     config = write_config(tmp_path, only(), sources=[dead_source()])
     with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as listener:
@@ -165,6 +166,7 @@ def test_the_daemon_starts_without_redis_and_an_alarm_raised_while_it_is_away_ar
                 eventually(lambda: server.standing() == [alarm] and server.client.xlen("phasord:state"))
 
 
+@pytest.mark.slow
 def test_after_kill_9_standing_alarms_keep_their_ids_and_acknowledgements(tmp_path):
     with RedisServer(tmp_path) as server:
         config = write_config(
@@ -205,6 +207,7 @@ def test_after_kill_9_standing_alarms_keep_their_ids_and_acknowledgements(tmp_pa
 
 
 @pytest.mark.parametrize("kills", [3, pytest.param(25, marks=pytest.mark.long)])
+@pytest.mark.slow
 def test_kill_9_at_seeded_moments_loses_and_doubles_no_journalled_alarm(tmp_path, kills):
     network, moments, journalled = read_network(DEMO_NETWORK), random.Random(kills), {}
     # The load steps ten times a second, and takes several voltages across the limit each time.
@@ -235,6 +238,7 @@ def test_kill_9_at_seeded_moments_loses_and_doubles_no_journalled_alarm(tmp_path
 
 
 @pytest.mark.parametrize("place", ["url", "environment", "credential"])
+@pytest.mark.slow
 def test_tls_and_a_password_from_any_place_work_and_are_never_shown(tmp_path, place):
     authority, port, secret = trustme.CA(), free_port(), "hunter2-secret"
     authority.cert_pem.write_to_path(tmp_path / "ca.pem")

@@ -159,6 +159,7 @@ def test_check_does_not_call_an_analytic_on_that_can_compute_nothing(config):
     assert on(one_end + "8,V,voltage,8\n") == [True, True, True]
 
 
+@pytest.mark.slow
 def test_redis_and_the_metrics_hold_the_names_and_follow_a_reload(tmp_path):
     simulation = steady_simulation(rate=10)
     with RedisServer(tmp_path) as server, served(simulation) as devices:

@@ -266,6 +266,7 @@ def assert_each_frame_is_accounted_for(soak):
         pytest.param(Embedded, every_pair_with_redis, 0, 4, marks=pytest.mark.long),
     ],
 )
+@pytest.mark.slow
 def test_through_pairs_of_faults_no_alarm_is_lost_every_outage_pages_and_healthy_sources_lose_nothing(
     tmp_path, surroundings, draw, clock_error_s, seed
 ):

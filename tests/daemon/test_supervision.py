@@ -59,6 +59,7 @@ async def test_the_local_worker_is_replaced_when_it_dies_and_ends_with_the_runne
         os.kill(ids_in(mark)[1], 0)
 
 
+@pytest.mark.slow
 async def test_a_hung_worker_is_replaced_a_busy_one_runs_to_its_limit_and_a_failing_job_harms_none(
     monkeypatch,
 ):
@@ -164,6 +165,7 @@ main()
 """
 
 
+@pytest.mark.slow
 def test_idle_http_clients_are_capped_and_timed_out_and_shut_nobody_out(tmp_path):
     config = write_config(tmp_path, only(), sources=[dead_source()])
     with Daemon(config, program=["-c", IMPATIENT]) as daemon, ExitStack() as stack:
@@ -203,6 +205,7 @@ def test_idle_http_clients_are_capped_and_timed_out_and_shut_nobody_out(tmp_path
         assert "Traceback" not in daemon.log()
 
 
+@pytest.mark.slow
 def test_a_replaced_embedded_redis_is_told_of_its_own_failure(tmp_path):
     with Daemon(write_config(tmp_path, only(), sources=[dead_source()])) as daemon:
         client = redis.Redis.from_url((tmp_path / "state/redis.url").read_text(), protocol=2)

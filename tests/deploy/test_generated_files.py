@@ -1,6 +1,8 @@
 import re
 import subprocess
 
+import pytest
+
 from deploy.monitoring.files import generated_files
 from deploy.monitoring.rule_cases import rule_tests
 from deploy.monitoring.rules import ALERTS
@@ -32,6 +34,7 @@ def test_the_job_that_users_copy_brings_a_scrape_interval_that_the_rules_can_wor
     assert 4 * int(re.search(r"(?m)^    scrape_interval: (\d+)s", job)[1]) <= 60 * min(map(int, ranges_min))
 
 
+@pytest.mark.slow
 def test_every_alert_is_shown_to_fire():
     checks = [check for case in rule_tests()["tests"] for check in case["alert_rule_test"]]
     assert {check["alertname"] for check in checks if check["exp_alerts"]} == {alert.name for alert in ALERTS}

@@ -19,6 +19,7 @@ def results(seeds, indices, is_wrong, **mapped):
 
 
 @pytest.mark.parametrize(("seeds", "indices"), ONE_AND_ALL)
+@pytest.mark.slow
 def test_wrong_data_fail_and_the_true_ones_are_found(seeds, indices):
     errors = []
     for result, true in results(seeds, indices, is_wrong=True):
