@@ -34,7 +34,8 @@ MESSAGE_FIELDS = {
 }
 CHANNEL_QUANTITIES = (*with_bounds("gain", "shift_deg"), "visit", "visit_error_percent", "visit_error_deg")
 """`visit` is 0 for none, or 1 more than the reason's place in `REASONS`."""
-BRANCH_QUANTITIES = with_bounds("r_pu", "x_pu", "b_pu")
+BRANCH_QUANTITIES = with_bounds("calibrated_r_pu", "calibrated_x_pu", "calibrated_b_pu")
+"""A plain `x_pu` is the signal of the transformers' own fit."""
 
 
 class MapRow(NamedTuple):
