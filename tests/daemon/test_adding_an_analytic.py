@@ -112,5 +112,7 @@ def test_a_reader_that_knows_no_analytic_gets_every_signal_once_and_as_the_messa
     assert (latest["branch:7-8-3/closed"], latest["branch:7-8-3/p_from_mw"]) == (0, 0)
     assert latest["branch:7-8-2/p_from_mw"] > 50
     frames = pipeline.sample.frames
-    assert latest[f"{frames.layout.phasor_subject(0)}/magnitude"] == np.abs(frames.phasors[0])
+    assert latest[f"{frames.layout.phasor_subject(0)}/magnitude"] == pytest.approx(
+        np.abs(frames.phasors[0]), rel=1e-12
+    )
     assert latest[f"pmu:{frames.layout.pmus[0].configuration.idcode}/frequency_hz"] == frames.frequency_hz[0]
