@@ -72,13 +72,27 @@ class _Formatter(logging.Formatter):
 
 
 class _StandardError(logging.Handler):
-    """Looks `sys.stderr` up each time, so that a progress bar can put the lines above itself."""
+    """Looks `sys.stderr` up each time, so that a progress bar can put the lines above itself.
+
+    A log that cannot be written, as on a full disk, has nowhere to say so. It does once it can.
+    """
+
+    _failure: OSError | None = None
 
     def emit(self, record: logging.LogRecord) -> None:
         try:
-            print(self.format(record), file=sys.stderr, flush=True)
-        except OSError:
-            self.handleError(record)
+            if self._failure:
+                text = (
+                    f"the log could not be written for a while, and may lack lines: {self._failure.strerror}"
+                )
+                self._write(logging.LogRecord(record.name, logging.ERROR, "", 0, text, None, None))
+                self._failure = None
+            self._write(record)
+        except OSError as error:
+            self._failure = error
+
+    def _write(self, record: logging.LogRecord) -> None:
+        print(self.format(record), file=sys.stderr, flush=True)
 
 
 def set_up_logging(verbose: bool) -> None:
