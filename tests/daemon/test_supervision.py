@@ -23,6 +23,7 @@ from phasord.daemon._workers import JobError, LocalRunner, WorkerProcess
 from tests.support.data import ROOT
 from tests.support.jobs import WORKER, report_process
 from tests.support.live import (
+    OFF_THE_USUAL_PORT,
     Daemon,
     Process,
     RedisServer,
@@ -207,13 +208,19 @@ def test_idle_http_clients_are_capped_and_timed_out_and_shut_nobody_out(tmp_path
 
 @pytest.mark.slow
 def test_a_replaced_embedded_redis_is_told_of_its_own_failure(tmp_path):
-    with Daemon(write_config(tmp_path, only(), sources=[dead_source()])) as daemon:
+    with Daemon(
+        write_config(tmp_path, only(), sources=[dead_source()]), program=OFF_THE_USUAL_PORT
+    ) as daemon:
         client = redis.Redis.from_url((tmp_path / "state/redis.url").read_text(), protocol=2)
+
+        def standing():
+            with suppress(redis.ConnectionError):  # until the new server listens
+                return b"".join(client.hvals("phasord:active_alarms"))
+
         [server_id] = members_named(daemon.process.pid, "valkey")
         os.kill(server_id, signal.SIGKILL)
-        eventually(lambda: daemon.metric("phasord_alarms_standing", kind="service_failure"))
-        eventually(lambda: daemon.metric("phasord_redis_up") and members_named(daemon.process.pid, "valkey"))
-        eventually(lambda: b"embedded Redis has died" in b"".join(client.hvals("phasord:active_alarms")))
+        eventually(lambda: b"embedded Redis has died" in (standing() or b""))
+        assert daemon.metric("phasord_alarms_raised_total", kind="service_failure") == 1
 
 
 async def test_a_worker_of_another_build_refuses_the_job_and_says_what_to_do(tmp_path, monkeypatch):

@@ -139,6 +139,12 @@ class Daemon(Process):
 
 
 ANY_PORT = '[http]\nlisten = "127.0.0.1:0"\n'
+OFF_THE_USUAL_PORT = (
+    "-c",
+    "from phasord.daemon._redis import embedded; embedded._USUAL_PORT = 0x10000\n"
+    "from phasord.cli import main; main()",
+)
+"""A daemon whose embedded Redis takes a free port. While it is replaced, another test's could take the usual one."""
 
 
 class RedisServer(Process):

@@ -14,6 +14,7 @@ from contextlib import ExitStack, contextmanager, suppress
 import redis
 
 from tests.support.live import (
+    OFF_THE_USUAL_PORT,
     START_TIMEOUT_S,
     Daemon,
     RedisServer,
@@ -69,7 +70,7 @@ class Surroundings:
     def start(self, config):
         """It is asked whether it is ready, since with a full disk it can write no log."""
         self.config, self.lives = config, self.lives + 1
-        self.daemon = self.stack.enter_context(Daemon(config, wait=False))
+        self.daemon = self.stack.enter_context(Daemon(config, wait=False, program=OFF_THE_USUAL_PORT))
         self.daemon.url = f"http://127.0.0.1:{self.http_port}"
         self._limit_files()
 
