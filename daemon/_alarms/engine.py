@@ -57,6 +57,7 @@ class AlarmEngine:
         """Gives a subject's name, and a message with names put in. Detectors speak in numbers."""
         self.watched: list[tuple[KindName, str]] = []
         """The kind and owner of each watch made since the list was last emptied."""
+        self.kinds_of_the_grid: set[KindName] = set()
         self.format_time = format_time
         self.groups = Groups(self, format_time, emit)
         self._watches: dict[KindName, dict[str, Watch]] = {}
@@ -73,6 +74,8 @@ class AlarmEngine:
         """`owner` tells apart two detectors of one kind. A new watch inherits its owner's alarms."""
         self.watched.append((kind.name, owner))
         self.groups.raised[kind.name] += 0
+        if kind.is_of_the_grid:
+            self.kinds_of_the_grid.add(kind.name)
         settings = self.settings.get(kind.name, KindSettings())
         watch = Watch(self, kind, owner, settings, self._table(kind.name, owner))
         self._watches.setdefault(kind.name, {})[owner] = watch

@@ -81,6 +81,9 @@ class AlarmKind:
     high: float | None = None
     deadband: float = 0.0
     enabled: bool = True
+    is_of_the_grid: bool = False
+    """While one stands, the grid is not called healthy. The other kinds are about the data, the model or the
+    daemon; or about the past, or an outage that may come."""
     caused_by: tuple[KindName, ...] = ()
     """While the condition of any alarm of these kinds holds, a new one of this kind is grouped under it."""
     found_within_s: float = 0.0

@@ -36,6 +36,7 @@ LOSS_OF_SYNCHRONISM = AlarmKind(
     severity="critical",
     high=180.0,
     deadband=30.0,
+    is_of_the_grid=True,
 )
 
 _BY_GENERATOR = ("generator",)

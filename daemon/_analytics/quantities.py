@@ -23,6 +23,7 @@ QUANTITY_LIMIT = AlarmKind(
     "`angle:NAME` or `corridor:NAME`",
     hold_off_s=2.0,
     deadband=1.0,
+    is_of_the_grid=True,
 )
 ANGLE = Metric(
     "phasord_angle_difference_degrees", "gauge", "An angle that `[quantities]` defines.", ("name",)

@@ -1,6 +1,6 @@
 """One sentence on whether the grid is healthy. It never says so of what cannot be seen."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
 from phasord.daemon._alarms.engine import Alarm
@@ -8,21 +8,6 @@ from phasord.daemon._alarms.rules import URGENCY
 from phasord.daemon._alarms.shelves import SHELF
 from phasord.grid._wording import counted, listed
 
-_OF_THE_GRID = {
-    "frequency",
-    "rocof",
-    "voltage_sag",
-    "voltage_swell",
-    "voltage_limit",
-    "angle_difference",
-    "overload",
-    "conductor_temperature",
-    "loss_of_synchronism",
-    "oscillation",
-    "forced_oscillation",
-    "voltage_stability",
-}
-"""Other kinds are about the data, the model or the daemon; or about the past, or an outage that may come."""
 _EMERGENCIES = {
     "emergency": "a limit of the network file is broken",
     "extreme_emergency": "limits are broken, and load is lost",
@@ -51,10 +36,13 @@ class Circumstances(NamedTuple):
 
 
 def judge(
-    alarms: Sequence[Alarm], known: Circumstances, present: Callable[[str], Mapping[str, Any] | None]
+    alarms: Sequence[Alarm],
+    kinds_of_the_grid: Collection[str],
+    known: Circumstances,
+    present: Callable[[str], Mapping[str, Any] | None],
 ) -> Health:
     """For a daemon that is active and has data. An alarm that is acknowledged or shelved still counts."""
-    troubles = [alarm for alarm in alarms if alarm.kind in _OF_THE_GRID and alarm.severity != "info"]
+    troubles = [alarm for alarm in alarms if alarm.kind in kinds_of_the_grid and alarm.severity != "info"]
     blind_spots = [
         f"{counted(count, noun, plural)} {'is' if count == 1 else 'are'} {state}."
         for count, noun, plural, state in (
@@ -64,7 +52,7 @@ def judge(
         )
         if count
     ]
-    remarks = [*_weaknesses(known), *blind_spots, *_other_alarms(alarms)]
+    remarks = [*_weaknesses(known), *blind_spots, *_other_alarms(alarms, kinds_of_the_grid)]
     emergency = _EMERGENCIES.get(known.operating_state or "")
     if troubles:
         worst = max(troubles, key=lambda alarm: (URGENCY[alarm.severity], alarm.cause is None))
@@ -94,9 +82,9 @@ def _weaknesses(known: Circumstances) -> list[str]:
     return found
 
 
-def _other_alarms(alarms: Sequence[Alarm]) -> list[str]:
+def _other_alarms(alarms: Sequence[Alarm], kinds_of_the_grid: Collection[str]) -> list[str]:
     """Each group once, unless it is shelved."""
-    told = (*_OF_THE_GRID, SHELF.name, "incident", "contingency", "source_down")
+    told = (*kinds_of_the_grid, SHELF.name, "incident", "contingency", "source_down")
     count = sum(
         alarm.cause is None and alarm.severity != "info" and alarm.kind not in told for alarm in alarms
     )

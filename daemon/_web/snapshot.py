@@ -62,7 +62,8 @@ def describe_pipeline(pipeline: Pipeline, is_active: bool = True) -> dict[str, A
         known = _circumstances(pipeline, on, now_ns)._replace(
             sources_down=sources["count"] - sources["up"], pmus_unusable=pmus["count"] - pmus["usable"]
         )
-        link, health = "live", judge(pipeline.alarms.standing(), known, pipeline.alarms.present)
+        alarms = pipeline.alarms
+        link, health = "live", judge(alarms.standing(), alarms.kinds_of_the_grid, known, alarms.present)
     return {
         "link": link,
         "health": health._asdict(),

@@ -208,7 +208,12 @@ _CASES = {
             },
             "2 alarms of kind overload stand at a:9712.",
             {"kind": "overload"},
-        )
+        ),
+        _Case(
+            {'phasord_alarms_standing{kind="incident",severity="critical"}': _gauge(0, 1)},
+            "1 alarms of kind incident stand at a:9712.",
+            {"kind": "incident"},
+        ),
     ],
     "PhasordWarningAlarm": [
         _Case(

@@ -654,6 +654,28 @@ tests:
               summary: 'A critical alarm stands.'
               description: '2 alarms of kind overload stand at a:9712.'
               runbook: 'docs/alarm-guide.md#overload'
+  - name: 'PhasordCriticalAlarm fires'
+    interval: '15s'
+    input_series:
+      - series: 'phasord_alarms_standing{job="phasord",instance="a:9712",site="main",kind="incident",severity="critical"}'
+        values: '0+0x80 1+0x80'
+    alert_rule_test:
+      - eval_time: '20m'
+        alertname: PhasordCriticalAlarm
+        exp_alerts: []
+      - eval_time: '40m'
+        alertname: PhasordCriticalAlarm
+        exp_alerts:
+          - exp_labels:
+              job: phasord
+              instance: 'a:9712'
+              site: main
+              kind: incident
+              severity: critical
+            exp_annotations:
+              summary: 'A critical alarm stands.'
+              description: '1 alarms of kind incident stand at a:9712.'
+              runbook: 'docs/alarm-guide.md#incident'
   - name: 'PhasordWarningAlarm fires'
     interval: '15s'
     input_series:

@@ -9,7 +9,11 @@ import numpy as np
 import orjson
 import pytest
 
-from phasord.daemon._alarms.engine import Alarm
+from phasord.daemon._alarms.engine import Alarm, AlarmEngine
+from phasord.daemon._analytics.events.voltage import SAG
+from phasord.daemon._analytics.incidents.analytic import INCIDENT
+from phasord.daemon._analytics.quantities import QUANTITY_LIMIT
+from phasord.daemon._analytics.state.faults import BAD_DATA
 from phasord.daemon._signals import SignalBoard, SignalTable
 from phasord.daemon._web import recent
 from phasord.daemon._web.alarm_groups import ClearedAlarms, alarmed_subjects, standing_groups
@@ -113,6 +117,7 @@ def test_a_cleared_flood_takes_one_place_among_the_recent():
         ([replace(alarm(1, "critical"), kind="incident")], {}, "good", "The grid is healthy now."),
         ([alarm(1, state="acknowledged")], {}, "warning", "The grid needs attention. It is low now."),
         ([alarm(1), alarm(2, "critical")], {}, "critical", "is in danger. At 12:00:00 UTC"),
+        ([replace(alarm(1), kind="quantity_limit")], {}, "warning", "The grid needs attention."),
         ([replace(alarm(1), kind="bad_data")], {}, "good", "1 alarm about the data"),
         ([], {"operating_state": "emergency"}, "critical", "a limit of the network file is broken"),
         ([], {"operating_state": "alert", "insecure_outages": 2}, "good", "would not be after"),
@@ -122,7 +127,11 @@ def test_a_cleared_flood_takes_one_place_among_the_recent():
     ],
 )
 def test_the_grid_is_called_healthy_only_as_far_as_it_is_seen(alarms, known, tone, said):
-    health = judge(alarms, Circumstances(**known), {"1": {"message": "It is low now"}}.get)
+    engine = AlarmEngine({}, str, print)
+    for kind in (SAG, QUANTITY_LIMIT, BAD_DATA, INCIDENT):
+        engine.watch(kind, "test")
+    present = {"1": {"message": "It is low now"}}.get
+    health = judge(alarms, engine.kinds_of_the_grid, Circumstances(**known), present)
     assert health.tone == tone
     assert said in " ".join([health.sentence, *health.remarks])
 

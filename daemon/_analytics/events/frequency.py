@@ -29,6 +29,7 @@ FREQUENCY = AlarmKind(
     caused_by=("incident",),
     hold_off_s=0.2,
     deadband=0.01,
+    is_of_the_grid=True,
 )
 ROCOF = AlarmKind(
     "rocof",
@@ -37,6 +38,7 @@ ROCOF = AlarmKind(
     caused_by=("incident",),
     hold_off_s=0.15,
     high=0.25,
+    is_of_the_grid=True,
 )
 _BAND_HZ = 0.2
 _APART_S = 1.0

@@ -34,6 +34,7 @@ OSCILLATION = AlarmKind(
     clear_after_s=6.0,
     low=3.0,
     deadband=1.0,
+    is_of_the_grid=True,
 )
 
 MODES = Metric("phasord_oscillation_modes", "gauge", "Modes found in the latest window that could be fitted.")

@@ -23,6 +23,7 @@ SAG = AlarmKind(
     caused_by=("incident",),
     deadband=0.02,
     clear_after_s=0.05,
+    is_of_the_grid=True,
 )
 SWELL = AlarmKind(
     "voltage_swell",
@@ -31,6 +32,7 @@ SWELL = AlarmKind(
     caused_by=("incident",),
     deadband=0.02,
     clear_after_s=0.05,
+    is_of_the_grid=True,
 )
 _RINGING, _RINGING_REPORTS = 0.1, 2
 """An M filter overshoots by under a tenth of a step, before it and after it, for two reports at most."""

@@ -55,6 +55,7 @@ HOT = AlarmKind(
     "uncertain temperature counts as at most 10 K above the low end of its interval.",
     clear_after_s=0.0,
     deadband=2.0,
+    is_of_the_grid=True,
 )
 _BENEFIT_OF_DOUBT_K = 10.0
 _BRANCH_CAUSES: tuple[KindName, ...] = ("topology_error", "parameter_error", "bad_data")

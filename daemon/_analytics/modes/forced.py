@@ -23,6 +23,7 @@ FORCED_OSCILLATION = AlarmKind(
     "A sustained oscillation has reached one of the amplitudes in `[modes]`; `value` is that amplitude. The "
     "subject is its source, or `system` if that was unknown when the alarm was raised.",
     clear_after_s=90.0,
+    is_of_the_grid=True,
 )
 COUNT = Metric("phasord_forced_oscillations", "gauge", "Sustained oscillations of any size that go on now.")
 FREQUENCY = Metric(

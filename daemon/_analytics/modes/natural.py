@@ -26,6 +26,7 @@ LOW_DAMPING = AlarmKind(
     clear_after_s=300.0,
     low=3.0,
     deadband=0.5,
+    is_of_the_grid=True,
 )
 FREQUENCY = Metric("phasord_mode_frequency_hertz", "gauge", "A natural mode's frequency.", ("mode",))
 DAMPING = Metric(

@@ -26,6 +26,7 @@ VOLTAGE_STABILITY = AlarmKind(
     clear_after_s=2.0,
     high=0.7,
     deadband=2.0,
+    is_of_the_grid=True,
 )
 CONTINGENCY = AlarmKind(
     "contingency",

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from phasord.daemon._alarms.alarm import Selector
 from phasord.daemon._alarms.engine import Finding
 from phasord.daemon._alarms.rules import AlarmKind
 from phasord.daemon._analytic import Context
@@ -71,6 +72,7 @@ class BlindnessAlarms:
         reasons = [f"data from PMU {listed(pmus)} is missing, flagged or left out"] * bool(pmus)
         reasons += [f"channel {listed(channels)} is rejected"] * bool(channels)
         sources = dict.fromkeys(filter(None, map(names.source, rows)))
+        switching: list[Selector] = [] if pmus else [("incident", "*")]
         return Finding(
             f"{'Bus' if len(numbers) == 1 else 'Buses'} {listed(numbers)} cannot be observed: "
             f"{', and '.join(reasons) or 'the branches through which it was seen are open'}",
@@ -79,6 +81,7 @@ class BlindnessAlarms:
                 *(("source_down", f"source:{source}") for source in sources),
                 *(("frozen_data", f"pmu:{pmu}") for pmu in pmus),
                 *(("unbalance", f"channel:{pmu}/*") for pmu in pmus),
+                *switching,
             ],
             details={"buses": numbers, "missing_pmus": pmus, "rejected_channels": channels},
             explains=[("data_quality", f"pmu:{pmu}") for pmu in pmus],

@@ -15,6 +15,7 @@ VOLTAGE_LIMIT = AlarmKind(
     "The limits are the network file's, or 0.9 and 1.1 where it has none",
     hold_off_s=2.0,
     deadband=0.005,
+    is_of_the_grid=True,
 )
 OVERLOAD = AlarmKind(
     "overload",
@@ -23,6 +24,7 @@ OVERLOAD = AlarmKind(
     hold_off_s=2.0,
     high=100.0,
     deadband=2.0,
+    is_of_the_grid=True,
 )
 ANGLE_DIFFERENCE = AlarmKind(
     "angle_difference",
@@ -30,6 +32,7 @@ ANGLE_DIFFERENCE = AlarmKind(
     hold_off_s=1.0,
     high=45.0,
     deadband=1.0,
+    is_of_the_grid=True,
 )
 _LEAST_VOLTAGE_PU = 0.01
 
