@@ -15,16 +15,6 @@ _MEGAWATTS_OF_THREE_PHASES = 3e-6
 
 
 @kernel
-def _combined(phasors: Complexes, pmus: Ints, trusted: Bools, parts: Ints, weights: Complexes) -> complex:
-    total = 0j if parts[0] >= 0 else complex(np.nan, np.nan)
-    for part in range(len(parts)):
-        if parts[part] < 0:
-            break
-        total += weights[part] * phasors[parts[part]] if trusted[pmus[parts[part]]] else np.nan
-    return total
-
-
-@kernel
 def read_terminals(
     phasors: Complexes,
     phasor_pmu: Ints,
@@ -39,8 +29,17 @@ def read_terminals(
     Terminal `t` has the voltage `sum(weights[t, 0] * phasors[parts[t, 0]])`, and at `[t, 1]` its current.
     """
     for terminal in range(len(parts)):
-        voltage = _combined(phasors, phasor_pmu, trusted, parts[terminal, 0], weights[terminal, 0])
-        current = _combined(phasors, phasor_pmu, trusted, parts[terminal, 1], weights[terminal, 1])
+        # No views and no calls in this loop: counting their references would cost ten times the sums.
+        voltage = current = 0j
+        for side in range(2):
+            total = 0j if parts[terminal, side, 0] >= 0 else complex(np.nan, np.nan)
+            for part in range(parts.shape[2]):
+                phasor = parts[terminal, side, part]
+                if phasor < 0:
+                    break
+                is_trusted = trusted[phasor_pmu[phasor]]
+                total += weights[terminal, side, part] * phasors[phasor] if is_trusted else np.nan
+            voltage, current = (voltage, total) if side else (total, current)
         if voltage == 0:
             voltage = complex(np.nan, np.nan)
         power = _MEGAWATTS_OF_THREE_PHASES * voltage * current.conjugate()

@@ -1,6 +1,7 @@
 """Signals made fit for analysis: slowed down, with their holes closed, and reduced to a few components.
 
 Arrays have a row per sample and a column per signal. A *gap* is a row in which most signals are missing.
+The recorder's signals have 32 bits, and keep them here: a survey's time goes into passes over a thousand columns.
 """
 
 import math
@@ -23,6 +24,8 @@ _FILTER_REACH, _KAISER_BETA = 11, 6.8
 _LEAST_PRESENCE = 0.8
 _JUMP_SIGMAS = 8.0
 _JUMP_BLOCK = 50
+_MOST_EXACT_SIGNALS, _SUBSPACE_SIZE, _SUBSPACE_STEPS = 128, 32, 3
+"""A component with twice the power of the noise's largest gains 64 times on it in these steps."""
 _SPECTRUM_PIECES = 5
 _SIGMA_PER_MEDIAN = 1.48
 
@@ -71,10 +74,12 @@ def slowed(values: Floats, rate_hz: float) -> tuple[Floats, float]:
 
 class Present(NamedTuple):
     values: Floats
-    """Less each signal's mean; 0 in the gaps."""
+    """Less each signal's mean, and over its span, so that no square overflows; 0 in the gaps."""
     columns: Ints
     is_known: Bools
     """Per row: it is no gap."""
+    spans: Floats
+    """From each signal's lowest value to its highest."""
 
 
 def present_signals(values: Floats, least_share: float) -> Present:
@@ -82,14 +87,19 @@ def present_signals(values: Floats, least_share: float) -> Present:
     is_finite = np.isfinite(values)
     counts = is_finite.sum(axis=1)
     is_known = counts > 0.5 * (np.median(counts[counts > 0]) if counts.any() else 0)
-    is_finite &= is_known[:, None]
-    samples = is_finite.sum(axis=0)
-    columns = np.flatnonzero(samples >= max(least_share * is_known.sum(), 1))
-    is_finite, kept = is_finite[:, columns], values[:, columns]
-    means = np.where(is_finite, kept, 0).sum(axis=0, dtype=np.float64) / samples[columns]
-    centred = np.where(is_finite, kept - means, 0.0)
-    moves = np.abs(centred).max(axis=0, initial=0) > 1e-9 * np.abs(means)
-    return Present(centred[:, moves], columns[moves], is_known)
+    is_finite[~is_known] = False
+    samples = is_finite.sum(axis=0, dtype=np.int32)
+    highest, lowest = (each.reduce(values, initial=np.nan) for each in (np.fmax, np.fmin))
+    spans = np.subtract(highest, lowest, dtype=np.float64, where=highest > lowest, out=np.zeros(len(highest)))
+    moves = (spans > 1e-9 * np.abs(highest)) & (spans < np.finfo(values.dtype).max)
+    columns = np.flatnonzero(moves & (samples >= max(least_share * is_known.sum(), 1)))
+    is_missing, centred = ~is_finite.take(columns, axis=1), values.take(columns, axis=1)
+    centred -= highest[columns]  # so that the sum is not rounded at the size of the signal itself
+    centred /= spans[columns].astype(values.dtype)
+    centred[is_missing] = 0
+    centred -= (centred.sum(axis=0) / samples[columns]).astype(values.dtype)
+    centred[is_missing] = 0
+    return Present(centred, columns, is_known, spans[columns])
 
 
 def completed_signals(values: Floats) -> Present:
@@ -117,9 +127,11 @@ def sudden_jumps(values: Floats, is_known: Bools) -> Bools:
     bends[1:-1] = np.abs(np.diff(values, 2, axis=0))
     bends[~(is_known & np.roll(is_known, 1) & np.roll(is_known, -1))] = 0
     padded = np.pad(bends, ((0, -len(bends) % _JUMP_BLOCK), (0, 0)), mode="symmetric")
-    local = np.median(padded.reshape(-1, _JUMP_BLOCK, values.shape[1]), axis=1)
-    usual = np.repeat(np.maximum(local, np.quantile(local, 0.75, axis=0)), _JUMP_BLOCK, axis=0)[: len(bends)]
-    return np.asarray((bends > _JUMP_SIGMAS * _SIGMA_PER_MEDIAN * usual) & (usual > 0))
+    blocks = padded.reshape(-1, _JUMP_BLOCK, values.shape[1])
+    local = np.sort(blocks, axis=1)[:, _JUMP_BLOCK // 2]
+    usual = np.maximum(local, np.quantile(local, 0.75, axis=0))
+    limit = np.where(usual > 0, _JUMP_SIGMAS * _SIGMA_PER_MEDIAN * usual, np.inf)
+    return np.asarray((blocks > limit[:, None]).reshape(padded.shape)[: len(bends)])
 
 
 def widened(flags: Bools, before: int, after: int) -> Bools:
@@ -136,16 +148,30 @@ def principal_directions(values: Floats, most: int) -> tuple[Floats, Floats]:
 
     Every signal counts alike, whatever its unit, so that a noisy one cannot take over.
     """
-    sizes = np.sqrt((values**2).mean(axis=0)) + 1e-30
-    power, vectors = np.linalg.eigh((values.T @ values) / np.outer(sizes, sizes) / len(values))
+    sizes = np.sqrt(np.einsum("ij,ij->j", values, values) / len(values)) + 1e-15
+    scaled = values / sizes
+    basis = _leading_subspace(scaled)
+    reduced = (scaled @ basis).astype(np.float64)
+    power, vectors = np.linalg.eigh(reduced.T @ reduced / len(values))
     kept = np.flatnonzero(power > 1e-9 * power[-1])[::-1][:most]
-    lengths, vectors = np.sqrt(power[kept]), vectors[:, kept]
+    lengths, vectors = np.sqrt(power[kept]), basis @ vectors[:, kept]
     return vectors / lengths / sizes[:, None], (vectors * lengths * sizes[:, None]).T
+
+
+def _leading_subspace(values: Floats) -> Floats:
+    """Orthonormal columns that hold the largest components: of few signals all, and of many by iteration."""
+    if values.shape[1] <= _MOST_EXACT_SIGNALS:
+        return np.eye(values.shape[1], dtype=values.dtype)
+    basis = np.random.default_rng(0).normal(size=(values.shape[1], _SUBSPACE_SIZE)).astype(values.dtype)
+    for _ in range(_SUBSPACE_STEPS):
+        basis = np.linalg.qr(values.T @ (values @ basis))[0]
+    return basis
 
 
 def mean_spectrum(values: Floats, rate_hz: float) -> tuple[Floats, Floats]:
     """Frequencies in the usable band, and the signals' mean amplitude density there, by Welch's method."""
-    present = present_signals(values, _LEAST_PRESENCE).values
+    scaled = present_signals(values, _LEAST_PRESENCE)
+    present = scaled.values * scaled.spans
     length = len(present) // _SPECTRUM_PIECES
     if length < 2 * _SPECTRUM_PIECES or not present.size:
         return np.zeros(0), np.zeros(0)

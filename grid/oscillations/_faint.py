@@ -63,13 +63,15 @@ def faint_lines(values: Floats, is_known: Bools, lowest: float, highest: float) 
 
 def _components(values: Floats, is_known: Bools) -> tuple[Floats, Bools]:
     """Of the signals without their slow drifts, and without the switchings, which would drown a faint line."""
-    memory = (values[1:] * values[:-1]).sum(axis=0) / ((values**2).sum(axis=0) + 1e-300)
-    changes = values - memory.clip(0, 1) * np.roll(values, 1, axis=0)
+    lagged, power = np.einsum("ij,ij->j", values[1:], values[:-1]), np.einsum("ij,ij->j", values, values)
+    changes = values.copy()
+    changes[1:] -= (lagged / (power + 1e-30)).clip(0, 1) * values[:-1]
     is_known = is_known & np.roll(is_known, 1) & (np.arange(len(values)) > 0)
     is_known &= ~widened(np.asarray(sudden_jumps(values, is_known).any(axis=1)), _ORDER, _ORDER)
     changes[~is_known] = 0
     most = int(np.clip(is_known.sum() // (_SAMPLES_PER_COEFFICIENT * _ORDER), 1, _MOST_COMPONENTS))
-    return changes @ principal_directions(changes, most)[0], is_known
+    to_components = principal_directions(changes, most)[0].astype(values.dtype)
+    return (changes @ to_components).astype(np.float64), is_known
 
 
 def _phase_rad(components: Floats, near_bin: float) -> Floats:

@@ -95,7 +95,7 @@ def estimate_modes(
     values, rate_hz = slowed(as_columns(signals, rate_hz), rate_hz)
     if len(values) < LEAST_S * rate_hz:
         return AmbientFit((), 0.0)
-    rest, columns, is_known = completed_signals(values)
+    rest, columns, is_known, spans = completed_signals(values)
     if not len(columns):
         return AmbientFit((), 0.0)
     _leave_out_jumps(rest, is_known, rate_hz)
@@ -112,7 +112,7 @@ def estimate_modes(
         is_in_band = lowest_hz <= frequency_hz <= min(highest_hz, USABLE_BAND * rate_hz)
         if is_in_band and _is_well_known(pole) and not _is_remnant(pole, lines, rate_hz):
             shape = np.full(values.shape[1], np.nan, np.complex128)
-            shape[columns] = pole.shape @ to_signals
+            shape[columns] = pole.shape @ to_signals * spans
             modes.append(_mode(pole, shape / shape[np.nanargmax(np.abs(shape))], rate_hz, len(blocks.pairs)))
     return AmbientFit(tuple(sorted(modes, key=lambda mode: mode.frequency_hz.value)), count / rate_hz)
 

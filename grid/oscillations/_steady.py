@@ -53,15 +53,17 @@ class Line(NamedTuple):
 
 
 def steady_lines(values: Floats, is_known: Bools, lowest: float, highest: float) -> list[Line]:
-    """Those that last through all of `values`, the strongest first. Gaps hold 0."""
+    """Those that last through all of `values`, the strongest first. They are as `present_signals` gives."""
     count = len(values)
     first, last = math.ceil(max(lowest * count - 0.5, LEAST_CYCLES)), math.floor(highest * count + 0.5)
     if last < first or not values.size or is_known.mean() < 0.7:
         return []
     ramp = np.linspace(-1, 1, count) * is_known
-    values = values - np.outer(ramp, ramp @ values / (ramp @ ramp))
-    spectra = fft.rfft((values * np.hanning(count)[:, None]).astype(np.float32), axis=0)
-    power = np.square(spectra.real, dtype=np.float64) + np.square(spectra.imag, dtype=np.float64)
+    ramp = (ramp / np.linalg.norm(ramp)).astype(np.float32)
+    values = values.astype(np.float32, copy=False)
+    values = values - np.outer(ramp, ramp @ values)
+    spectra = fft.rfft(values * np.hanning(count).astype(np.float32)[:, None], axis=0)
+    power = np.square(spectra.real) + np.square(spectra.imag)
     prominence = power / _background(power)
     peaks = _peaks(prominence.max(axis=1), power, prominence.argmax(axis=1), first, last)
     lines: list[Line] = []
@@ -85,7 +87,8 @@ def subtract_steady(values: Floats, is_known: Bools, line: Line, start: int) -> 
     assert line.weights is not None
     count, length = len(values), min(_block_length(len(line.phase_rad), line.frequency), len(values) // 4)
     turning = 2 * np.pi * line.frequency * np.arange(count)
-    combined = _around(values @ line.weights, line.frequency) * np.exp(-1j * turning)
+    used = np.flatnonzero(line.weights)
+    combined = _around(values[:, used] @ line.weights[used], line.frequency) * np.exp(-1j * turning)
     centres, envelope = _block_means(2 * combined, is_known, length)
     is_outside = (centres < start) | (centres >= start + len(line.phase_rad))
     ends = centres[is_outside & (np.abs(np.abs(envelope) - 1) > 0.5)]
@@ -105,7 +108,8 @@ def subtract_steady(values: Floats, is_known: Bools, line: Line, start: int) -> 
 
 def subtract_sinusoid(values: Floats, is_known: Bools, phase_rad: Floats) -> None:
     basis = np.column_stack([np.cos(phase_rad), np.sin(phase_rad)]) * is_known[:, None]
-    values -= basis @ np.linalg.solve(basis.T @ basis + 1e-9 * np.eye(2), basis.T @ values)
+    solver = np.linalg.solve(basis.T @ basis + 1e-9 * np.eye(2), basis.T)
+    values -= basis.astype(values.dtype) @ (solver.astype(values.dtype) @ values)
 
 
 def refined_frequency(values: Floats | Complexes, near_bin: float) -> float:
@@ -130,12 +134,11 @@ def _background(power: Floats) -> Floats:
     starts = np.unique(np.append(np.arange(0, len(power) - width, width), len(power) - width))
     bands = np.sort(sliding_window_view(power, width, axis=0)[starts], axis=2)
     # No signal is purer than its 32 bits, which would otherwise show lines of their own.
-    levels = np.log(bands[:, :, width // 2] + 1e-11 * power.max(axis=0) + 1e-300)
+    levels = np.log(bands[:, :, width // 2] + 1e-11 * power.max(axis=0) + 1e-30)
     place = np.interp(np.arange(len(power)), starts + width / 2, np.arange(len(starts)))
-    below, share = place.astype(np.int64), (place % 1)[:, None]
-    return np.asarray(
-        np.exp(levels[below] * (1 - share) + levels[np.minimum(below + 1, len(starts) - 1)] * share)
-    )
+    below, share = place.astype(np.int64), (place % 1).astype(power.dtype)[:, None]
+    slopes = np.diff(levels, axis=0, append=levels[-1:])
+    return np.asarray(np.exp(levels[below] + share * slopes[below]))
 
 
 def _peaks(prominence: Floats, power: Floats, clearest: Ints, first: int, last: int) -> list[int]:

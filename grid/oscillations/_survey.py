@@ -12,7 +12,15 @@ from phasord.grid.oscillations._conditioning import USABLE_BAND, as_columns, slo
 from phasord.grid.oscillations._energy import Amplitudes, EnergyFlows, energy_flows, measure_amplitudes
 from phasord.grid.oscillations._meter import AmbientFit, estimate_modes
 from phasord.grid.oscillations._recorder import Recorded
-from phasord.grid.oscillations._sustained import LOWEST_HZ, SHORTEST_S, Family, Sighting, families, sightings
+from phasord.grid.oscillations._sustained import (
+    LONGEST_S,
+    LOWEST_HZ,
+    SHORTEST_S,
+    Family,
+    Sighting,
+    families,
+    sightings,
+)
 from phasord.kernels._jit import Complexes, Floats, Ints
 from phasord.kernels._terminals import DEVIATION_HZ, SIGNALS, VOLTS
 
@@ -108,10 +116,12 @@ def run_survey(survey: Survey) -> Surveyed:
     first_at_site = np.sort(np.unique(survey.sites, return_index=True)[1])
     is_distinct = np.ones((SIGNALS, len(survey.sites)), np.bool_)
     is_distinct[[DEVIATION_HZ, VOLTS]] = np.isin(np.arange(len(survey.sites)), first_at_site)
+    distinct = np.flatnonzero(is_distinct)
     found: list[Sighting] = []
     lowest_hz = LOWEST_HZ
     for recorded in filter(None, (survey.slow, survey.fast)):
-        values = _from_first_sample(recorded.signals[:, is_distinct])
+        latest = recorded.signals[-round(LONGEST_S * recorded.rate_hz) :]
+        values = _from_first_sample(latest.reshape(len(latest), is_distinct.size).take(distinct, axis=1))
         is_thorough = survey.mode_band_hz is not None
         found += sightings(values, recorded.rate_hz, lowest_hz, is_thorough, partial(_is_large, survey))
         lowest_hz = _BAND_OVERLAP * USABLE_BAND * recorded.rate_hz

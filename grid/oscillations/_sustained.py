@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy import fft
 
 from phasord.grid.oscillations._conditioning import USABLE_BAND, present_signals
 from phasord.grid.oscillations._faint import faint_lines
@@ -107,8 +108,8 @@ def families(found: list[Sighting]) -> list[Family]:
 
 def _lengths(available: int, rate_hz: float) -> Iterator[int]:
     longest, length = min(available, round(LONGEST_S * rate_hz)), SHORTEST_S * rate_hz
-    while length * 1.1 < longest:
-        yield round(length)
+    while length * math.sqrt(_LENGTH_RATIO) < longest:
+        yield fft.next_fast_len(round(length))
         length *= _LENGTH_RATIO
     if longest >= max(SHORTEST_S * rate_hz / 2, LEAST_CYCLES / USABLE_BAND):
         yield longest

@@ -32,6 +32,21 @@ def test_a_line_is_found_across_the_band_at_any_rate(rate_hz, frequency_hz):
     assert (abs(line.shape[0]), line.shape[1] / line.shape[0]) == pytest.approx((1, -0.5), abs=0.03)
 
 
+@pytest.mark.parametrize("garbage", [1e30, -3e38, np.inf])
+def test_garbage_in_one_signal_hides_no_line(garbage):
+    signals = plants().signals(0, 300, [Force("governor", 1, sine(20, 0.5))])
+    signals[700, 2, 0] = garbage
+    (forcing,) = plants().survey(signals).forcings
+    assert forcing.frequency_hz == pytest.approx(0.5, abs=0.003)
+
+
+def test_a_line_far_under_the_noise_of_each_of_many_signals_is_found():
+    random = np.random.default_rng(0)
+    line = np.outer(sine(0.12, 0.8)(np.arange(1500) / 5), random.choice([-1, 1], 600))
+    (sustained,) = find_sustained(line + random.normal(size=line.shape), 5)
+    assert sustained.frequency_hz == pytest.approx(0.8, abs=0.002)
+
+
 def test_a_ringdown_is_not_sustained():
     time_s = np.arange(300) / 5
     signal = np.exp(-0.05 * time_s) * sine(1, 0.7)(time_s) + np.random.default_rng(0).normal(0, 0.003, 300)
