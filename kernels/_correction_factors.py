@@ -3,6 +3,7 @@
 import numpy as np
 
 from phasord.kernels._jit import Bools, Complexes, Floats, kernel
+from phasord.kernels._scalars import wrapped
 
 
 @kernel
@@ -54,7 +55,7 @@ def follow_angles(time_s: Floats, angles: Floats, limits: Floats, patience_s: fl
         reference = last if last >= 0 else previous
         good[frame] = reference >= 0
         for k in range(2):
-            jump = (angles[frame, k] - angles[reference, k] + np.pi) % (2 * np.pi) - np.pi
+            jump = wrapped(angles[frame, k] - angles[reference, k])
             if abs(jump) > limits[k]:
                 good[frame] = False
         previous = frame

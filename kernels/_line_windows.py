@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from phasord.kernels._jit import Bytes, Complexes, Floats, kernel
+from phasord.kernels._scalars import squared
 
 Records: TypeAlias = NDArray[Any]
 
@@ -90,11 +91,6 @@ LIMITS = np.dtype([("voltage_band", "f8"), ("unbalance", "f8"), ("time_error_s",
 
 
 @kernel
-def _squared(value: complex) -> float:
-    return value.real * value.real + value.imag * value.imag
-
-
-@kernel
 def _scaled(value: complex, factor: float) -> complex:
     """numba would make the factor complex, and multiply four times."""
     return complex(value.real * factor, value.imag * factor)
@@ -166,8 +162,8 @@ def _jumps(line: Any, series: complex, shunt: complex, current_squared: float, t
     series_jump, shunt_jump = series - line["series_level"], shunt - line["shunt_level"]
     learned = line["frames_learned"]
     if learned >= _LEARNING_FRAMES and (
-        _squared(series_jump) > _JUMP_LIMIT * line["series_scatter"] + _LEAST_JUMP**2
-        or _squared(shunt_jump) > _JUMP_LIMIT * line["shunt_scatter"] + _LEAST_JUMP**2 * current_squared
+        squared(series_jump) > _JUMP_LIMIT * line["series_scatter"] + _LEAST_JUMP**2
+        or squared(shunt_jump) > _JUMP_LIMIT * line["shunt_scatter"] + _LEAST_JUMP**2 * current_squared
     ):
         if line["jumps"] == 0:
             line["steady_at_s"] = time_s + _LONGEST_TRANSIENT_S
@@ -179,8 +175,8 @@ def _jumps(line: Any, series: complex, shunt: complex, current_squared: float, t
         line["series_level"], line["shunt_level"] = series, shunt
     else:
         gain = 1.0 / learned
-        line["series_scatter"] += gain * (_squared(series_jump) - line["series_scatter"])
-        line["shunt_scatter"] += gain * (_squared(shunt_jump) - line["shunt_scatter"])
+        line["series_scatter"] += gain * (squared(series_jump) - line["series_scatter"])
+        line["shunt_scatter"] += gain * (squared(shunt_jump) - line["shunt_scatter"])
         line["series_level"] += _scaled(series_jump, 0.25)
         line["shunt_level"] += _scaled(shunt_jump, 0.25)
     line["frames_learned"], line["jumps"] = min(learned + 1, 32), 0
@@ -215,7 +211,7 @@ def add_frames(
             points, pmus = line["points"], line["pmus"]
             vs, vr = phasors[frame, points[0]], phasors[frame, points[1]]
             i_s, i_r = phasors[frame, points[2]], phasors[frame, points[3]]
-            vs2, vr2, is2, ir2 = _squared(vs), _squared(vr), _squared(i_s), _squared(i_r)
+            vs2, vr2, is2, ir2 = squared(vs), squared(vr), squared(i_s), squared(i_r)
             # Off nominal frequency the phasors turn, and a plain mean would shrink them.
             turn = _scaled(vs.conjugate(), 1.0 / np.sqrt(vs2))
             vs, vr, i_s, i_r = vs * turn, vr * turn, i_s * turn, i_r * turn
@@ -255,7 +251,7 @@ def add_frames(
                     point = points[channel]
                     a, b, c = phases[frame, point, 0], phases[frame, point, 1], phases[frame, point, 2]
                     zero = _scaled(a + b + c, 1 / 3)
-                    other = max(_squared(zero), _squared(a - zero - phasors[frame, point]))
+                    other = max(squared(zero), squared(a - zero - phasors[frame, point]))
                     ratio = other * 4 if channel < 2 else other / max(is2, ir2)
                     if ratio > unbalance:
                         unbalance = ratio

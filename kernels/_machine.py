@@ -42,11 +42,6 @@ MACHINE = np.dtype(
 
 
 @kernel
-def squared(value: complex) -> float:
-    return value.real * value.real + value.imag * value.imag
-
-
-@kernel
 def to_rotor(phasor: complex, angle_rad: float) -> complex:
     return phasor * complex(math.cos(angle_rad), -math.sin(angle_rad))
 

@@ -31,10 +31,10 @@ from phasord.kernels._machine import (
     Records,
     air_gap_torque,
     saturation_point,
-    squared,
     stator_current,
     to_rotor,
 )
+from phasord.kernels._scalars import squared
 
 BIAS = np.dtype(
     [

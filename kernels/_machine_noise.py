@@ -13,9 +13,9 @@ from phasord.kernels._machine import (
     TORQUE,
     Record,
     rates,
-    squared,
     to_rotor,
 )
+from phasord.kernels._scalars import squared
 
 NOISE = np.dtype(
     [

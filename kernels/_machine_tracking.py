@@ -19,7 +19,6 @@ from phasord.kernels._machine import (
     Records,
     air_gap_torque,
     settle,
-    squared,
     to_rotor,
 )
 from phasord.kernels._machine_bias import follow_bias
@@ -38,6 +37,7 @@ from phasord.kernels._machine_noise import (
     model_variance,
     reading_variance,
 )
+from phasord.kernels._scalars import squared, wrapped
 
 SETTLING, TRACKING, PREDICTING, RESTARTED = range(4)
 KNOWN, NO_DATA, NO_CURRENT = range(3)
@@ -162,7 +162,7 @@ def _is_bad_sample(
 @kernel
 def _accept(noise: Record, track: Record, step: Record, reading: Record, time_s: float) -> None:
     _copy_estimate(step, track)
-    track.state[ANGLE] = _wrapped(step.state[ANGLE])
+    track.state[ANGLE] = wrapped(step.state[ANGLE])
     current = to_rotor(reading.current, track.state[ANGLE])
     nis = track.surprises[(track.surprise_count - 1) % WINDOW] if track.surprise_count else 0.0
     follow(noise, time_s - track.time_s, current, math.sqrt(squared(reading.voltage)), step.state[SLIP], nis)
@@ -282,7 +282,7 @@ def track_machines(
         for i in range(SIZE):
             states[i, index] = known * step.state[i]
             sigmas[i, index] = known * math.sqrt(step.covariance[i, i] + bias.variance[i])
-        states[ANGLE, index] = _wrapped(states[ANGLE, index])
+        states[ANGLE, index] = wrapped(states[ANGLE, index])
         innovations[index] = known * _mean_surprise(track)
         statuses[index] = _status(track, time_s)
 
@@ -293,8 +293,3 @@ def _mean_surprise(track: Record) -> float:
     for i in range(count):
         total += track.surprises[i]
     return float(total / count)
-
-
-@kernel
-def _wrapped(angle_rad: float) -> float:
-    return float(angle_rad - 2 * math.pi * np.ceil(angle_rad / (2 * math.pi) - 0.5))

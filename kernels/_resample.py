@@ -10,6 +10,7 @@ import numpy as np
 
 from phasord.kernels._decode import _number, _word
 from phasord.kernels._jit import Bools, Bytes, Floats, Indices, Ints, kernel
+from phasord.kernels._scalars import wrapped
 
 _ABSENT = 0x8000
 _MODIFIED = 0x0200
@@ -57,11 +58,6 @@ def _put_phasor(
 
 
 @kernel
-def _wrapped(angle_rad: float) -> float:
-    return float(angle_rad - 2 * math.pi * np.rint(angle_rad / (2 * math.pi)))
-
-
-@kernel
 def resample(
     near: Bytes,
     far: Bytes,
@@ -100,6 +96,6 @@ def resample(
             magnitude, angle_rad = _phasor(near, word, is_float, is_polar[pmu])
             far_magnitude, far_rad = _phasor(far, word, is_float, is_polar[pmu])
             magnitude += weight * (far_magnitude - magnitude)
-            angle_rad = _wrapped(angle_rad + weight * _wrapped(far_rad - angle_rad) + turn_rad)
+            angle_rad = wrapped(angle_rad + weight * wrapped(far_rad - angle_rad) + turn_rad)
             _put_phasor(out, word, is_float, is_polar[pmu], magnitude, angle_rad)
             phasor += 1

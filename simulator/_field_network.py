@@ -5,6 +5,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from phasord.grid import Network
+from phasord.grid._arithmetic import wrapped_deg
 from phasord.kernels._jit import Bools, Ints
 from phasord.simulator._field_conditions import FieldConditions, random_for
 
@@ -136,7 +137,7 @@ def _turn_zones(
     may_turn[sizes.argmax()] = False
     turns = may_turn & (random.random(len(sizes)) < conditions.omitted_shifts)
     turn_deg = (turns * random.choice(_SHIFTS_DEG, len(sizes), p=_SHIFT_ODDS))[zone]
-    shift_deg = (turn_deg[branches.from_position] - turn_deg[branches.to_position] + 180) % 360 - 180
+    shift_deg = wrapped_deg(turn_deg[branches.from_position] - turn_deg[branches.to_position])
     network = network.with_branches(shift_rad=branches.shift_rad + np.radians(shift_deg))
     network = network.with_buses(voltage_pu=buses.voltage_pu * np.exp(1j * np.radians(turn_deg)))
     return network, [_on_branch("shift", file, at, shift_deg[at]) for at in np.flatnonzero(shift_deg)]

@@ -8,6 +8,7 @@ works on magnitudes and unwrapped angles, so a phasor that turns off nominal fre
 import numpy as np
 
 from phasord.daemon._concentrator.layout import Layout
+from phasord.grid._arithmetic import wrapped_rad
 from phasord.kernels._decimation import filter_symmetric
 from phasord.protocol import Stat
 from phasord.protocol._packing import Values
@@ -57,7 +58,7 @@ class Decimator:
             self._slots[:] = -1
             self._middles.clear()
         ready = self._take(slot - 1)  # before a gap lets this row overwrite one that they need
-        turn_rad = (np.angle(values.phasors) - self._angles_rad + np.pi) % (2 * np.pi) - np.pi
+        turn_rad = wrapped_rad(np.angle(values.phasors) - self._angles_rad)
         angles_rad = self._angles_rad + turn_rad
         row = self._history[slot % len(self._slots)]
         row[:] = np.concatenate(

@@ -10,6 +10,7 @@ import numpy as np
 
 from phasord.daemon._recordings.columns import Column, Columns
 from phasord.daemon._recordings.tracks import Track
+from phasord.grid._arithmetic import wrapped_rad
 from phasord.grid._input.errors import InputError, Problem
 from phasord.grid._phase_names import named_components
 from phasord.grid._wording import listed
@@ -139,7 +140,7 @@ class _TrackBlock:
         with np.errstate(invalid="ignore"):
             numbers = [
                 *(values[magnitude] for magnitude, _ in self._pairs),
-                *((values[angle] + np.pi) % (2 * np.pi) - np.pi for _, angle in self._pairs),
+                *(wrapped_rad(values[angle]) for _, angle in self._pairs),
                 self._frequency_hz(times_ns, values),
                 given("rocof"),
                 *(values[column] for column in columns.having("analog")),

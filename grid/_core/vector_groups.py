@@ -20,6 +20,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from phasord.grid._arithmetic import wrapped_rad
 from phasord.grid._core.rows import impedance_pu
 from phasord.grid._network import Network
 from phasord.grid._power_flow import solve_power_flow
@@ -73,7 +74,7 @@ class Zones:
         """The branches whose shifts these `turns` change, and their new shifts in radians."""
         steps = (turns[self.ends[0]] - turns[self.ends[1]]) % STEPS
         changed = np.flatnonzero(steps)
-        return changed, np.angle(np.exp(1j * (network.branches.shift_rad + STEP_RAD * steps)))[changed]
+        return changed, wrapped_rad(network.branches.shift_rad + STEP_RAD * steps)[changed]
 
     def _neighbours(self, network: Network, buses: Ints) -> list[tuple[int, int, float]]:
         """The witnesses whose surroundings touch, as places in `buses`, and the impedance between them."""

@@ -7,6 +7,7 @@ from typing import TextIO
 
 import numpy as np
 
+from phasord.grid._arithmetic import wrapped_deg
 from phasord.grid._input.tables import write_table
 from phasord.grid._mapping.channel_sets import ChannelSet, HeardPmu
 from phasord.grid._mapping.expectation import OutletKind
@@ -227,7 +228,7 @@ class _PmuRows:
             tuple(self._pmu.heard.names[member] for member in members),
             kind,
             gains=tuple(-sign if member == channels.reversed_channel else sign for member in members),
-            shift_deg=180 - (180 + turn_deg) % 360,
+            shift_deg=int(wrapped_deg(-turn_deg)),
         )
 
     def _bus_doubt(self, voltage: PlacedVoltage) -> str:

@@ -20,6 +20,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from phasord.grid._arithmetic import wrapped_rad
 from phasord.grid._core.meters import Meters, Quantity
 from phasord.grid._core.rows import Rows, with_jumpers_lengthened
 from phasord.grid._network import Network
@@ -180,7 +181,7 @@ class Expectation:
         quantities = kinds.astype(np.int64)
         chosen = starts[quantities] + places.astype(np.int64)
         residuals = np.where(
-            quantities == Quantity.VA, _wrapped(read - values[chosen]), read - values[chosen]
+            quantities == Quantity.VA, wrapped_rad(read - values[chosen]), read - values[chosen]
         )
         power_sigmas = self._reading_sigma_pu(sizes_pu)
         sigmas = np.choose(quantities, [_MAGNITUDE, _ANGLE_RAD, power_sigmas.real, power_sigmas.imag])
@@ -236,10 +237,10 @@ class Expectation:
         offsets = np.array([reading.value for reading in angles]) - self._state[buses]
         for island in np.unique(self._islands[buses]):
             own = offsets[self._islands[buses] == island]
-            agreement = np.exp(-0.5 * (_wrapped(own[:, None] - own) / _AGREEING_RAD) ** 2).sum(axis=1)
+            agreement = np.exp(-0.5 * (wrapped_rad(own[:, None] - own) / _AGREEING_RAD) ** 2).sum(axis=1)
             # Where nothing says which phase is a, three offsets are equally good. The least is then taken.
-            liked = _wrapped(own[agreement > _AS_GOOD * agreement.max()])
-            nearby = np.abs(_wrapped(own - liked[np.abs(liked).argmin()])) < np.pi / 3
+            liked = wrapped_rad(own[agreement > _AS_GOOD * agreement.max()])
+            nearby = np.abs(wrapped_rad(own - liked[np.abs(liked).argmin()])) < np.pi / 3
             self._state[: self._size][self._islands == island] += own[nearby][agreement[nearby].argmax()]
 
     def _with_generators(self, power_pu: Complexes, sigma_pu: Complexes) -> tuple[Complexes, Complexes]:
@@ -288,7 +289,3 @@ def _root_mean_square(draws: Floats) -> Floats:
 
 def _in_quadrature(one: ArrayLike, other: ArrayLike) -> Complexes:
     return np.asarray(np.hypot(np.real(one), np.real(other)) + 1j * np.hypot(np.imag(one), np.imag(other)))
-
-
-def _wrapped(angle_rad: Floats) -> Floats:
-    return np.asarray((angle_rad + np.pi) % (2 * np.pi) - np.pi)

@@ -12,6 +12,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from phasord.grid._arithmetic import known_median
 from phasord.grid._core.meters import Quantity
 from phasord.grid._core.mistakes import REVERSED, Mistake, fitting_mistake, mistakes_of
 from phasord.grid._core.snapshots import Snapshots
@@ -88,7 +89,7 @@ def propose(case: Case, residuals: Floats) -> Iterator[Sequence[Amendment]]:
 
 
 def _voltage_scales(case: Case) -> Iterator[Amendment]:
-    snapshots, typical = case.snapshots, _typical(case.snapshots.value_pu)
+    snapshots, typical = case.snapshots, known_median(case.snapshots.value_pu)
     for kind in ("vm_kv", "vm_pu"):
         meters = np.flatnonzero((np.array(snapshots.kinds) == kind) & (typical > 0))
         is_abnormal = (typical[meters] < _LOWEST_SAG_PU) | (typical[meters] > _HIGHEST_SWELL_PU)
@@ -184,7 +185,7 @@ def _doubtful_branches(case: Case, sizes: Floats) -> list[int]:
     """Those whose own meters contradict their state, and those with poor fits at both ends."""
     snapshots, branches = case.snapshots, case.network.branches
     is_size = (snapshots.branch_position >= 0) & (snapshots.quantity != Quantity.IA)
-    reading = np.nan_to_num(_typical(np.abs(snapshots.value_pu) / snapshots.sigma_pu))
+    reading = np.nan_to_num(known_median(np.abs(snapshots.value_pu) / snapshots.sigma_pu))
     carries = np.full(len(branches), -1.0)
     np.maximum.at(carries, snapshots.branch_position[is_size], reading[is_size])
     is_metered, is_carrying = carries >= 0, carries > _FAILING_SIGMAS
@@ -229,12 +230,6 @@ def _rescaled(snapshots: Snapshots, meters: list[int], ratio: float) -> Snapshot
 
 
 def _reads_dead(network: Network, snapshots: Snapshots) -> Bools:
-    is_none = (snapshots.quantity == Quantity.VM) & (_typical(snapshots.value_pu) < _DEAD_PU)
+    is_none = (snapshots.quantity == Quantity.VM) & (known_median(snapshots.value_pu) < _DEAD_PU)
     dead: Ints = snapshots.bus_position[is_none]
     return np.isin(np.arange(len(network.buses)), dead)
-
-
-def _typical(values: Floats) -> Floats:
-    """Per meter: the median over the snapshots, or NaN for one with no reading."""
-    middle = np.maximum(np.isfinite(values).sum(axis=0) - 1, 0) // 2
-    return np.asarray(np.take_along_axis(np.sort(values, axis=0), middle[None], axis=0)[0])

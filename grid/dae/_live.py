@@ -7,6 +7,7 @@ from typing import Literal
 
 import numpy as np
 
+from phasord.grid._arithmetic import wrapped_rad
 from phasord.grid._channels import ChannelMap, PointKind
 from phasord.grid._core.meters import Meters
 from phasord.grid._core.uncertainty import ModelError
@@ -291,7 +292,7 @@ class GridFilter:
         biases = self._biases[followed]
         states, sigmas = self._tracker.rotors(biases, step_s)
         self._biases[followed] = biases
-        states[DELTA] = np.angle(np.exp(1j * states[DELTA]))
+        states[DELTA] = wrapped_rad(states[DELTA])
         if self._starts > 1:
             # A restart in mid-swing leaves an error that the linearised covariance forgets too soon. It
             # fades only as the q axis's flux does.

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from phasord.grid._arithmetic import wrapped_rad
 from phasord.grid._core.meters import Meters, Quantity
 from phasord.grid._core.rows import Rows
 from phasord.grid._input.errors import InputError, Problems
@@ -60,7 +61,7 @@ class Metering:
     def difference(self, readings: Floats, reference: Floats) -> Floats:
         """With angles taken the short way round."""
         change = readings - reference
-        change[..., self.is_angle] = np.angle(np.exp(1j * change[..., self.is_angle]))
+        change[..., self.is_angle] = wrapped_rad(change[..., self.is_angle])
         return change
 
 

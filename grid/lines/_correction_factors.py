@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy  # `scipy.optimize` is slow to import, and loads when first used
 
+from phasord.grid._arithmetic import wrapped_rad
 from phasord.grid._core.mistakes import sequences
 from phasord.grid.lines._formulas import Pi, direct, per_sample
 from phasord.grid.lines._line import Line, Recording, Samples, average_seconds
@@ -72,7 +73,7 @@ def filter_frames(line: Line, recording: Recording, options: CorrectionOptions) 
     if good.sum() < 2:
         raise NotApplicable("its magnitude filter, which allows the voltages 5 %, refuses every frame")
     angles = np.angle(phasors[:, ::2] * phasors[:, 1::2].conj())
-    jumps = np.abs(np.angle(np.exp(1j * np.diff(angles[good], axis=0))))
+    jumps = np.abs(wrapped_rad(np.diff(angles[good], axis=0)))
     follow_angles(time_s, angles, 6 * 1.4826 * np.median(jumps, axis=0) + 1e-6, _NEW_POINT_AFTER_S, good)
     return average_seconds(time_s, *_hold_short_runs(time_s, line.without_end_shunts(phasors), good))
 
