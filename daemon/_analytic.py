@@ -101,6 +101,9 @@ class Analytic(ABC):
     """It publishes a message for every set. The history keeps its signals, and not those messages."""
     learnt_version: ClassVar[int] = 1
     """Of what `hand_over` gives. Raise it when `take_back` can no longer use what a release has saved."""
+    outlasts_a_step_back: ClassVar[bool] = False
+    """Its successor after a step back of the clock takes back what it has learnt, and itself drops what then lies
+    in the future. For windows of days, which a step of seconds should not cost."""
     is_urgent: ClassVar[bool] = False
     """Its message is sent off before the analytics that are not urgent see the set."""
 

@@ -118,7 +118,7 @@ class Pipeline:
         the others run.
         """
         if aligned.time_ns <= self.latest_ns:
-            self.restart_analytics()
+            self._follow_step_back()
         self.latest_ns = aligned.time_ns
         frames, measurements = self._decoder.decode(aligned, self.screens.blocks.screen)
         if self.screens.phases and measurements:
@@ -183,6 +183,13 @@ class Pipeline:
         yield from self.runner.collect()
         yield from self.alarms.collect()
         yield from self.names.collect()
+
+    def _follow_step_back(self) -> None:
+        earlier = self.analytics.running
+        self.restart_analytics()
+        for topic, running in self.analytics.running.items():
+            if running.analytic.outlasts_a_step_back and topic in earlier:
+                running.succeed(earlier[topic])
 
     def _follow_grid(self, sample: Sample) -> None:
         if (live := self.live) and sample.measurements:

@@ -72,6 +72,10 @@ class RunningAnalytic:
     def hand_over(self) -> Learnt:
         return self.guarded(self.analytic.hand_over) or {}
 
+    def succeed(self, old: "RunningAnalytic") -> None:
+        if learnt := old.hand_over():
+            self.guarded(self.analytic.take_back, learnt)
+
     def guarded(self, method: Callable[..., Any], *arguments: Any) -> Any:
         try:
             return method(*arguments)
@@ -180,8 +184,8 @@ def _succeed(earlier: Analytics, analytics: Analytics) -> None:
         new = analytics.running.get(topic)
         if analytics.live and not (new and new.inputs.tables == old.inputs.tables):
             analytics.live.withdraw(topic)
-        if new and new is not old and (learnt := old.hand_over()):
-            new.guarded(new.analytic.take_back, learnt)
+        if new and new is not old:
+            new.succeed(old)
 
 
 def _inputs(

@@ -121,6 +121,18 @@ def test_constant_load_gives_the_priors_back(tmp_path):
     assert [one["x_pu"]["value"] for one in message["branches"]] == TWO_AREA.branches.reactance_pu.tolist()
 
 
+def test_clocks_that_step_back_cost_the_record_only_the_time_that_comes_twice(tmp_path):
+    plant = SteadyPlant(WRONG, solve_every_s=600)
+    simulation = Simulation(Setup(DEMO_NETWORK, plant, meter_buses(WRONG)), rate=1, stream_count=1)
+    site, messages = load_site(simulation.write_site(tmp_path, settings=only("calibration"))), []
+    run = Replay(site, ["calibration"], lambda _, message: messages.append(orjson.loads(message)))
+    arrivals = list(merge_recordings(simulation.record(tmp_path, 200), TableOptions()))
+    again = [each._replace(time_ns=each.time_ns + 70 * 10**9) for each in arrivals[-70:]]
+    run.run([*arrivals, *again])
+    assert run.set_count > 260
+    assert messages[-1]["window_s"] == pytest.approx(200, abs=2)
+
+
 @pytest.mark.slow
 def test_the_lines_give_the_calibrations_gains_and_the_audit_reads_corrected_meters(messages):
     fit = next(message for message in on_topic(messages, "calibration") if message["status"] == "ok")

@@ -98,7 +98,7 @@ class CalibrationAnalytic(WindowedAnalytic):
     settings_table = CalibrationSettings
     message_fields = output.MESSAGE_FIELDS
     reads = ("grid",)
-    proposes = fits_before_adding = True
+    proposes = fits_before_adding = outlasts_a_step_back = True
 
     def __init__(self, context: Context, settings: CalibrationSettings) -> None:
         if (grid := context.site.grid) is None or (live := context.live) is None:
