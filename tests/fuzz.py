@@ -5,9 +5,9 @@ are written to tests/data/fuzz/, where `test_fuzz_findings.py` keeps them as tes
 """
 
 import logging
+import multiprocessing
 import pkgutil
 import struct
-import subprocess
 import sys
 import tempfile
 from contextlib import suppress
@@ -236,39 +236,46 @@ def typed_targets(reading):
     }
 
 
-def fuzz(name, seconds):
+def fuzz(name, target, seeds, seconds, corpus):
+    """It ends the process."""
+    import atheris
+
+    corpus.mkdir()
+    for number, seed in enumerate(seeds):
+        (corpus / str(number)).write_bytes(seed)
+        target(seed)
+    options = (
+        f"-max_total_time={seconds}",
+        f"-max_len={max(3000, 2 * max(map(len, seeds)))}",
+        f"-artifact_prefix={FINDINGS}/{name}-",
+        *("-timeout=20", "-rss_limit_mb=2000", "-seed=1", "-verbosity=0", "-print_final_stats=1"),
+    )
+    atheris.Setup([name, str(corpus), *options], target)
+    atheris.Fuzz()
+
+
+def main(seconds="30", *names):
+    """Instrumenting takes longer than a run, so it is done once, and each target is fuzzed in a fork."""
     import atheris
 
     logging.disable(logging.CRITICAL)
+    FINDINGS.mkdir(exist_ok=True)
+    # numba compiles from bytecode, so the kernels are imported before anything is instrumented.
+    for module in pkgutil.iter_modules(import_module("phasord.kernels").__path__):
+        import_module(f"phasord.kernels.{module.name}")
+    failed = []
     with tempfile.TemporaryDirectory() as folder:
-        # numba compiles from bytecode, so the kernels are imported before anything is instrumented.
-        for module in pkgutil.iter_modules(import_module("phasord.kernels").__path__):
-            import_module(f"phasord.kernels.{module.name}")
         with atheris.instrument_imports(include=["phasord"]):
-            target, seeds = targets(Path(folder))[name]
-        (corpus := Path(folder, "corpus")).mkdir()
-        for number, seed in enumerate(seeds):
-            (corpus / str(number)).write_bytes(seed)
-            target(seed)
-        FINDINGS.mkdir(exist_ok=True)
-        limits = (
-            f"-max_total_time={seconds}",
-            "-timeout=20",
-            "-rss_limit_mb=2000",
-            f"-max_len={max(3000, 2 * max(map(len, seeds)))}",
-            "-seed=1",
-            "-verbosity=0",
-        )
-        atheris.Setup(
-            [name, str(corpus), *limits, "-print_final_stats=1", f"-artifact_prefix={FINDINGS}/{name}-"],
-            target,
-        )
-        atheris.Fuzz()
+            known = targets(Path(folder))
+        for name in names or known:
+            print(f"fuzzing {name}", flush=True)
+            arguments = name, *known[name], seconds, Path(folder, f"corpus-{name}")
+            run = multiprocessing.get_context("fork").Process(target=fuzz, args=arguments)
+            run.start()
+            run.join()
+            failed += [name] * bool(run.exitcode)
+    return f"findings in {', '.join(failed)}" if failed else 0
 
 
 if __name__ == "__main__":
-    seconds, *names = sys.argv[1:] or ["30"]
-    if len(names) == 1:
-        fuzz(names[0], seconds)
-    runs = [[sys.executable, "-m", "tests.fuzz", seconds, name] for name in names or targets(Path())]
-    sys.exit(max(subprocess.call(command) != 0 for command in runs))
+    sys.exit(main(*sys.argv[1:]))
