@@ -15,7 +15,7 @@ _SITE = "Recordings of a site"
 def line(
     *,
     files: Annotated[
-        list[Path], typer.Argument(help="One 25-column phasor file or, with --config, any recordings.")
+        list[Path], typer.Argument(help="One 25-column phasor file or, with --config, recordings or folders.")
     ],
     config: Annotated[Path | None, option(_SITE, "The daemon's configuration.")] = None,
     branch: Annotated[str | None, option(_SITE, "Which line, such as 7-8-2.")] = None,

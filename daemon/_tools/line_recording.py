@@ -12,7 +12,8 @@ from phasord.daemon._analytics.lines.settings import LinesSettings
 from phasord.daemon._analytics.lines.site import SiteLines
 from phasord.daemon._loading import load_site
 from phasord.daemon._recordings.frames import TableOptions
-from phasord.daemon._recordings.merge import Arrival, merge_recordings
+from phasord.daemon._recordings.merge import Arrival
+from phasord.daemon._recordings.selection import select_arrivals
 from phasord.daemon._replay import Replay
 from phasord.daemon._site import Site
 from phasord.grid import InputError, Network
@@ -53,7 +54,7 @@ class SiteLine:
 
     def read(self, recordings: Sequence[Path]) -> RecordedLine:
         lines, index = self._lines, self._index
-        arrivals = merge_recordings(recordings, TableOptions())
+        arrivals = select_arrivals(recordings, TableOptions())
         line, most_error_s = lines.lines[index], self._settings.max_time_error_s
         recording = _record_line(self._site, line, lines.metered.wiring, index, most_error_s, arrivals)
         return RecordedLine(lines.names[index], line, recording)

@@ -68,7 +68,8 @@ class Metering:
 def place_meters(model: GridModel, names: Iterable[str]) -> Metering:
     """Meters named as "v:7", "theta:7", "p:7" (injection), "q:7-8-2" (leaving bus 7) or "pg:3-1".
 
-    Wherever there is a `p` and a `q`, `i` and `phi` are the current's magnitude and angle.
+    A bus's name serves as well as its number. Wherever there is a `p` and a `q`, `i` and `phi` are the
+    current's magnitude and angle.
     """
     problems, places = Problems(), []
     for name in names:
@@ -123,14 +124,24 @@ def _generator_current(model: GridModel, generator: int) -> tuple[int, Complexes
 
 def _parse(name: str, network: Network) -> tuple[Quantity, int, int, int]:
     """What is read, and the positions of its bus, its branch and its generator."""
-    symbol, _, place = name.lower().replace(" ", "").partition(":")
-    bus, _, rest = place.partition("-")
-    if bus.isdecimal():
-        position = network.find_bus(int(bus))
-        if symbol in _AT_BUS and not rest:
-            return _AT_BUS[symbol], position, -1, -1
-        if symbol in _OF_CURRENT:
-            return _OF_CURRENT[symbol], position, network.find_named_branch(place) if rest else -1, -1
-        if symbol.removesuffix("g") in _OF_CURRENT:
-            return _OF_CURRENT[symbol[:-1]], position, -1, network.find_generator(int(bus), rest or "1")
+    symbol, _, place = (part.strip() for part in name.partition(":"))
+    symbol = symbol.lower()
+    if place and symbol in _AT_BUS:
+        return _AT_BUS[symbol], network.find_bus(place), -1, -1
+    if place and symbol in _OF_CURRENT:
+        return _OF_CURRENT[symbol], *_bus_and_branch(place, network), -1
+    if place and symbol.removesuffix("g") in _OF_CURRENT:
+        generator = network.find_named_generator(place)
+        return _OF_CURRENT[symbol[:-1]], network.generators.bus_position[generator], -1, generator
     raise InputError(f"write it as {_FORMS}")
+
+
+def _bus_and_branch(place: str, network: Network) -> tuple[int, int]:
+    """A bus's name may hold a hyphen, so the place is a branch only if it is no bus."""
+    try:
+        return network.find_bus(place), -1
+    except InputError:
+        if "-" not in place:
+            raise
+    near_end = network.numbered_branch(place).partition("-")[0]
+    return network.find_bus(near_end), network.find_named_branch(place)

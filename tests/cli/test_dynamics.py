@@ -1,5 +1,6 @@
 import pytest
 
+from phasord.simulator._scenario import DEMO_NETWORK
 from tests.support.command import phasord
 from tests.support.data import KUNDUR_SITE
 
@@ -64,3 +65,13 @@ def test_bad_input_is_refused_with_its_cure(arguments, cure):
     result = phasord("dynamics", *arguments)
     assert result.status == 2
     assert cure in result.stderr
+
+
+def test_measurements_may_be_placed_by_name():
+    def errors(names):
+        options = "--measure", names, "--filter", "ekf", "--json"
+        return phasord("dynamics", DEMO_NETWORK, *KUNDUR[1:], *options).json()["filters"]["ekf"]["rms_error"]
+
+    by_number = errors("V : 7, p:8 - 7 - 2, q:8, pg:3")
+    assert errors("v:Westfield, p:Eastfield-Westfield-2, q:eastfield, pg:3-1") == by_number
+    assert errors("v:7, p:7-8-2, q:8, pg:3") != by_number

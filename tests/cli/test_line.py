@@ -144,7 +144,7 @@ def test_a_sites_recording_gives_what_replay_gives(tmp_path):
     files, config = record_site(tmp_path, [trial] * 2, [trial.design()] * 2)
     assert "--branch: 1-2-1, 3-4-1" in phasord("line", *files, "--config", config).stderr
     report = phasord(
-        "line", *files, "--config", config, "--branch", "2-1", "--method=direct", "--json"
+        "line", tmp_path, "--config", config, "--branch", "2-1", "--method=direct", "--json"
     ).json()
     live = replay(files, config, ["lines"])[-2]
     assert (report["branch"], report["frames"]) == (live["branch"], live["frames"])
