@@ -14,6 +14,7 @@ import struct
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +22,7 @@ import numpy as np
 import uvloop
 
 from phasord.daemon._concentrator.decoding import fast_checksum
-from phasord.protocol import Command, CommandFrame, Configuration, Stamp, encode
+from phasord.protocol import Command, CommandFrame, Configuration, ConfigurationFrame, Stamp, encode
 from phasord.protocol._responder import Responder
 
 RATE = 60
@@ -47,10 +48,17 @@ def shared_times(count: int) -> Any:
 
 
 class Sender:
-    """Devices that send pre-encoded sets, there and back again so that no value jumps, under fresh stamps."""
+    """Devices that send pre-encoded sets, there and back again so that no value jumps, under fresh stamps.
+
+    At each of `changes_s` the first stream gains a PMU, or loses it again, and sends its new configuration.
+    """
 
     def __init__(
-        self, streams: Sequence[tuple[int, Configuration]], sets: Sequence[Sequence[bytes]], duration_s: float
+        self,
+        streams: Sequence[tuple[int, Configuration]],
+        sets: Sequence[Sequence[bytes]],
+        duration_s: float,
+        changes_s: Sequence[float] = (),
     ) -> None:
         resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
         self.streams = streams
@@ -58,6 +66,7 @@ class Sender:
         """When each set's last byte was handed to the kernel."""
         self._start = shared_times(1)
         self._sets = [*sets, *sets[-2:0:-1]]
+        self._changes = [round(time_s * RATE) for time_s in changes_s]
         self._listeners = [socket.create_server(("127.0.0.1", 0)) for _ in streams]
         self.ports = [listener.getsockname()[1] for listener in self._listeners]
         self.urls = [f"tcp://127.0.0.1:{port}" for port in self.ports]
@@ -71,15 +80,24 @@ class Sender:
         return round((unix_s - self.start_s) * RATE)
 
     def run(self) -> None:
+        idcode, usual = self.streams[0]
+        enlarged = replace(usual, pmus=(*usual.pmus, replace(usual.pmus[-1], station="NEW", idcode=65_000)))
+        announcements = [encode(ConfigurationFrame(idcode, Stamp(), each)) for each in (usual, enlarged)]
         clients = self._accept()
         start_s = self._start[0] = math.ceil(time.time() + 0.2)
-        offset_s = time.monotonic() - time.time()
+        offset_s, is_enlarged = time.monotonic() - time.time(), False
         for index in range(len(self.sent_s)):
             # Not straight after the last set, or the receiver could wait for this core.
             time.sleep(max(0.0, start_s + index / RATE + offset_s - _STAMPING_S - time.monotonic()))
             stamp = struct.pack(">II", start_s + index // RATE, round(index % RATE * 1e6 / RATE))
             bodies = [frame[:6] + stamp + frame[14:-2] for frame in self._sets[index % len(self._sets)]]
+            is_enlarged ^= index in self._changes
+            if is_enlarged:
+                body = bodies[0] + bodies[0][-usual.pmus[-1].block_bytes :]
+                bodies[0] = body[:2] + enlarged.data_frame_bytes.to_bytes(2) + body[4:]
             frames = [body + fast_checksum(body).to_bytes(2) for body in bodies]
+            if index in self._changes:
+                frames[0] = announcements[is_enlarged] + frames[0]
             time.sleep(max(0.0, start_s + index / RATE + offset_s - time.monotonic()))
             for client, frame in zip(clients[:-1], frames, strict=False):
                 client.sendall(frame)

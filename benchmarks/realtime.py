@@ -1,6 +1,9 @@
 """From a set's last byte to its state at a Redis subscriber, with default settings, beside a bare relay.
 
-python -m benchmarks.realtime [--seconds S] [--size PMUS]...
+python -m benchmarks.realtime [--seconds S] [--size PMUS]... [--field] [--off ANALYTIC]...
+
+After the timed seconds, one stream changes its configuration a few times. With no `--size`, the largest grid also
+runs in the field, which is a wrong network file and ordinary instruments.
 """
 
 import argparse
@@ -26,7 +29,7 @@ from benchmarks._wire import (
     shared_times,
 )
 from phasord.grid import meter_buses
-from phasord.simulator import Setup, Simulation, SteadyPlant
+from phasord.simulator import FieldConditions, FieldSite, Setup, Simulation, SteadyPlant
 from tests.support.live import ANY_PORT, Daemon, RedisServer, family
 
 # PMUs: the case, and the streams that they come in.
@@ -37,6 +40,7 @@ SIZES = {
     1000: ("case1354pegase", 1000),
 }
 SETTLE_S = 3.0
+CHANGES, CHANGE_EVERY_S = 4, 1.0
 SCRAPE_EVERY_S = 5.0
 DISTINCT_S = 5.0
 TIME_AT = slice(25, 52)
@@ -45,6 +49,8 @@ TIME_AT = slice(25, 52)
 @dataclass
 class Run:
     delays_s: Any
+    holds_s: Any = None
+    """The longest delay after each change of configuration."""
     message_bytes: int = 0
     ready_s: float = 0.0
     load: float = 0.0
@@ -53,11 +59,17 @@ class Run:
     samples_mb: list[float] = field(default_factory=list)
 
 
-def make_simulation(pmus: int) -> Simulation:
+def make_simulation(pmus: int, is_field: bool = False) -> Simulation:
     name, streams = SIZES[pmus]
     network = case(name)
     channels = meter_buses(network, network.buses.number[:pmus].tolist())
-    return Simulation(Setup(case_path(name), SteadyPlant(network), channels), stream_count=streams)
+    if is_field:
+        site = FieldSite(network, FieldConditions(filter_sample_hz=0))
+        plant = SteadyPlant(site.network, solve_every_s=DISTINCT_S)
+        setup = Setup(case_path(name), plant, site.equip(channels), site=site)
+    else:
+        setup = Setup(case_path(name), SteadyPlant(network), channels)
+    return Simulation(setup, stream_count=streams)
 
 
 def subscribe(port: int, sender: Sender, arrived_s: Any, size: Any) -> None:
@@ -73,9 +85,11 @@ def subscribe(port: int, sender: Sender, arrived_s: Any, size: Any) -> None:
         )
 
 
-def run_daemon(simulation: Simulation, sender: Sender, server: RedisServer, folder: Path) -> Run:
+def run_daemon(
+    simulation: Simulation, sender: Sender, server: RedisServer, folder: Path, settings: str
+) -> Run:
     arrived_s, size = shared_times(len(sender.sent_s)), shared_times(1)
-    config = simulation.write_site(folder, sender.urls, ANY_PORT + server.settings)
+    config = simulation.write_site(folder, sender.urls, ANY_PORT + server.settings + settings)
     with forked(lambda: subscribe(server.port, sender, arrived_s, size)), forked(sender.run) as sending:
         began_s = time.monotonic()
         with Daemon(config) as daemon:
@@ -111,13 +125,16 @@ def run_relay(sender: Sender, server: RedisServer, message_bytes: int) -> Run:
     return Run(delays_s(sender, arrived_s, SETTLE_S))
 
 
-def measure(pmus: int, seconds: float) -> tuple[Run, Run]:
-    simulation = make_simulation(pmus)
+def measure(pmus: int, is_field: bool, seconds: float, settings: str) -> tuple[Run, Run]:
+    simulation = make_simulation(pmus, is_field)
     sets = [[frame or b"" for frame in tick.frames] for tick in simulation.ticks(DISTINCT_S)]
     streams = [(stream.idcode, stream.configuration) for stream in simulation.streams]
     with tempfile.TemporaryDirectory() as folder, RedisServer(Path(folder)) as server:
-        sender = Sender(streams, sets, SETTLE_S + seconds)
-        ours = run_daemon(simulation, sender, server, Path(folder))
+        *changes_s, end_s = SETTLE_S + seconds + CHANGE_EVERY_S * np.arange(CHANGES + 1)
+        sender = Sender(streams, sets, end_s, changes_s)
+        ours = run_daemon(simulation, sender, server, Path(folder), settings)
+        ours.delays_s, changing_s = np.split(ours.delays_s, [-round(CHANGES * CHANGE_EVERY_S * RATE)])
+        ours.holds_s = changing_s.reshape(CHANGES, -1).max(axis=1)  # NaN if a set was lost
         sender.close()
         sender = Sender(streams, sets, SETTLE_S + min(seconds, 10))
         floor = run_relay(sender, server, ours.message_bytes)
@@ -129,19 +146,27 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seconds", type=float, default=30)
     parser.add_argument("--size", type=int, choices=SIZES, action="append")
+    parser.add_argument("--field", action="store_true")
+    parser.add_argument("--off", action="append", default=[], metavar="ANALYTIC")
     arguments = parser.parse_args()
+    settings = "".join(f"[{topic}]\nenabled = false\n" for topic in arguments.off)
+    sites = [(pmus, arguments.field) for pmus in arguments.size or SIZES]
+    if not (arguments.size or arguments.field):
+        sites.append((max(SIZES), True))
     latency, cost = [], []
-    for pmus in arguments.size or SIZES:
-        ours, floor = measure(pmus, arguments.seconds)
+    for pmus, is_field in sites:
+        ours, floor = measure(pmus, is_field, arguments.seconds, settings)
         median_s, worst_s, floor_s = *np.nanpercentile(ours.delays_s, [50, 99]), np.nanmedian(floor.delays_s)
-        name = f"{pmus:,} in {SIZES[pmus][1]:,}"
+        name = f"{pmus:,} in {SIZES[pmus][1]:,}" + ", field" * is_field
         published = f"{np.isfinite(ours.delays_s).mean():.1%}"
         timing = (
             duration(median_s),
             f"{median_s * RATE:.2f}",
             duration(worst_s),
+            duration(np.nanmax(ours.delays_s)),
             duration(floor_s),
             f"{median_s / floor_s:.1f}",
+            f"{ours.holds_s.max() * RATE:.1f}",
         )
         latency.append([name, published, *timing])
         tenths = " ".join(
@@ -163,8 +188,10 @@ def main() -> None:
         "Median",
         "In periods",
         "99th percentile",
+        "Longest",
         "Relay's median",
         "Ratio",
+        "Longest at a change, in periods",
     ]
     print_table(f"Latency at {RATE} frames/s, over {arguments.seconds:g} s", columns, latency)
     columns = [

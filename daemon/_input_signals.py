@@ -5,7 +5,6 @@ import numpy as np
 from phasord.daemon._analytic import Sample
 from phasord.daemon._concentrator.layout import Layout
 from phasord.daemon._messages import to_polar
-from phasord.daemon._names import distinct_names
 from phasord.daemon._signals import Columns, SignalBoard, SignalTable
 from phasord.grid import Network
 from phasord.history._derived import BRANCH_MODEL, BUS_MODEL, MODEL_EVERY_US
@@ -15,6 +14,7 @@ from phasord.kernels._screens import FROZEN, IDLE
 _TOPIC = "inputs"
 _IS_FROZEN, _IS_IDLE = np.eye(3)[[FROZEN, IDLE]]
 """By verdict."""
+_UNITS = np.array(["V", "A"], object)
 _IMPEDANCES = ("model_r_pu", "model_x_pu", "model_b_pu")
 
 
@@ -79,35 +79,30 @@ class InputSignals:
 
     def _lay_out(self, layout: Layout) -> None:
         """Where two PMUs share an IDCODE, or two channels a name, the second gets ` #2`."""
-        blocks = [pmu.configuration for pmu in layout.pmus]
-        stations = np.array([block.station.strip() for block in blocks], object)
-        self._layout, self._digital_pmu = layout, np.repeat(np.arange(len(blocks)), layout.counts[:, 2])
+        naming, stations = layout.naming, layout.naming.stations.texts
+        self._layout, self._digital_pmu = layout, np.repeat(np.arange(len(stations)), layout.counts[:, 2])
 
         def table(
             name: str, subjects: list[str], quantities: tuple[str, ...], **own: list[object]
         ) -> SignalTable:
-            return SignalTable(_TOPIC, name, list(distinct_names(subjects)), quantities, True, attributes=own)
+            return SignalTable(_TOPIC, name, subjects, quantities, True, attributes=own)
 
         self._channels = table(
             "channels",
-            [f"channel:{block.idcode}/{each.name}" for block in blocks for each in block.phasors],
+            naming.phasors.distinct(),
             ("magnitude", "angle_deg"),
             station=stations[layout.phasor_pmu].tolist(),
-            unit=np.where(layout.is_current, "A", "V").tolist(),
+            unit=_UNITS[layout.is_current.astype(np.intp)].tolist(),
         )
         self._pmus = table(
             "pmus",
-            [f"pmu:{block.idcode}" for block in blocks],
+            layout.pmu_subjects,
             ("frequency_hz", "rocof_hz_s", "stat", "frozen", "idle"),
             station=stations.tolist(),
             nominal_hz=layout.nominal_hz.tolist(),
         )
-        analogs = [f"channel:{block.idcode}/{each.name}" for block in blocks for each in block.analogs]
-        self._analogs = table("analogs", analogs, ("value",))
-        words = [
-            f"channel:{block.idcode}/DIGITAL {k + 1}" for block in blocks for k in range(len(block.digitals))
-        ]
-        self._digitals = table("digitals", words, ("word",))
+        self._analogs = table("analogs", naming.analogs.distinct(), ("value",))
+        self._digitals = table("digitals", naming.digitals.distinct(), ("word",))
 
 
 def _branch_columns(network: Network) -> Columns:

@@ -7,6 +7,7 @@ from whole arrays. prometheus-client's collectors take about a hundred times as 
 from bisect import bisect_left
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import accumulate
 from typing import Literal, NamedTuple
 
@@ -23,14 +24,17 @@ _EXTREMES_WINDOW_NS = 15 * 10**9
 
 
 class Labels:
-    """The label sets of a metric's series, escaped and ready. Make it once, not on every scrape."""
+    """The label sets of a metric's series. Make it once, not on every scrape."""
 
     def __init__(self, **columns: Iterable[object]) -> None:
-        rows = zip(*columns.values(), strict=True)
-        pairs = (
-            [f'{name}="{_escaped(value)}"' for name, value in zip(columns, row, strict=True)] for row in rows
-        )
-        self.rendered = [f"{{{','.join(row)}}} ".encode(errors="replace") for row in pairs]
+        self._columns = {name: list(column) for name, column in columns.items()}
+
+    @cached_property
+    def rendered(self) -> list[bytes]:
+        """Made by the first scrape, which unlike a set can take its time."""
+        template = "{" + ",".join(f'{name}="%s"' for name in self._columns) + "} "
+        rows = zip(*(map(_escaped, column) for column in self._columns.values()), strict=True)
+        return [(template % row).encode(errors="replace") for row in rows]
 
 
 class Series(NamedTuple):
@@ -111,13 +115,15 @@ class Extremes:
 
 
 def render(series: Iterable[Series]) -> Iterator[bytes]:
-    """The metrics page, a metric at a time. All values are taken before the first is given."""
+    """The metrics page, in small parts. All values are taken before the first is given."""
     grouped: dict[Metric, list[Series]] = {}
     for one in series:
         grouped.setdefault(one.metric, []).append(one)
     for metric, parts in grouped.items():
-        if text := b"".join(map(Series.text, parts)):
-            yield f"# HELP {metric.name} {metric.help}\n# TYPE {metric.name} {metric.type}\n".encode() + text
+        head = f"# HELP {metric.name} {metric.help}\n# TYPE {metric.name} {metric.type}\n".encode()
+        for text in filter(None, map(Series.text, parts)):
+            yield head + text
+            head = b""
 
 
 def _escaped(value: object) -> str:

@@ -108,6 +108,7 @@ class Pipeline:
         self.screens.warm_up()
         self.quality.warm_up()
         self._input_signals.warm_up()
+        self.names.warm_up()
         for running in self.analytics.running.values():
             running.guarded(running.analytic.warm_up)
 
@@ -125,7 +126,7 @@ class Pipeline:
             self.screens.phases.screen(aligned.time_ns, frames, measurements)
         sample = Sample(aligned.time_ns, aligned.period_s, frames, measurements, complete=aligned.complete)
         self.sample, self.concentrator.latest = sample, frames
-        self.names.follow(frames.layout)
+        self.names.layout = frames.layout
         self._follow_grid(sample)
         for running in self.analytics.running.values():
             if running.analytic.is_urgent:

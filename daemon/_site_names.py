@@ -24,13 +24,12 @@ class SiteNames:
 
     def __init__(self, grid: Grid | None) -> None:
         self._grid = grid
-        self._layout: Layout | None = None
-        self._stations: dict[str, str] = {}
+        self.layout = Layout([])
+        """That of the latest set."""
 
-    def follow(self, layout: Layout) -> None:
-        if layout is not self._layout:
-            self._layout = layout
-            self._stations = {str(pmu.idcode): pmu.station.strip() for _, pmu in layout.pmus}
+    def warm_up(self) -> None:
+        """Make the tables that the first alarm and the first scrape would."""
+        _ = self._buses, self._series
 
     def said(self, subject: str, sentence: str) -> tuple[str | None, str]:
         """The subject's name, and the sentence with names in it."""
@@ -73,7 +72,7 @@ class SiteNames:
         return series
 
     def _place(self, idcode: str, channel: str) -> str | None:
-        station = self._stations.get(idcode)
+        station = self.layout.stations.get(idcode)
         pmus = idcode, (station or "").casefold()
         # The PMU's frequency, and any channel that is not mapped, is at the bus of its first row.
         keys = [(pmu, name) for name in (channel.casefold(), None) for pmu in pmus]

@@ -3,7 +3,7 @@
 import logging
 import math
 import struct
-from typing import Any
+from typing import Any, TypeAlias
 
 from phasord.protocol._configuration import (
     AnalogChannel,
@@ -18,6 +18,7 @@ from phasord.protocol._errors import ProtocolError
 
 _log = logging.getLogger(__name__)
 _NAME_BYTES = 16
+_IDENTITY_BYTES = _NAME_BYTES + 2  # STN and IDCODE
 _COUNTS_PER_UNIT = 100_000  # PHUNIT is in 1e-5 V or A
 
 
@@ -49,11 +50,30 @@ class _Reader:
         return decode_text(self.take(f">{length}s")[0])
 
 
-def decode_configuration(body: bytes, is_cfg3: bool) -> Configuration:
-    """`body` starts at TIME_BASE; the fragments of a CFG-3 are already joined."""
-    reader = _Reader(body, is_cfg3)
+KnownBlocks: TypeAlias = dict[tuple[bool, bytes], tuple[bytes, PmuConfiguration]]
+"""PMUs' parts of a configuration, as sent and as read, by whether it was a CFG-3 and by their first bytes."""
+
+
+def decode_configuration(body: bytes, is_cfg3: bool, known: KnownBlocks | None = None) -> Configuration:
+    """`body` starts at TIME_BASE; the fragments of a CFG-3 are already joined.
+
+    A concentrator's new configuration is mostly its old one, so the `known` blocks are not read again. They are
+    then replaced by this configuration's.
+    """
+    reader, known = _Reader(body, is_cfg3), {} if known is None else known
     time_base, pmu_count = reader.take(">IH")
-    pmus = tuple(_decode_pmu(reader, is_cfg3) for _ in range(pmu_count))
+    earlier, pmus = known.copy(), []
+    known.clear()
+    for _ in range(pmu_count):
+        start = reader.position
+        key = is_cfg3, body[start : start + _IDENTITY_BYTES]
+        if key in earlier and body.startswith(earlier[key][0], start):
+            known[key] = earlier[key]
+            reader.position += len(earlier[key][0])
+        else:
+            pmu = _decode_pmu(reader, is_cfg3)
+            known[key] = body[start : reader.position], pmu
+        pmus.append(known[key][1])
     (data_rate,) = reader.take(">h")
     time_base &= 0xFFFFFF
     if reader.position != len(body):
@@ -63,7 +83,7 @@ def decode_configuration(body: bytes, is_cfg3: bool) -> Configuration:
     for name, value in (("TIME_BASE", time_base), ("DATA_RATE", data_rate), ("NUM_PMU", pmu_count)):
         if value == 0:
             raise ProtocolError(f"the configuration's {name} is 0")
-    return Configuration(pmus, data_rate, time_base)
+    return Configuration(tuple(pmus), data_rate, time_base)
 
 
 def _decode_pmu(reader: _Reader, is_cfg3: bool) -> PmuConfiguration:

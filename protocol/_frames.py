@@ -6,7 +6,12 @@ from enum import IntEnum
 from typing import TypeAlias
 
 from phasord.protocol._configuration import Configuration
-from phasord.protocol._configuration_codec import decode_configuration, decode_text, encode_configuration
+from phasord.protocol._configuration_codec import (
+    KnownBlocks,
+    decode_configuration,
+    decode_text,
+    encode_configuration,
+)
 from phasord.protocol._data import PmuData, decode_blocks, encode_blocks
 from phasord.protocol._envelope import (
     HEAD,
@@ -108,6 +113,7 @@ class Decoder:
         self._fragments = bytearray()
         self._next_fragment = 0
         self._last_body = b""
+        self._known_blocks: KnownBlocks = {}
         self._last_decoded: Configuration | None = None
 
     def decode(self, frame: bytes) -> Frame | None:
@@ -144,7 +150,8 @@ class Decoder:
             return decode_configuration(body, is_cfg3=False)
         # Devices repeat their configuration, and a large one takes longer to parse than a frame lasts.
         if self._last_decoded is None or body != self._last_body:
-            self._last_decoded, self._last_body = decode_configuration(body, kind is FrameType.CFG3), body
+            self._last_decoded = decode_configuration(body, kind is FrameType.CFG3, self._known_blocks)
+            self._last_body = body
         if self._last_decoded != self.configuration:
             self.configuration = self._last_decoded
         return self._last_decoded

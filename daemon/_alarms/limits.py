@@ -1,6 +1,7 @@
 """Limits with hysteresis on a whole array of values, at no Python cost while nothing changes."""
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -28,17 +29,13 @@ class Limits:
     ) -> None:
         self._watch = watch
         self._subjects = subjects
-        self._positions = {subject: index for index, subject in enumerate(subjects)}
         self._describe = describe
-        rules = [watch.rule(subject) for subject in subjects]
-        configured = (
-            np.array([(rule.low, rule.high, rule.deadband) for rule in rules], np.float64).reshape(-1, 3).T
-        )
+        configured = watch.rules.limits(subjects)
         self._low = np.where(np.isnan(configured[0]), low, configured[0])
         self._high = np.where(np.isnan(configured[1]), high, configured[1])
         self._deadband = configured[2].copy()
-        inherited = watch.subjects()
-        self._outside = np.array([subject in inherited for subject in subjects], np.bool_)
+        self._outside = np.zeros(len(subjects), np.bool_)
+        self._outside[[self._positions[subject] for subject in filter(self._has, watch.subjects())]] = True
         self._changed = np.zeros(len(subjects), np.int64)
         self._values = self._readings = np.full(len(subjects), np.nan)
         watch.keep_only(subjects)
@@ -63,12 +60,19 @@ class Limits:
 
     def forget_pending(self) -> None:
         """After a gap in the data, start the hold-offs afresh."""
-        for subject in self._watch.subjects() & self._positions.keys():
+        for subject in filter(self._has, self._watch.subjects()):
             self._outside[self._positions[subject]] &= self._watch.stands(subject)
         self._watch.forget_pending()
 
+    @cached_property
+    def _positions(self) -> dict[str, int]:
+        return dict(zip(self._subjects, range(len(self._subjects)), strict=True))
+
     def _value(self, subject: str) -> float | None:
-        return float(self._readings[self._positions[subject]]) if subject in self._positions else None
+        return float(self._readings[self._positions[subject]]) if self._has(subject) else None
+
+    def _has(self, subject: str) -> bool:
+        return subject in self._positions
 
     def _finding(self, subject: str) -> Finding | None:
         if (index := self._positions.get(subject)) is None:

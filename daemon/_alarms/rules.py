@@ -1,13 +1,16 @@
 """When a condition becomes an alarm: each kind's defaults, and the user's changes to them."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from typing import Annotated, Literal, TypeAlias
 
+import numpy as np
 from pydantic import AfterValidator, Field
 
 from phasord.daemon._table import SettingsTable
+from phasord.kernels._jit import Floats
 
 Severity: TypeAlias = Literal["info", "warning", "critical"]
 KindName: TypeAlias = Literal[
@@ -146,9 +149,23 @@ class SubjectRules:
         self._settings = settings
         self._patterns = [key for key in settings.subjects if "*" in key]
         self._rules: dict[tuple[str, ...], AlarmKind] = {(): settings.applied_to(kind)}
+        self._known: dict[str, AlarmKind] = {}
+        """By subject. Matching thousands against the patterns takes longer than a set may."""
 
     def of(self, subject: str) -> AlarmKind:
-        return self._layered(self._keys(subject))
+        if (rule := self._known.get(subject)) is None:
+            rule = self._known[subject] = self._layered(self._keys(subject))
+        return rule
+
+    def limits(self, subjects: Sequence[str]) -> Floats:
+        """Rows of `low`, `high` and `deadband`, with a column for each subject. NaN is no limit."""
+        rules = list(map(self.of, subjects)) if self._settings.subjects else [self.of("")]
+        rows = [
+            [rule.low for rule in rules],
+            [rule.high for rule in rules],
+            [rule.deadband for rule in rules],
+        ]
+        return np.broadcast_to(np.array(rows, np.float64), (3, len(subjects)))
 
     def configured_severity(self, subject: str) -> Severity | None:
         tables = [self._settings, *(self._settings.subjects[key] for key in self._keys(subject))]

@@ -80,7 +80,7 @@ class Watch:
         """Say what the detector can report on. Any other subject, from an earlier configuration, is well."""
         self.possible_subjects = subjects
         if inherited := self.subjects():
-            self._retired = inherited - set(subjects)
+            self._retired = inherited.difference(subjects)
 
     def report(self, time_ns: int, findings: Mapping[str, Finding], unknown: Container[str] = ()) -> None:
         """State each subject whose condition holds, the worst first.

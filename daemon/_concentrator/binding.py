@@ -16,6 +16,8 @@ from phasord.protocol import PmuConfiguration
 _log = logging.getLogger(__name__)
 _PLAUSIBLE_DEVIATION_HZ = 5.0  # idle channels report such things as 65.536 Hz with a good STAT
 _MOST_REPORTED = 20
+_MOST_COMPARED = 100
+"""Looking for a misspelling among more names would hold up the sets. On a larger site they are unmapped ones."""
 _PHASOR, _ANALOG, _BIT = range(3)
 _GROUPS = {"breaker": _BIT, "tap": _ANALOG, "field_voltage": _ANALOG, "mechanical_power": _ANALOG}
 
@@ -23,11 +25,10 @@ _GROUPS = {"breaker": _BIT, "tap": _ANALOG, "field_voltage": _ANALOG, "mechanica
 class _Found(NamedTuple):
     """Where a source has the map's rows, counting PMUs within the source and channels within the PMU."""
 
-    rows: Ints
-    blocks: Ints
     channels: Ints
-    mapped_pmus: Ints
-    mapped_blocks: Ints
+    """Three rows: the map's row, the PMU and the channel."""
+    pmus: Ints
+    """Two rows: the position among the map's PMUs, and the PMU."""
 
 
 def name_key(name: str) -> str:
@@ -44,6 +45,11 @@ class Binding:
         self._rows_of: dict[tuple[str | None, str], list[int]] = {pmu: [] for pmu in channels.pmus}
         for row, channel in enumerate(channels.channels):
             self._rows_of[channel.source, channel.pmu].append(row)
+        self._row_positions = np.zeros(len(channels.channels), np.int64)
+        """Per row: its PMU's position among the map's."""
+        for position, rows in enumerate(self._rows_of.values()):
+            self._row_positions[rows] = position
+        self._was_absent = np.zeros(len(channels.pmus), np.bool_)
         self._pmus_named: dict[str | int, list[int]] = {}
         for position, (_, name) in enumerate(channels.pmus):
             self._pmus_named.setdefault(int(name) if name.isdecimal() else name_key(name), []).append(
@@ -70,28 +76,15 @@ class Binding:
 
     def bind(self, layout: Layout, all_sources_known: bool) -> None:
         self._found = {source: self._found.get(source) or self._find(source) for source in layout.sources}
+        self._map_pmus = self._choose_pmus(layout)
+        found = list(self._found.values())
+        rows, pmus, channels = _joined([each.channels for each in found], layout, 3)
+        is_chosen = self._map_pmus[self._row_positions[rows]] == pmus
+        rows, pmus, channels = rows[is_chosen], pmus[is_chosen], channels[is_chosen]
         count = len(self._channels.channels)
         self._row_pmus, indices = np.full(count, -1), np.zeros(count, np.int64)
-        self._map_pmus = np.full(len(self._channels.pmus), -1)
         starts = np.stack([layout.phasor_starts, layout.analog_starts, 16 * layout.digital_starts])
-        for first, (source, found) in zip(layout.pmu_starts.tolist(), self._found.items(), strict=False):
-            for position in found.mapped_pmus[self._map_pmus[found.mapped_pmus] >= 0].tolist():
-                other = layout.pmus[self._map_pmus[position]].source
-                name = self._channels.pmus[position][1]
-                _log.warning(
-                    "PMU %s is in both %s and %s; using the first. Choose with a `source` column",
-                    name,
-                    other,
-                    source.name,
-                )
-            is_new = self._map_pmus[found.mapped_pmus] < 0
-            self._map_pmus[found.mapped_pmus[is_new]] = first + found.mapped_blocks[is_new]
-            is_new = np.isin(found.blocks, found.mapped_blocks[is_new])
-            rows, pmus = found.rows[is_new], first + found.blocks[is_new]
-            self._row_pmus[rows], indices[rows] = (
-                pmus,
-                starts[self._groups[rows], pmus] + found.channels[is_new],
-            )
+        self._row_pmus[rows], indices[rows] = pmus, starts[self._groups[rows], pmus] + channels
         self._indices = indices
         self.row_phasors = np.where((self._row_pmus >= 0) & (self._groups == _PHASOR), indices, -1)
         self.unbound_rows = int(np.sum(self._row_pmus < 0))
@@ -170,8 +163,10 @@ class Binding:
                     continue
                 names = _channel_names(pmu)
                 for row in self._rows_of[identity]:
-                    index = _find_channel(self._channels.channels[row], names[self._groups[row]], source.name)
-                    if index is not None and self._groups[row] == _BIT and not _is_in_use(pmu, index):
+                    channel = self._channels.channels[row]
+                    group = _GROUPS.get(channel.kind, _PHASOR)
+                    index = _find_channel(channel, names[group], source.name)
+                    if index is not None and group == _BIT and not _is_in_use(pmu, index):
                         _log.warning(
                             "channel %s/%s is mapped, but source %s marks that bit as not in use; it is unknown",
                             identity[1],
@@ -181,18 +176,45 @@ class Binding:
                     elif index is not None:
                         found.append((row, block, index))
         return _Found(
-            *np.array(found, np.int64).reshape(-1, 3).T,
-            *np.array(list(blocks.items()), np.int64).reshape(-1, 2).T,
+            np.array(found, np.int64).reshape(-1, 3).T,
+            np.array(list(blocks.items()), np.int64).reshape(-1, 2).T,
         )
 
+    def _choose_pmus(self, layout: Layout) -> Ints:
+        """Per PMU of the map: the first in the set that goes by its name, or -1."""
+        positions, pmus = _joined([each.pmus for each in self._found.values()], layout, 2)
+        chosen = np.full(len(self._channels.pmus), -1)
+        chosen[positions[::-1]] = pmus[::-1]
+        for other in np.flatnonzero(chosen[positions] != pmus).tolist():
+            _log.warning(
+                "PMU %s is in both %s and %s; using the first. Choose with a `source` column",
+                self._channels.pmus[positions[other]][1],
+                layout.pmus[chosen[positions[other]]].source,
+                layout.pmus[pmus[other]].source,
+            )
+        return chosen
+
     def _report_absent_pmus(self, layout: Layout) -> None:
-        absent = np.flatnonzero(self._map_pmus < 0)
+        """Each is reported once, for as long as it stays away."""
+        absent = np.flatnonzero((self._map_pmus < 0) & ~self._was_absent)
+        self._was_absent = self._map_pmus < 0
+        if not len(absent):
+            return
+        if len(compared := np.arange(len(layout.formats))) > _MOST_COMPARED:
+            compared = compared[~np.isin(compared, self._map_pmus)][:_MOST_COMPARED]
         for position in absent[:_MOST_REPORTED].tolist():
             name = self._channels.pmus[position][1]
-            known = [str(pmu.idcode) if name.isdecimal() else pmu.station for _, pmu in layout.pmus]
-            _log.warning("PMU %s of the channel map is in no stream%s", name, nearest(name, known))
+            known = (layout.naming.idcodes if name.isdecimal() else layout.naming.stations).texts[compared]
+            _log.warning("PMU %s of the channel map is in no stream%s", name, nearest(name, known.tolist()))
         if len(absent) > _MOST_REPORTED:
             _log.warning("%d more PMUs of the channel map are in no stream", len(absent) - _MOST_REPORTED)
+
+
+def _joined(parts: list[Ints], layout: Layout, height: int) -> Ints:
+    """A part of `_Found` from each source, side by side, with the PMUs now counted within the set."""
+    joined = np.concatenate([np.zeros((height, 0), np.int64), *parts], axis=1)
+    joined[1] += np.repeat(layout.pmu_starts[:-1], [part.shape[1] for part in parts])
+    return joined
 
 
 def _is_in_use(pmu: PmuConfiguration, bit: int) -> bool:
@@ -208,6 +230,8 @@ def _channel_names(pmu: PmuConfiguration) -> tuple[list[str], list[str], list[st
 
 def _find_channel(channel: Channel, names: list[str], source: str) -> int | None:
     wanted = channel.channel
+    if names.count(wanted) == 1:
+        return names.index(wanted)
     matches = [index for index, name in enumerate(names) if name == wanted]
     for spelling in (name_key(wanted), name_key(wanted[:16])):  # a CFG-2 cuts names at 16 characters
         matches = matches or [index for index, name in enumerate(names) if name_key(name) == spelling]

@@ -25,8 +25,6 @@ from phasord.daemon._alarms.engine import AlarmEngine, Finding
 from phasord.daemon._alarms.rules import AlarmKind
 from phasord.daemon._concentrator.layout import FrameSet, Layout
 from phasord.daemon._metrics import Labels, Metric, Series
-from phasord.daemon._names import distinct_names
-from phasord.grid._core.learnt import fingerprints, matching
 from phasord.kernels._jit import Floats, Ints
 from phasord.kernels._screens import BLOCK, FROZEN, IDLE, screen_blocks
 from phasord.protocol import Format
@@ -49,7 +47,6 @@ class BlockScreen:
         self._layout = Layout([])
         self._blocks = np.zeros(0, BLOCK)
         self._integer_steps = np.zeros(0)
-        self._subjects: list[str] = []
         self._others_hz = math.nan
         self._left_out = np.zeros(3, np.int64)
 
@@ -91,7 +88,7 @@ class BlockScreen:
 
     def check(self, time_ns: int, since_ns: int) -> None:
         """A PMU that has sent nothing since `since_ns` stays as it is."""
-        blocks, subjects = self._blocks, self._subjects
+        blocks, subjects = self._blocks, self._layout.pmu_subjects
         findings = {
             subjects[pmu]: self._finding(pmu, time_ns)
             for pmu in np.flatnonzero((blocks["verdict"] == FROZEN) & (blocks["seen_ns"] > since_ns)).tolist()
@@ -106,12 +103,9 @@ class BlockScreen:
         yield BLOCKS.many(_CAUSES, self._left_out[[FROZEN, IDLE]])
 
     def _adopt(self, layout: Layout) -> None:
-        """Keep what is known of the PMUs that stay."""
         blocks = np.zeros(len(layout.pmus), BLOCK)
-        now, earlier = matching(pmu_keys(layout), pmu_keys(self._layout))
-        blocks[now] = self._blocks[earlier]
+        layout.carry_over(self._layout, (blocks, self._blocks))
         self._layout, self._blocks, self._integer_steps = layout, blocks, _integer_steps(layout)
-        self._subjects = list(distinct_names(f"pmu:{pmu.configuration.idcode}" for pmu in layout.pmus))
 
     def _finding(self, pmu: int, time_ns: int) -> Finding:
         source, configuration = self._layout.pmus[pmu]
@@ -124,10 +118,6 @@ class BlockScreen:
             details={"source": source, "pmu": configuration.idcode, "station": configuration.station},
             explains=[("bad_data", f"channel:{configuration.idcode}/*")],
         )
-
-
-def pmu_keys(layout: Layout) -> Ints:
-    return fingerprints((source, pmu.idcode, pmu.station) for source, pmu in layout.pmus)
 
 
 def _integer_steps(layout: Layout) -> Floats:

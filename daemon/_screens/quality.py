@@ -14,11 +14,8 @@ from phasord.daemon._alarms.engine import AlarmEngine, Finding
 from phasord.daemon._alarms.rules import AlarmKind
 from phasord.daemon._concentrator.layout import FrameSet, Layout
 from phasord.daemon._metrics import MAX_SERIES, Labels, Metric, Series
-from phasord.daemon._names import distinct_names
-from phasord.daemon._screens.blocks import pmu_keys
 from phasord.daemon._settings.root import AlignSettings
 from phasord.daemon._signals import SignalBoard, SignalTable
-from phasord.grid._core.learnt import matching
 from phasord.history._quality import INTERVAL_S, QUANTITIES, TABLE
 from phasord.kernels._jit import Floats, Ints
 from phasord.kernels._quality import COUNTS, TALLY, tally_frames
@@ -130,29 +127,25 @@ class QualityMonitor:
                 yield metric.many(self._labels, latest.arrays[quantity] * _TO_BASE_UNITS.get(quantity, 1))
 
     def _adopt(self, layout: Layout, period_s: float, time_ns: int) -> None:
-        """Keep what is known of the PMUs that stay."""
         self._source_names = [source.name for source in layout.sources]
         self._pmu_source = np.repeat(np.arange(len(layout.sources)), np.diff(layout.pmu_starts))
         periods_s = np.array([1 / float(source.configuration.rate_hz) for source in layout.sources])
         self._periods_s = np.maximum(periods_s, period_s)[self._pmu_source]
         tallies, totals = np.zeros(len(layout.pmus), TALLY), np.zeros((len(self._totals), len(layout.pmus)))
         tallies["usable_ns"] = time_ns - np.rint(self._periods_s * 1e9).astype(np.int64)
-        now, earlier = matching(pmu_keys(layout), pmu_keys(self._layout))
-        tallies[now], totals[:, now] = self._tallies[earlier], self._totals[:, earlier]
+        layout.carry_over(self._layout, (tallies, self._tallies), (totals.T, self._totals.T))
         tallies["period_ns"], tallies["voltage"] = np.rint(self._periods_s * 1e9), -1
         voltages = np.flatnonzero(~layout.is_current)[::-1]
         tallies["voltage"][layout.phasor_pmu[voltages]] = voltages
         self._layout, self._period_s, self._tallies, self._totals = layout, period_s, tallies, totals
         self._checked_ns, self._checked = time_ns, self._counts()
         self._delay_samples_s: list[list[float]] = []
-        pmus = list(distinct_names(str(pmu.configuration.idcode) for pmu in layout.pmus))
         attributes = {
-            "source": [pmu.source for pmu in layout.pmus],
-            "station": [pmu.configuration.station.strip() for pmu in layout.pmus],
+            "source": np.array(self._source_names, object)[self._pmu_source].tolist(),
+            "station": layout.naming.stations.texts.tolist(),
         }
-        subjects = [f"pmu:{pmu}" for pmu in pmus]
-        self._table = SignalTable(TABLE, TABLE, subjects, QUANTITIES, attributes=attributes)
-        self._labels = Labels(pmu=(shown := pmus[:MAX_SERIES]))
+        self._table = SignalTable(TABLE, TABLE, layout.pmu_subjects, QUANTITIES, attributes=attributes)
+        self._labels = Labels(pmu=(shown := layout.pmu_labels[:MAX_SERIES]))
         self._count_labels = [
             Labels(pmu=shown, quality=[name] * len(shown)) for name in ("expected", *COUNTS)
         ]

@@ -9,7 +9,6 @@ import numpy as np
 
 from phasord.daemon._concentrator.layout import Layout
 from phasord.daemon._messages import to_json
-from phasord.daemon._names import distinct_names
 from phasord.daemon._site import Grid
 from phasord.grid import Network
 from phasord.grid._drawing import bus_coordinates
@@ -68,8 +67,8 @@ def describe_directory(layout: Layout, phasor_row: Ints, grid: Grid | None) -> b
         buses[layout.phasor_pmu[phasor]] = grid.channels.channels[phasor_row[phasor]].bus
     return to_json(
         {
-            "pmu": list(distinct_names(str(pmu.configuration.idcode) for pmu in layout.pmus)),
-            "station": [pmu.configuration.station.strip() for pmu in layout.pmus],
+            "pmu": layout.pmu_labels,
+            "station": layout.naming.stations.texts.tolist(),
             "source": [pmu.source for pmu in layout.pmus],
             "bus": buses,
         }

@@ -6,11 +6,9 @@ A plot of them shows a dip anywhere in a grid of any size, and the history keeps
 import numpy as np
 
 from phasord.daemon._analytic import Sample
-from phasord.daemon._analytics.events.screening import make_screen
-from phasord.daemon._concentrator.layout import Layout
 from phasord.daemon._pipeline import Pipeline
 from phasord.daemon._signals import Columns, SignalTable, SignalValues
-from phasord.kernels._jit import Floats, Ints
+from phasord.kernels._jit import Floats
 
 _PLAUSIBLE_FREQUENCY = 0.1
 """Of nominal. A PMU on a dead bus reports zero, or noise."""
@@ -28,8 +26,6 @@ _OF_ROTORS = _table("generators", "swing_extremes", "swing_deg")
 class Extremes:
     def __init__(self, pipeline: Pipeline) -> None:
         self._pipeline = pipeline
-        self._layout: Layout | None = None
-        self._voltages: Ints = np.zeros(0, np.int64)
 
     def on_values(self, values: SignalValues) -> None:
         """A reader of the board. The PMUs' table comes once a set, after the state."""
@@ -39,11 +35,6 @@ class Extremes:
         elif values.table.name == "generators":
             board.publish(_OF_ROTORS, values.time_ns, lambda: _of_rotors(values.arrays["swing_deg"]))
 
-    def voltage_channels(self, layout: Layout) -> Ints:
-        if layout is not self._layout:
-            self._layout, self._voltages = layout, make_screen(layout).voltages
-        return self._voltages
-
     def _of_set(self, sample: Sample) -> Columns:
         frames = sample.frames
         is_plausible = np.abs(frames.frequency_hz / frames.layout.nominal_hz - 1) < _PLAUSIBLE_FREQUENCY
@@ -51,7 +42,7 @@ class Extremes:
             voltage_pu = state.arrays["vm_pu"]
             voltage_pu = voltage_pu[voltage_pu > 0]  # a dead island would flatten the plot for good
         else:
-            chosen = self.voltage_channels(frames.layout)
+            chosen = frames.layout.voltages
             chosen = chosen[frames.trusted[frames.layout.phasor_pmu[chosen]]]
             voltage_pu = np.abs(frames.phasors[chosen]) / frames.nominal_volts[chosen]
         return *_ends(frames.frequency_hz[frames.trusted & is_plausible]), *_ends(voltage_pu)

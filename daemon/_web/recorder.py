@@ -81,10 +81,7 @@ class Recorder:
 
     def _voltage_channels(self, sample: Sample) -> list[dict[str, Any]]:
         """None where there are many, and their extremes are known per unit."""
-        chosen, nominal_volts = (
-            self._extremes.voltage_channels(sample.frames.layout),
-            sample.frames.nominal_volts,
-        )
+        chosen, nominal_volts = sample.frames.layout.voltages, sample.frames.nominal_volts
         if len(chosen) > _MOST_LINES and np.isfinite(nominal_volts[chosen]).any():
             return []
         subjects = self._pipeline.signals.latest["channels"].table.subjects

@@ -27,8 +27,12 @@ _LONGEST_WAIT_NS = 2 * 10**9
 class Ring:
     """The latest `length` rows of one shape. What is missing is NaN."""
 
-    def __init__(self, length: int, *shape: int, dtype: DTypeLike = np.float64) -> None:
-        self.rows: Floats = np.full((length, *shape), np.nan, dtype)
+    def __init__(
+        self, length: int, *shape: int, dtype: DTypeLike = np.float64, is_lazy: bool = False
+    ) -> None:
+        """One that `is_lazy` starts as zeros, which take neither time nor memory until they are written."""
+        size = length, *shape
+        self.rows: Floats = np.zeros(size, dtype) if is_lazy else np.full(size, np.nan, dtype)
         """In no particular order."""
         self.count = 0
         """How many rows have been started, whether or not they are still held."""

@@ -34,7 +34,8 @@ class RecentPhasors:
         count, length = len(probes.pmu), math.ceil(LENGTH_S * pace_of(period_s) / period_s)
         self._phased = np.flatnonzero(probes.is_voltage & probes.has_phases)
         # Each cell of these rings holds a phasor in single precision, which halves a large site's memory.
-        self._phasors, self._unbalance = Ring(length, count), Ring(length, 2 * len(self._phased))
+        self._phasors = Ring(length, count, is_lazy=True)
+        self._unbalance = Ring(length, 2 * len(self._phased), is_lazy=True)
         self._times_ns = np.zeros(length, np.int64)
         voltages = np.flatnonzero(probes.is_voltage)
         self._guides = voltages[:: len(voltages) // _MOST_GUIDES + 1].copy()

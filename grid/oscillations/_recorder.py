@@ -33,6 +33,8 @@ _MEGAWATTS_PER_UNIT, _MEGAWATTS_PER_HERTZ = 2000.0, 1000.0
 """A swing of 0.5 % in voltage, or of 10 mHz, is as worth recording as one of 10 MW."""
 _MOST_CAUGHT_UP = 4
 """The slow samples that are still worked out after a hole. A longer hole is a gap in any case."""
+_SAME_SITE_WITHIN = 0.05
+"""Once the count of terminals has changed by more than this share, the recorded ones are chosen afresh."""
 _NEVER = -(2**40)
 
 
@@ -64,6 +66,7 @@ class TerminalRecorder:
     def __init__(self, terminals: Terminals, capacity: int, period_s: float, window_s: float) -> None:
         self.terminals, self.period_s = terminals, period_s
         self.held = _first_choice(terminals.is_at_plant, capacity)
+        self._capacity, self._chosen_among = capacity, len(terminals.pmu)
         self._hold()
         count, rate_hz = len(self.held), 1 / period_s
         self._factor, self._longest_step = slowing_factor(rate_hz), longest_bridged_step(rate_hz)
@@ -79,9 +82,7 @@ class TerminalRecorder:
         self._voltages, self._earlier = np.zeros((2, count), np.complex128)
         self._earlier_rows, self._known_rows = np.full(count, _NEVER), np.full((SIGNALS, count), _NEVER)
         self._has_turned = np.zeros(count, np.bool_)
-        turns = -(-len(terminals.pmu) // _WATCHED_PER_SET) if len(terminals.pmu) > count else 0
-        self._activity = np.full((turns, 3, SIGNALS * _WATCHED_PER_SET), np.nan)
-        self._activity[:, 2] = 0
+        self._activity = _no_activity(len(terminals.pmu), count)
         self._watched = np.full((SIGNALS, _WATCHED_PER_SET), np.nan)
         self._watched_voltages = np.empty(_WATCHED_PER_SET, np.complex128)
 
@@ -138,12 +139,19 @@ class TerminalRecorder:
             power[:, ACTIVE_MW] + power[:, REACTIVE_MVAR] + np.nan_to_num(in_voltage) + in_frequency
         ).ravel()
         places, newcomers = displacements(self.held, score[: len(self.terminals.pmu)])
-        self.held = self.held.copy()
-        self.held[places] = newcomers
-        self._hold()
-        self._fast.rows[:, :, places] = self._slow.rows[:, :, places] = np.nan
-        self._earlier_rows[places] = self._known_rows[:, places] = _NEVER
-        self._has_turned[places] = False
+        self._fill(places, newcomers)
+
+    def suits(self, terminals: Terminals) -> bool:
+        """Whether it can `carry_on` with these, which keeps the window where it is."""
+        count = len(terminals.pmu)
+        is_near = abs(count - self._chosen_among) <= _SAME_SITE_WITHIN * self._chosen_among
+        return is_near and min(count, self._capacity) == len(self.held)
+
+    def carry_on(self, terminals: Terminals, held: Ints) -> None:
+        """`held` says where among `terminals` each recorded one now stands, with -1 for one that has gone."""
+        self.terminals, self.held, places = terminals, held, np.flatnonzero(held < 0)
+        self._activity = _no_activity(len(terminals.pmu), len(held))
+        self._fill(places, _spread(_others(len(terminals.pmu), held), len(places)))
 
     def hand_over(self, keys: Ints) -> Learnt:
         """`keys` has one for each held terminal."""
@@ -164,6 +172,14 @@ class TerminalRecorder:
             self._fast.take_back(keys, {"keys": learnt["keys"], "rows": learnt["fast_rows"]})
         self._time_ns = int(learnt["time_ns"])
         self._next_centre = self._fast.count - int(learnt["rows_to_centre"])
+
+    def _fill(self, places: Ints, newcomers: Ints) -> None:
+        self.held = self.held.copy()
+        self.held[places] = newcomers
+        self._hold()
+        self._fast.rows[:, :, places] = self._slow.rows[:, :, places] = np.nan
+        self._earlier_rows[places] = self._known_rows[:, places] = _NEVER
+        self._has_turned[places] = False
 
     def _hold(self) -> None:
         terminals, held = self.terminals, self.held
@@ -193,19 +209,28 @@ def _first_choice(is_at_plant: Bools, capacity: int) -> Ints:
     """The even places, which stay, go to the plants first."""
     if len(is_at_plant) <= capacity:
         return np.arange(len(is_at_plant))
-
-    def spread(terminals: Ints, count: int) -> Ints:
-        return terminals[
-            np.linspace(0, len(terminals) - 1, min(count, len(terminals))).round().astype(np.int64)
-        ]
-
     staying = (capacity + 1) // 2
-    plants = spread(np.flatnonzero(is_at_plant), staying)
-    others = spread(np.setdiff1d(np.arange(len(is_at_plant)), plants), capacity - len(plants))
-    also_staying = spread(others, staying - len(plants))
+    plants = _spread(np.flatnonzero(is_at_plant), staying)
+    others = _spread(_others(len(is_at_plant), plants), capacity - len(plants))
+    also_staying = _spread(others, staying - len(plants))
     held = np.empty(capacity, np.int64)
     held[::2], held[1::2] = np.concatenate([plants, also_staying]), np.setdiff1d(others, also_staying)
     return held
+
+
+def _spread(terminals: Ints, count: int) -> Ints:
+    return terminals[np.linspace(0, len(terminals) - 1, min(count, len(terminals))).round().astype(np.int64)]
+
+
+def _others(count: int, taken: Ints) -> Ints:
+    return np.flatnonzero(~np.isin(np.arange(count), taken))
+
+
+def _no_activity(count: int, held_count: int) -> Floats:
+    turns = -(-count // _WATCHED_PER_SET) if count > held_count else 0
+    activity = np.full((turns, 3, SIGNALS * _WATCHED_PER_SET), np.nan)
+    activity[:, 2] = 0
+    return activity
 
 
 def warm_up_recorder() -> None:

@@ -191,3 +191,15 @@ def test_tshark_reads_every_frame_and_format_that_we_write(tmp_path):
     phasors = np.array(re.findall(r'Phasor #1: "V *", +([\d.]+) ?V ∠ *([\d.]+)°', text), float)
     np.testing.assert_allclose(phasors, [(130_000, 30)] * 32, rtol=2e-4)
     assert len(re.findall(r"49\.95", text)) == 32
+
+
+@pytest.mark.parametrize("kind", [FrameType.CFG2, FrameType.CFG3])
+def test_a_new_configuration_reads_as_it_would_alone_though_its_unchanged_pmus_are_not_read_again(kind):
+    first, second, third = (PmuConfiguration(f"S{k}", k, phasors=(PhasorChannel("VA"),)) for k in (1, 2, 3))
+    renamed = PmuConfiguration("S2", 2, phasors=(PhasorChannel("VB"),))
+    decoder, read = Decoder(), []
+    for pmus in ((first, second), (third, renamed, second, first), (second,)):
+        frame = encode(ConfigurationFrame(1, Stamp(), Configuration(pmus, 60), kind))
+        read.append(decoder.decode(frame).configuration)
+        assert read[-1] == Decoder().decode(frame).configuration
+    assert read[1].pmus[3] is read[0].pmus[0]

@@ -120,7 +120,7 @@ class _Quantity:
     def _band(self, subjects: list[str], origin: Floats | float) -> tuple[Floats | float, Floats | float]:
         if self._kind is FREQUENCY:
             return origin - _BAND_HZ, origin + _BAND_HZ
-        return -np.array([self._system_watch.rule(subject).high for subject in subjects], np.float64), np.nan
+        return -self._system_watch.rules.limits(subjects)[1], np.nan
 
     def _describe_island(self, index: int, value: float, limit: float) -> str:
         if len(self._titles) == 1:
@@ -167,13 +167,13 @@ class FrequencyEvents:
             layout.nominal_hz, np.repeat(periods_s, np.diff(layout.pmu_starts)), period_s, self._window_s
         )
         self._gap_ns = round(1e9 * tracker.stale_s.max(initial=0))
-        names = list(distinct_names(str(pmu.configuration.idcode) for pmu in layout.pmus))
+        names = layout.pmu_labels
         self._labels = Labels(pmu=names[:MAX_SERIES])
         self._frequency.adopt(names, tracker.nominal_hz, layout.nominal_hz, tracker.is_voter)
         self._rocof.adopt(names, 0.0, np.zeros(len(names)), tracker.is_voter)
         self._names, self._islands, self._closed = names, Islands(len(names)), np.zeros(0, np.bool_)
         self._buses = frames.pmu_buses(self._live.channels.points) if self._live else np.full(len(names), -1)
-        self._pmu_table = SignalTable(self._owner, "pmu_islands", [f"pmu:{x}" for x in names], ("island",))
+        self._pmu_table = SignalTable(self._owner, "pmu_islands", layout.pmu_subjects, ("island",))
         self._members: list[Ints] = []
         """The PMUs of each island."""
 

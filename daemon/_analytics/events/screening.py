@@ -5,17 +5,9 @@ import numpy as np
 from phasord.daemon._concentrator.layout import FrameSet, Layout
 from phasord.grid.events._screen import Screen
 
-_ZERO_AND_NEGATIVE_SEQUENCE = (0, 2)
-
 
 def make_screen(layout: Layout) -> Screen:
-    """For the phase and positive-sequence voltages, as far as the configurations tell them apart."""
-    channels = (channel for pmu in layout.pmus for channel in pmu.configuration.phasors)
-    is_voltage = [
-        not channel.is_current and channel.component not in _ZERO_AND_NEGATIVE_SEQUENCE
-        for channel in channels
-    ]
-    return Screen(np.flatnonzero(is_voltage), layout.phasor_pmu, layout.nominal_hz)
+    return Screen(layout.voltages, layout.phasor_pmu, layout.nominal_hz)
 
 
 def read_frames(screen: Screen, frames: FrameSet) -> None:

@@ -3,6 +3,7 @@
 import logging
 from collections import Counter
 from collections.abc import Iterable
+from itertools import repeat
 
 import numpy as np
 
@@ -11,7 +12,6 @@ from phasord.daemon._alarms.limits import Limits
 from phasord.daemon._alarms.rules import AlarmKind
 from phasord.daemon._concentrator.layout import FrameSet
 from phasord.daemon._metrics import MAX_SERIES, Extremes, Labels, Metric, Series
-from phasord.daemon._names import distinct_names
 from phasord.grid._wording import unlike
 from phasord.grid.events._screen import Screen
 from phasord.kernels._events import hide_unenergised
@@ -70,8 +70,8 @@ class VoltageEvents:
     def adopt(self, frames: FrameSet, screen: Screen) -> None:
         """Start on a new layout, keeping what is known of the channels that stay."""
         earlier = dict(zip(self._subjects, self._watched_from_s.tolist(), strict=True))
-        self._subjects = list(distinct_names(map(frames.layout.phasor_subject, screen.voltages.tolist())))
-        self._watched_from_s = np.array([earlier.get(subject, np.nan) for subject in self._subjects])
+        self._subjects = frames.layout.naming.phasors.distinct(screen.voltages)
+        self._watched_from_s = np.fromiter(map(earlier.get, self._subjects, repeat(np.nan)), np.float64)
         self._voltage_pu = screen.voltage_pu
         sags, swells = self._watches
         self._limits = [

@@ -4,7 +4,6 @@ import numpy as np
 
 from phasord.daemon._analytic import Sample
 from phasord.daemon._concentrator.layout import FrameSet
-from phasord.daemon._names import distinct_names
 from phasord.grid import ChannelMap, Network, PointKind
 from phasord.grid._core.mistakes import sequences
 from phasord.grid._incidents._recent import Probes
@@ -73,7 +72,7 @@ class UnmappedProbes:
 
     def __init__(self, frames: FrameSet) -> None:
         self._layout, count = frames.layout, len(frames.present)
-        self._names = list(distinct_names(f"pmu:{pmu.configuration.idcode}" for pmu in frames.layout.pmus))
+        self._names = frames.layout.pmu_subjects
         is_voltage = np.arange(2 * count) % 2 == 0
         self.probes = Probes(np.arange(2 * count) // 2, is_voltage, is_voltage, np.where(is_voltage, 0, 1e9))
         self._rows, self._scales = np.full((2 * count, 3), -1), np.ones(2 * count)

@@ -10,7 +10,7 @@ from phasord.daemon._analytic import Context, Report, Sample
 from phasord.daemon._analytics.modes.forced import ForcedOscillations
 from phasord.daemon._analytics.modes.natural import NaturalModes
 from phasord.daemon._analytics.modes.settings import ModesSettings
-from phasord.daemon._analytics.modes.terminals import SiteTerminals
+from phasord.daemon._analytics.modes.terminals import SiteTerminals, point_weights
 from phasord.daemon._concentrator.layout import FrameSet
 from phasord.daemon._jobs import job
 from phasord.daemon._metrics import Series
@@ -94,6 +94,8 @@ class ModesAnalytic(WindowedAnalytic):
 
     def warm_up(self) -> None:
         warm_up_recorder()
+        if grid := self._context.site.grid:
+            point_weights(grid.channels)
 
     def add(self, sample: Sample) -> None:
         frames, recorder = sample.frames, self.recorder
@@ -150,8 +152,13 @@ class ModesAnalytic(WindowedAnalytic):
 
     def _adopt(self, frames: FrameSet, period_s: float) -> TerminalRecorder:
         """Sources connect one by one, so what was taken back is kept until the first survey."""
-        learnt = self.hand_over()
-        self.site = SiteTerminals(frames, self._context.site.grid)
+        site, recorder = SiteTerminals(frames, self._context.site.grid), self.recorder
+        is_under_way = recorder and recorder.period_s == period_s and not self._learnt
+        if recorder and self.site and is_under_way and recorder.suits(site.terminals):
+            recorder.carry_on(site.terminals, site.find(self.site, recorder.held))
+            self.site = site
+            return recorder
+        learnt, self.site = self.hand_over(), site
         window_s = max(self._settings.window_s, LONGEST_S)
         self.recorder = TerminalRecorder(
             self.site.terminals, self._settings.max_terminals, period_s, window_s

@@ -1,14 +1,15 @@
 """The terminals of a set: each current with the voltage beside it, from the channel map or from names."""
 
 from collections.abc import Iterator
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from phasord.daemon._concentrator.layout import FrameSet, Layout
 from phasord.daemon._site import Grid
-from phasord.grid import PointKind
-from phasord.grid._core.learnt import fingerprints
+from phasord.grid import ChannelMap, PointKind
+from phasord.grid._core.learnt import fingerprints, matching
 from phasord.grid._core.mistakes import PHASE_TURNS
 from phasord.grid._phase_names import PHASES, Component, named_components
 from phasord.grid.oscillations._recorder import Terminals
@@ -25,9 +26,10 @@ class SiteTerminals:
     def __init__(self, frames: FrameSet, grid: Grid | None) -> None:
         self.layout, self._grid = frames.layout, grid
         mapped = _mapped(frames, grid) if grid else _unmapped(frames.layout, np.zeros(0, np.int64))
-        used = mapped[0].parts[mapped[0].parts >= 0]
-        others = np.setdiff1d(np.arange(len(self.layout.formats)), self.layout.phasor_pmu[used])
-        unmapped = _unmapped(self.layout, others)
+        is_used = np.zeros(len(self.layout.phasor_pmu) + 1, np.bool_)
+        is_used[mapped[0].parts] = True
+        uses = np.bincount(self.layout.phasor_pmu[is_used[:-1]], minlength=len(self.layout.formats))
+        unmapped = _unmapped(self.layout, np.flatnonzero(uses == 0))
         self.terminals = Terminals._make(map(np.concatenate, zip(mapped[0], unmapped[0], strict=True)))
         self.voltage_points, self.current_points = np.concatenate([mapped[1], unmapped[1]]).T
         """Per terminal: positions among the map's points, or -1."""
@@ -35,21 +37,32 @@ class SiteTerminals:
     def keys(self, terminals: Ints) -> Ints:
         """Equal for as long as the same channels are read in the same way."""
         parts, weights, pmus, _ = (each[terminals].tolist() for each in self.terminals)
-        names = self.layout.phasor_names
+        name = self.layout.phasor_name
         return fingerprints(
-            (self._identity(pmu), [names[part] for half in own for part in half if part >= 0], factors)
+            (self._identity(pmu), [name(part) for half in own for part in half if part >= 0], factors)
             for own, factors, pmu in zip(parts, weights, pmus, strict=True)
         )
 
     def site_keys(self, terminals: Ints) -> Ints:
         """Equal for the terminals that share a voltage."""
-        names = [*self.layout.phasor_names, ""]
+        name = self.layout.phasor_name
         pairs = zip(
             self.terminals.pmu[terminals].tolist(),
             self.terminals.parts[terminals, 0, 0].tolist(),
             strict=True,
         )
-        return fingerprints((self._identity(pmu), names[phasor]) for pmu, phasor in pairs)
+        return fingerprints(
+            (self._identity(pmu), name(phasor) if phasor >= 0 else "") for pmu, phasor in pairs
+        )
+
+    def find(self, earlier: "SiteTerminals", terminals: Ints) -> Ints:
+        """Where these terminals of an earlier layout now stand, or -1."""
+        found = np.full(len(terminals), -1)
+        pmu_keys = earlier.layout.pmu_keys[earlier.terminals.pmu[terminals]]
+        candidates = np.flatnonzero(np.isin(self.layout.pmu_keys, pmu_keys)[self.terminals.pmu])
+        now, before = matching(self._hashes(candidates), earlier._hashes(terminals))
+        found[before] = candidates[now]
+        return found
 
     def place(self, terminal: int) -> dict[str, Any]:
         """Where its voltage is measured, as fields of a message."""
@@ -66,6 +79,12 @@ class SiteTerminals:
             return f"pmu:{self._identity(self.terminals.pmu[terminal])[1]}"
         return self.layout.phasor_subject(current if current >= 0 else voltage)
 
+    def _hashes(self, terminals: Ints) -> Ints:
+        """Like `keys` under one channel map, but quick."""
+        phasors = self.terminals.parts[terminals, :, 0]
+        voltages, currents = np.append(self.layout.naming.phasors.hashes, 0)[phasors].T
+        return np.asarray(self.layout.pmu_keys[self.terminals.pmu[terminals]] + voltages - currents)
+
     def _identity(self, pmu: int) -> tuple[str, int, str]:
         source, configuration = self.layout.pmus[pmu]
         return source, configuration.idcode, configuration.station
@@ -77,11 +96,8 @@ def _mapped(frames: FrameSet, grid: Grid) -> tuple[Terminals, Ints]:
     bound = np.flatnonzero(frames.phasor_row >= 0)
     phasor_of_row[frames.phasor_row[bound]] = bound
     parts = phasor_of_row[points.channel_rows]
-    is_bound = ((parts >= 0) == (points.channel_rows >= 0)).all(axis=1)
-    gains, shifts_deg = np.array([*((row.gain, row.shift_deg) for row in rows), (0, 0)]).T
-    has_phases = points.channel_rows[:, 1:2] >= 0
-    weights = (gains * np.exp(1j * np.radians(shifts_deg)))[points.channel_rows]
-    weights *= np.where(has_phases, _TO_POSITIVE_SEQUENCE, 1)
+    is_bound = np.ones(len(points), np.bool_)
+    is_bound[np.flatnonzero((parts < 0) & (points.channel_rows >= 0)) // 3] = False
 
     is_voltage = points.kind == PointKind.VOLTAGE
     voltages, currents = np.flatnonzero(is_bound & is_voltage), np.flatnonzero(is_bound & ~is_voltage)
@@ -94,14 +110,25 @@ def _mapped(frames: FrameSet, grid: Grid) -> tuple[Terminals, Ints]:
     own = voltage_at_pmu[points.pmu_position[currents]]
     is_beside = (own >= 0) & (points.bus_position[own] == points.bus_position[currents])
     beside = np.where(is_beside, own, voltage_at_bus[points.bus_position[currents]])
-    lone = np.setdiff1d(voltages, beside)
+    lone = voltages[~np.isin(voltages, beside)]
     pairs = np.concatenate(
         [np.column_stack([beside, currents])[beside >= 0], np.column_stack([lone, np.full(len(lone), -1)])]
     )
     pairs = pairs[np.argsort(pairs[:, 0], kind="stable")]
-    paired = np.where(pairs[:, :, None] >= 0, parts[pairs], -1)
+    paired = np.vstack([parts, _NO_PARTS]).take(pairs, axis=0)
     pmus = frames.layout.phasor_pmu[paired[:, 0, 0]]
-    return Terminals(paired, weights[pairs], pmus, _is_at_plant(grid, pairs[:, 1])), pairs
+    weights = point_weights(grid.channels).take(pairs, axis=0)
+    return Terminals(paired, weights, pmus, _is_at_plant(grid, pairs[:, 1])), pairs
+
+
+@lru_cache(maxsize=1)
+def point_weights(channels: ChannelMap) -> Complexes:
+    """Point by 3: what turns its channels into a positive sequence."""
+    rows = channels.points.channel_rows
+    gains, shifts_deg = np.array([*((row.gain, row.shift_deg) for row in channels.channels), (0, 0)]).T
+    weights: Complexes = (gains * np.exp(1j * np.radians(shifts_deg)))[rows]
+    weights *= np.where(rows[:, 1:2] >= 0, _TO_POSITIVE_SEQUENCE, 1)
+    return weights
 
 
 def _is_at_plant(grid: Grid, currents: Ints) -> Bools:
