@@ -10,6 +10,7 @@ import pkgutil
 import struct
 import sys
 import tempfile
+import zlib
 from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
@@ -26,6 +27,7 @@ def targets(scratch):
 
         def target(data):
             (scratch / name).parent.mkdir(exist_ok=True)
+            (scratch / name).unlink(missing_ok=True)  # overwriting would make ext4 wait for the disk
             (scratch / name).write_bytes(data)
             with suppress(InputError):
                 read(scratch / name)
@@ -109,11 +111,11 @@ def recording_targets(reading):
         ),
         "recordings": (reading("recording.csv", replay), [table]),
         "historians": (
-            reading("export.csv", replay),
+            reading("export.csv", decode),
             recorded("complex_text.csv", "dotnet_ticks.csv", "isone_four_header_rows.csv", "sel_names.csv"),
         ),
         "comtrade": (
-            reading("record.cff", replay),
+            reading("record.cff", decode),
             [
                 combined % (configuration, values),
                 combined % (configuration.replace(b"ASCII", b"BINARY"), packed),
@@ -240,6 +242,14 @@ def fuzz(name, target, seeds, seconds, corpus):
     """It ends the process."""
     import atheris
 
+    def keeping_findings(data):
+        """libFuzzer would keep one at exit, but a fork of `multiprocessing` ends without such hooks."""
+        try:
+            target(data)
+        except Exception:
+            (FINDINGS / f"{name}-{zlib.crc32(data):08x}").write_bytes(data)
+            raise
+
     corpus.mkdir()
     for number, seed in enumerate(seeds):
         (corpus / str(number)).write_bytes(seed)
@@ -250,7 +260,7 @@ def fuzz(name, target, seeds, seconds, corpus):
         f"-artifact_prefix={FINDINGS}/{name}-",
         *("-timeout=20", "-rss_limit_mb=2000", "-seed=1", "-verbosity=0", "-print_final_stats=1"),
     )
-    atheris.Setup([name, str(corpus), *options], target)
+    atheris.Setup([name, str(corpus), *options], keeping_findings)
     atheris.Fuzz()
 
 

@@ -93,7 +93,7 @@ def parse_times_ns(cells: Sequence[str], day_first: bool | None = None, zone: tz
             times_ns[row] = _from_number(cell, zone) if is_number else _from_date(cell, day_first, zone)
         except _ClockChange as error:
             raise TimeError(row, f"{cell!r} falls in a change of the clocks in {zone}; use UTC") from error
-        except (ValueError, OverflowError, parser.UnknownTimezoneWarning) as error:
+        except (ValueError, ArithmeticError, parser.UnknownTimezoneWarning) as error:
             raise TimeError(
                 row, f"{cell!r} is not a date and time; write it as 2026-01-05 12:00:00.017"
             ) from error
@@ -185,7 +185,7 @@ def _moment_ns(flag: str, text: str, now_ns: int, origin_ns: int | None, zone: t
             moment_ns = int(parse_times_ns([text.strip()], zone=zone)[0])
     except (TimeError, _ClockChange) as error:
         raise InputError(f"{flag}: {error}. It takes forms such as {SPAN_FORMS}") from error
-    except (ValueError, OverflowError, parser.UnknownTimezoneWarning) as error:
+    except (ValueError, ArithmeticError, parser.UnknownTimezoneWarning) as error:
         raise InputError(f"{flag}: {text!r} is not a time. It takes forms such as {SPAN_FORMS}") from error
     return min(max(moment_ns, 0), _LAST_NS)
 
