@@ -31,6 +31,7 @@ _SURE_SPREAD, _SURE_CYCLES = 0.5, 200
 """A line that is too small to matter is worth no risk. It needs half the spread, or this many cycles."""
 DRIFT = 0.03
 """Lines whose frequencies differ by less than this share are taken for one that drifts."""
+_SAME_HZ = 0.02
 _HIGHEST_HARMONIC = 9
 _RECENT_SHARE = 6
 
@@ -104,6 +105,11 @@ def families(found: list[Sighting]) -> list[Family]:
         else:
             joined[index] = joined[index]._replace(harmonics=(*joined[index].harmonics, family))
     return joined
+
+
+def is_same_frequency(one_hz: float, other_hz: float) -> bool:
+    """Whether one oscillation could have shown both, at different times or to different methods."""
+    return abs(one_hz - other_hz) < max(2 * DRIFT * one_hz, min(_SAME_HZ, 0.2 * one_hz))
 
 
 def _lengths(available: int, rate_hz: float) -> Iterator[int]:

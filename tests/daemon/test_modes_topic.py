@@ -17,7 +17,7 @@ from tests.support.events import Device, play, seconds, story
 from tests.support.swings import Force, LinearPlant, sine, two_area
 
 OTHERS_OFF = "".join(
-    f"[{topic}]\nenabled = false\n" for topic in ("state", "lines", "parameters", "security", "oscillations")
+    f"[{topic}]\nenabled = false\n" for topic in ("state", "lines", "parameters", "security")
 )
 
 
@@ -46,8 +46,9 @@ def test_a_hunting_governor_raises_one_alarm_that_names_it_within_a_minute(hunti
     page = b"".join(render(run.pipeline.collect())).decode()
     for name in ("frequency_hertz", "amplitude_watts", "size_ratio"):
         assert f'phasord_forced_oscillation_{name}{{rank="1",origin="generator:3-1"}}' in page
-    (alarm,) = on_topic(messages, "alarms")
-    assert (alarm["kind"], alarm["subject"]) == ("forced_oscillation", "generator:3-1")
+    alarm, ringdown = (each for each in on_topic(messages, "alarms") if each["state"] == "raised")
+    assert (alarm["kind"], alarm["subject"], alarm["cause"]) == ("forced_oscillation", "generator:3-1", None)
+    assert (ringdown["kind"], ringdown["cause"]) == ("oscillation", alarm["id"])
     assert "Cedar Falls" in alarm["message"]
     (forced,) = on_topic(messages, "modes")[-1]["forced"]
     assert (forced["frequency_hz"], forced["source"]) == (pytest.approx(0.6, abs=0.005), "generator:3-1")
@@ -81,6 +82,23 @@ def test_a_fast_oscillation_is_found_through_lost_frames_and_clears_when_it_ends
     assert [state for *_, state in story(messages, "forced_oscillation")] == ["raised", "cleared"]
 
 
+def test_a_swing_that_grows_pages_at_once_and_is_regrouped_when_it_has_settled(tmp_path):
+    device = Device(1, lambda t: sine(0.01 * math.exp(0.1 * min(t, 14)), 0.8)(t), rate=10)
+    first, forced, regrouped = on_topic(play(tmp_path, [device], 45), "alarms")
+    assert (first["kind"], first["cause"], seconds(first["time"]) < 14) == ("oscillation", None, True)
+    assert (regrouped["id"], regrouped["cause"]) == (first["id"], forced["id"])
+
+
+def test_a_forced_oscillation_does_not_hide_a_swing_at_another_frequency(tmp_path):
+    forced, other = sine(0.02, 0.5), sine(0.05, 1.3, 32)
+    settings = "[oscillations]\nalarm_amplitude_hz = 0.03"
+    messages = play(tmp_path, [Device(1, lambda t: forced(t) + other(t), rate=10)], 48, settings)
+    assert [(alarm["kind"], alarm["cause"]) for alarm in on_topic(messages, "alarms")] == [
+        ("forced_oscillation", None),
+        ("oscillation", None),
+    ]
+
+
 def test_an_oscillation_is_found_at_a_pmu_that_was_not_being_recorded(tmp_path):
     devices = [Device(k, sine(0.05 * (k == 3), 0.9), rate=5) for k in range(1, 11)]
     messages = play(tmp_path, devices, 55, "[oscillations]\nenabled = false\n[modes]\nmax_terminals = 4")
@@ -91,6 +109,7 @@ def test_an_oscillation_is_found_at_a_pmu_that_was_not_being_recorded(tmp_path):
 @pytest.mark.slow
 def test_a_named_mode_is_tracked_over_a_hand_over_and_raises_an_alarm_under_its_own_limit(tmp_path):
     settings = (
+        "[oscillations]\nenabled = false\n"
         '[[modes.band]]\nname = "East-West"\nlow_hz = 0.5\nhigh_hz = 0.8\n'
         '[alarms.oscillation.subjects."mode:East-West"]\nlow = 8\n'
     )

@@ -4,11 +4,12 @@ import cmath
 import math
 from collections.abc import Iterable, Mapping
 from functools import partial
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Final, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
+from phasord.daemon._alarms.alarm import Selector
 from phasord.daemon._alarms.engine import Finding
 from phasord.daemon._alarms.rules import AlarmKind
 from phasord.daemon._analytic import Context, Report, Sample
@@ -24,6 +25,7 @@ from phasord.grid._core.learnt import Learnt, fingerprints
 from phasord.grid.events import Mode, ModeFit
 from phasord.grid.events._oscillations import Window, window_modes
 from phasord.grid.events._window import SignalWindow
+from phasord.grid.oscillations._sustained import is_same_frequency
 from phasord.kernels._jit import Ints
 
 OSCILLATION = AlarmKind(
@@ -53,6 +55,8 @@ VOLTAGE_SWING = Metric(
 )
 _RANKS = Labels(rank=range(1, 6))
 _MOST_PLACES = 10
+_STEADY_PERCENT = 1.0
+"""While a forced oscillation settles, its fitted damping strays this far from zero."""
 _MODES = SignalTable(
     "oscillations",
     "oscillations",
@@ -208,8 +212,25 @@ class OscillationsAnalytic(WindowedAnalytic):
                     f"strongest at PMU {place['pmu']} ({place['station']}): "
                     f"{mode['amplitude']:.3g} {mode['amplitude_unit']}"
                 )
-                return {"system": Finding(message, damping, limit, details=mode)}
+                return {"system": Finding(message, damping, limit, details=mode, causes=self._causes(mode))}
         return {}
+
+    def _causes(self, mode: dict[str, Any]) -> list[Selector]:
+        """The alarm for a sustained oscillation comes later, but names the plant, so it is the one to page.
+
+        A swing that holds steady waits for it. One that grows or decays pages at once.
+        """
+        kind: Final = "forced_oscillation"
+        if standing := [alarm for alarm in self._context.alarms.standing() if alarm.kind == kind]:
+            return [(kind, alarm.subject) for alarm in standing if _is_part_of(mode, alarm.details)]
+        if abs(mode["damping_percent"]) < _STEADY_PERCENT:
+            return [(kind, "system"), (kind, "*:*")]  # any subject; under "*" the first would not wait
+        return [(kind, "*")] if mode["damping_percent"] < 0 else []
+
+
+def _is_part_of(mode: dict[str, Any], forced: Mapping[str, Any]) -> bool:
+    lines_hz = forced.get("frequency_hz", 0.0), *forced.get("harmonics_hz", ())
+    return any(is_same_frequency(mode["frequency_hz"], line_hz) for line_hz in lines_hz)
 
 
 def _identity(pmu: Pmu) -> tuple[str, int, str]:

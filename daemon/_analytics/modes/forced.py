@@ -16,13 +16,14 @@ from phasord.daemon._signals import SignalTable
 from phasord.grid._wording import listed
 from phasord.grid.oscillations._sources import Verdict
 from phasord.grid.oscillations._survey import Forcing, Sizes
-from phasord.grid.oscillations._sustained import DRIFT
+from phasord.grid.oscillations._sustained import is_same_frequency
 
 FORCED_OSCILLATION = AlarmKind(
     "forced_oscillation",
     "A sustained oscillation has reached one of the amplitudes in `[modes]`; `value` is that amplitude. The "
     "subject is its source, or `system` if that was unknown when the alarm was raised.",
     clear_after_s=90.0,
+    found_within_s=60.0,
     is_of_the_grid=True,
 )
 COUNT = Metric("phasord_forced_oscillations", "gauge", "Sustained oscillations of any size that go on now.")
@@ -54,7 +55,6 @@ _TABLE = SignalTable(
 _UNITS = "Hz", "pu", "MW", "Mvar"
 _SIZE_TO_STAND = 0.7
 _FORGOTTEN_AFTER_NS = 180 * 10**9
-_SAME_HZ = 0.02
 
 
 @dataclass(eq=False)
@@ -189,10 +189,6 @@ def source_in_words(fields: dict[str, Any]) -> str:
 def subject_in_words(subject: str) -> str:
     kind, _, label = subject.partition(":")
     return f"{'PMU' if kind == 'pmu' else kind} {label}"
-
-
-def is_same_frequency(one_hz: float, other_hz: float) -> bool:
-    return abs(one_hz - other_hz) < max(2 * DRIFT * one_hz, min(_SAME_HZ, 0.2 * one_hz))
 
 
 def _continued(tracks: list[_Track], forcing: Forcing) -> _Track | None:
