@@ -8,11 +8,11 @@ import numpy as np
 import orjson
 
 from phasord.daemon._analytics.modes.analytic import ModesAnalytic
-from phasord.daemon._analytics.modes.forced import is_same_frequency
 from phasord.daemon._recordings.merge import Arrival
 from phasord.daemon._replay import Replay
 from phasord.daemon._site import Site
 from phasord.grid.oscillations._conditioning import mean_spectrum
+from phasord.grid.oscillations._sustained import is_same_frequency
 from phasord.kernels._jit import Floats
 from phasord.kernels._terminals import ACTIVE_MW, DEVIATION_HZ, VOLTS
 

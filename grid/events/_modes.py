@@ -36,7 +36,11 @@ _RINGING_POWER, _RINGING_POWER_AFTER_JUMP = 16.0, 4.0
 """A ringdown has this many times the power of the quietest seconds before it, or at its end."""
 _NOISE_POWER = 1.3
 """That of white noise which is scaled by the median of its spectrum."""
+_LOUDEST_WHITE, _AMBIENT_PEAK = 3 * _NOISE_POWER, 8.0
+"""More than this beside a mode is the skirt of an ambient swing, whose peak the mode's own fit has taken up."""
 _ONSET_SHARE = 0.3
+_LATER_SHARE = 0.03
+"""A later swing with less than this share of the largest one's power is no new disturbance."""
 _DRIFT_CORNER_HZ = 0.2
 _MOST_RINGING_SIGMA = 0.012
 """Of a pole, over its size. That is 1.2 points of damping."""
@@ -143,11 +147,12 @@ def _ringdown_onset(values: Floats, before: Floats | None, rate_hz: float) -> in
     size = max(round(_BLOCK_S * rate_hz), 4)
     power = _block_powers(values, size)
     earlier = power[:0] if before is None else _block_powers(before, size)
-    first = int(np.argmax(power >= _ONSET_SHARE * power.max()))
+    calm = _latest_calm(power)
+    first = calm + int(np.argmax(power[calm:] >= _ONSET_SHARE * power[calm:].max()))
     quiet = [
         earlier[np.isfinite(earlier)][-_QUIET_BLOCKS:],
         power[-_QUIET_BLOCKS:],
-        power[: max(first - 1, 0)],
+        power[calm : max(first - 1, calm + _QUIET_BLOCKS)],
     ]
     least = 2 * _NOISE_POWER * math.sqrt(2 / (_QUIET_BLOCKS * size * values.shape[1]))
     level = max(min(part.mean() for part in quiet if len(part)), least)
@@ -156,6 +161,16 @@ def _ringdown_onset(values: Floats, before: Floats | None, rate_hz: float) -> in
         return None
     # The block in which it begins holds the disturbance itself.
     return len(values) % size + (first + 1) * size if first else 0
+
+
+def _latest_calm(power: Floats) -> int:
+    """The block at which the calm before the last disturbance begins, or 0. Not every one makes a jump."""
+    for calm in reversed(range(len(power) - _QUIET_BLOCKS)):
+        level = max(power[calm : calm + _QUIET_BLOCKS].mean(), _NOISE_POWER)
+        swing = power[calm + _QUIET_BLOCKS :][:_QUIET_BLOCKS].max()
+        if swing > max(_RINGING_POWER * level, _LATER_SHARE * power.max()):
+            return calm
+    return 0
 
 
 def _ringdown_poles(
@@ -224,7 +239,10 @@ def _lone_pole(fit: PoleFit, index: int, count: int) -> RingingPole:
     """With the Cramer-Rao bound from the clearest signal: the noise of the others may not be independent of it."""
     exponent, n = complex(fit.poles[index]), np.arange(count)
     spread = np.cov(n, aweights=np.exp(2 * exponent.real * n), ddof=0)
-    sigma = 1 / math.sqrt(fit.prominence[index].max() * spread)
+    clearest = index, fit.prominence[index].argmax()
+    density = fit.energy[clearest] / fit.prominence[clearest]
+    ambient = max(density - _LOUDEST_WHITE, 0.0)
+    sigma = math.sqrt((density + _AMBIENT_PEAK * ambient) / (fit.energy[clearest] * spread))
     return RingingPole(exponent, sigma, fit.residues[index], fit.significance[index])
 
 

@@ -4,7 +4,8 @@ Such a grid has a mode every few hundredths of a hertz, so none stands clear of 
 fit needs dozens of poles. That many will fit anything, so here a mode proves itself by staying where it is. The
 signals are fitted five times, at three orders and over three stretches; a mode is the median of its five poles,
 and their scatter is part of its standard deviation. Each fit starts from the matrix pencil, and then moves its
-poles to the least squared error, which parts modes that the pencil merges.
+poles to the least squared error, which parts modes that the pencil merges. A mode that the pencil missed would
+pull on its neighbour's damping, so a few more poles are added for as long as each explains more than noise would.
 
 This is sound only while the swing is far above what the loads cause, which the caller must see to.
 Time is counted in samples here.
@@ -26,6 +27,8 @@ _FEW_POLES = 4
 _OTHER_ORDERS = -3, 4
 _LATER_START, _EARLIER_END = 0.07, 0.75
 _STEPS = 8
+_CANDIDATE_DAMPINGS = np.array([0.05, 0.12, 0.3])
+_MOST_ADDED, _ADDED_SIGMAS = 3, 2.5
 _MOST_GROWTH = 10.0
 _NEAR_BINS = 5
 _CROWDING_BY_ORDER = (8, 16), (1.0, 2.0)
@@ -73,7 +76,7 @@ def fit_ringdown(signals: Floats, drift_corner: float) -> list[RingingPole]:
     order = min(subspace.order_above(margin), _MOST_ORDER, count // 5)
     if not order:
         return []
-    main = _refined(components, subspace.poles(order))
+    main = _completed(components, subspace.poles(order))
     if not len(main.poles):
         return []
     others = _other_fits(components, subspace, order) if order > _FEW_POLES else []
@@ -99,11 +102,11 @@ def fit_ringdown(signals: Floats, drift_corner: float) -> list[RingingPole]:
 def _other_fits(components: Floats, subspace: SignalSubspace, order: int) -> list[Complexes]:
     count = len(components)
     fits = [
-        _refined(components, subspace.poles(max(order + more, min(order, 2 * _FEW_POLES))))
+        _completed(components, subspace.poles(max(order + more, min(order, 2 * _FEW_POLES))))
         for more in _OTHER_ORDERS
     ]
     for part in (components[round(_LATER_START * count) :], components[: round(_EARLIER_END * count)]):
-        fits.append(_refined(part, _subspace(part).poles(order)))
+        fits.append(_completed(part, _subspace(part).poles(order)))
     return [fit.poles for fit in fits if len(fit.poles)]
 
 
@@ -161,6 +164,28 @@ def _refined(signals: Floats, poles: Complexes) -> _Fit:
         fit, restraint = (trial, restraint / 5) if gain > 0 else (fit, restraint * 10)
         if 0 <= gain < 0.5:
             break
+    return fit
+
+
+def _completed(signals: Floats, poles: Complexes) -> _Fit:
+    """The refined poles, and those that the pencil missed: each time the one that best explains the residual."""
+    fit, (count, width) = _refined(signals, poles), signals.shape
+    step = 2 * np.pi / count
+    highest = min(fit.poles.imag.max(initial=0) + _NEAR_BINS * step, 3)
+    candidates = np.outer(np.arange(step, highest, step), 1j - _CANDIDATE_DAMPINGS).ravel()
+    waves = _waves(candidates, count)
+    # In noise, a pair of poles gains a chi-squared variable with two degrees of freedom for each signal.
+    least_gain = 2 * width + _ADDED_SIGMAS * math.sqrt(4 * width) + 2 * math.log(len(candidates))
+    for _ in range(_MOST_ADDED):
+        taken = np.linalg.qr(_waves(np.append(fit.poles, 0), count))[0]
+        room = 1 - (np.abs(taken.conj().T @ waves) ** 2).sum(axis=0)
+        gains = (np.abs(waves.conj().T @ fit.residual) ** 2).sum(axis=1) / (room + 1e-4)
+        best = candidates[gains.argmax()]
+        trial = _refined(signals, np.append(fit.poles, [best, best.conjugate()]))
+        gain = (fit.squared_error - trial.squared_error) * signals.size / (trial.squared_error + 1e-30)
+        if gain < least_gain:
+            break
+        fit = trial
     return fit
 
 

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from phasord.grid._arithmetic import known_median
 from phasord.kernels._jit import Bools, Floats, Ints
 
 _BRIDGED_S = 0.25
@@ -68,14 +69,8 @@ def _is_jump(bends: Floats, rate_hz: float, least_jump: Floats) -> Bools:
     """A second difference far above the usual ones, both of the whole window and of the seconds around."""
     size = max(round(rate_hz), 8)
     padded = np.pad(bends, ((0, -len(bends) % size), (0, 0)), constant_values=np.nan)
-    local = _typical(padded.reshape(-1, size, bends.shape[1]).swapaxes(0, 1))
-    local[-1] = _typical(bends[-size:])
+    local = known_median(padded.reshape(-1, size, bends.shape[1]).swapaxes(0, 1))
+    local[-1] = known_median(bends[-size:])
     local[:-1] = np.fmax(local[:-1], local[1:])
-    usual = np.repeat(np.fmax(local, _typical(bends)), size, axis=0)[: len(bends)]
+    usual = np.repeat(np.fmax(local, known_median(bends)), size, axis=0)[: len(bends)]
     return np.asarray(bends > _JUMP_RATIO * usual + least_jump)
-
-
-def _typical(values: Floats) -> Floats:
-    """The median along the first axis, of what is not NaN. numpy's own is many times slower."""
-    middle = np.isfinite(values).sum(axis=0, keepdims=True) // 2
-    return np.asarray(np.take_along_axis(np.sort(values, axis=0), middle, axis=0)[0])

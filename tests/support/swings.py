@@ -87,6 +87,13 @@ class LinearGrid:
         kept = slice(count - round(duration_s * rate_hz) - 2 * rate_hz, count - 2 * rate_hz)
         return self._phasors(fft.irfft(outputs, count, axis=0)[kept])
 
+    def kicked(self, force, duration_s, rate_hz):
+        """The changes of the buses' angles and magnitudes after an impulse, whose `wave` is its size."""
+        column, base = self._input(force)
+        time_s, count = np.arange(round(duration_s * rate_hz)) / rate_hz, len(self.network.buses)
+        states = np.exp(np.outer(time_s, self._model["poles"])) * self._model["inputs"][:, column]
+        return np.hsplit((states @ self._model["outputs"][: 2 * count].T).real * force.wave / base, 2)
+
     def cycle(self, force, frequency_hz):
         """Like `swing`, at four instants of one cycle, with no ambient noise. The force's `wave` is its size."""
         column, base = self._input(force)

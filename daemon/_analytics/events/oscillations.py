@@ -1,6 +1,5 @@
 """Oscillation modes on a sliding window of frequency and voltage. See docs/methods/events.md."""
 
-import cmath
 import math
 from collections.abc import Iterable, Mapping
 from functools import partial
@@ -21,6 +20,7 @@ from phasord.daemon._metrics import Labels, Metric, Series
 from phasord.daemon._signals import SignalTable
 from phasord.daemon._table import AnalyticSettings
 from phasord.daemon._windowed import Schedule, WindowedAnalytic
+from phasord.grid._arithmetic import wrapped_deg
 from phasord.grid._core.learnt import Learnt, fingerprints
 from phasord.grid.events import Mode, ModeFit
 from phasord.grid.events._oscillations import Window, window_modes
@@ -254,8 +254,7 @@ def _fields(mode: Mode, pmus: list[Pmu]) -> dict[str, Any]:
         {
             **dict(zip(("source", "pmu", "station"), _identity(pmus[index]), strict=True)),
             "amplitude": four_digits(abs(shape[index])),
-            "angle_deg": 180
-            - round(180 - math.degrees(cmath.phase(shape[index] * largest.conjugate()))) % 360,
+            "angle_deg": int(wrapped_deg(round(np.angle(shape[index] * largest.conjugate(), deg=True)))),
         }
         for index in order
     ]

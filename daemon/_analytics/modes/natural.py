@@ -1,6 +1,5 @@
 """What is said of the natural modes: their fields, signals, metrics and alarm."""
 
-import cmath
 import math
 from collections.abc import Iterable
 from typing import Any
@@ -15,6 +14,7 @@ from phasord.daemon._analytics.modes.terminals import SiteTerminals
 from phasord.daemon._messages import four_digits
 from phasord.daemon._metrics import Labels, Metric, Series
 from phasord.daemon._signals import SignalTable, with_bounds
+from phasord.grid._arithmetic import wrapped_deg
 from phasord.grid.oscillations import AmbientFit, AmbientMode
 from phasord.grid.oscillations._tracks import ModeTrack, ModeTracker
 from phasord.kernels._jit import Ints
@@ -126,7 +126,7 @@ def _shape(mode: AmbientMode, site: SiteTerminals, held: Ints) -> list[dict[str,
         {
             **site.place(held[index]),
             "amplitude": round(float(abs(mode.shape[index])), 3),
-            "angle_deg": 180 - round(180 - math.degrees(cmath.phase(mode.shape[index]))) % 360,
+            "angle_deg": int(wrapped_deg(round(np.angle(mode.shape[index], deg=True)))),
         }
         for index in largest
     ]
