@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Literal, NamedTuple, TypeAlias
 
+from phasord.grid._network import Network
+
 Kind: TypeAlias = Literal[
     "fault", "branch_trip", "branch_reclose", "generator_trip", "load_loss", "islanding", "unknown"
 ]
@@ -15,6 +17,15 @@ class Island(NamedTuple):
     frequency_hz: float | None = None
 
 
+class Place(NamedTuple):
+    candidates: tuple[str, ...] = ()
+    """The subjects that fit, the likeliest first."""
+    is_sure: bool = False
+    """The first is named."""
+    is_close: bool = False
+    """The second fits nearly as well."""
+
+
 @dataclass(frozen=True)
 class Event:
     """Whatever does not apply, or is not known, is None."""
@@ -25,6 +36,8 @@ class Event:
     subject: str | None = None
     candidates: tuple[str, ...] = ()
     """All that fit, the likeliest first."""
+    is_close: bool = False
+    """The second candidate fits nearly as well as the first."""
     duration_s: float | None = None
     power_mw: float | None = None
     distance_percent: float | None = None
@@ -38,3 +51,9 @@ class Event:
     angle_step_deg: float | None = None
     frequency_step_hz: float | None = None
     islands: tuple[Island, ...] = ()
+
+
+def subject_of(network: Network, sort: str, position: int) -> str:
+    if sort == "bus":
+        return f"bus:{network.buses.number[position]}"
+    return f"{sort}:{(network.branch_names if sort == 'branch' else network.generator_names)[position]}"

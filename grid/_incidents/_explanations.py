@@ -29,6 +29,7 @@ _CAUTION = 1.5
 """Misfits are divided by this, since the errors are not quite Gaussian."""
 _RARE, _VERY_RARE = 2.0, 5.0
 """Costs: of a fault at a bus or in a transformer, or a change of load; and of a change that nothing led up to."""
+_LEAST_EXPLAINED = 0.6
 _UNKNOWN_FLOW_PU = 0.05
 _TAP_STEP = 0.015
 _FAULT_SHARE, _FAULT_SHARE_SIGMA = 0.6, 0.4
@@ -54,6 +55,10 @@ class Ranking(NamedTuple):
     """The share of the change's square that the best accounts for."""
     moved_pu: Floats
     """How far the best moves each voltage of the surroundings."""
+
+    @property
+    def is_adequate(self) -> bool:
+        return self.explained >= _LEAST_EXPLAINED
 
 
 class _Family(NamedTuple):

@@ -9,10 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from phasord.grid._incidents._event import Evidence
-from phasord.grid._incidents._excerpt import Excerpt, Placement
-from phasord.grid._incidents._separation import in_series
-from phasord.grid._incidents._steps import quiet_median
+from phasord.grid._incidents._event import Evidence, Kind, Place
+from phasord.grid._incidents._excerpt import Excerpt, Placement, quiet_median
+from phasord.grid._incidents._separation import cut_off, in_series
 from phasord.grid._network import Network
 from phasord.kernels._jit import Bools, Complexes, Floats
 
@@ -39,13 +38,26 @@ class Moment(NamedTuple):
 
 
 class Switching(NamedTuple):
-    is_generator: bool
+    kind: Kind
     position: int
-    is_closing: bool
     evidence: Evidence
-    power_mw: float | None
+    power_mw: float | None = None
     is_clear: bool = True
     """False if another trip could have made this current vanish: it was small, or its branch is in series."""
+    place: Place | None = None
+    """With the other candidates, if it was only inferred."""
+
+    @property
+    def is_generator(self) -> bool:
+        return self.kind == "generator_trip"
+
+    @property
+    def is_opening(self) -> bool:
+        return self.kind == "branch_trip"
+
+    @property
+    def is_closing(self) -> bool:
+        return self.kind == "branch_reclose"
 
 
 class _Level(NamedTuple):
@@ -127,26 +139,34 @@ def find_switching(
         known_pu = powers_pu[powers_pu == powers_pu]
         return float(known_pu.mean() * network.base_mva) if len(known_pu) else None
 
-    found: dict[tuple[bool, int, bool], Switching] = {}
-    for is_closing, has_switched in ((True, appeared), (False, vanished)):
-        for branch in set(meters.branch_position[has_switched].tolist()) - {-1}:
-            own = meters.branch_position == branch
-            if is_closing or not (carries & own).any():
-                is_clear = is_closing or bool((is_large & own).any() and not in_series(network)[branch])
-                found[False, branch, is_closing] = Switching(
-                    False, branch, is_closing, "current", power_mw(own, is_closing), is_clear
-                )
+    found: list[Switching] = []
+    for branch in set(meters.branch_position[appeared].tolist()) - {-1}:
+        found.append(
+            Switching("branch_reclose", branch, "current", power_mw(meters.branch_position == branch, True))
+        )
+    for branch in set(meters.branch_position[vanished].tolist()) - {-1}:
+        if not carries[own := meters.branch_position == branch].any():
+            is_clear = bool(is_large[own].any() and not in_series(network)[branch])
+            found.append(Switching("branch_trip", branch, "current", power_mw(own, False), is_clear))
     for unit in set(placement.generator[vanished].tolist()) - {-1}:
-        found[True, unit, False] = Switching(
-            True, unit, False, "current", power_mw(placement.generator == unit, False)
+        found.append(
+            Switching("generator_trip", unit, "current", power_mw(placement.generator == unit, False))
         )
     for time_s, branch, is_closing in breaker_times_s(excerpt):
         own = meters.branch_position == branch
-        if is_reported_with(moment, time_s, excerpt.pace) and (is_closing or not (carries & own).any()):
-            found[False, branch, is_closing] = Switching(
-                False, branch, is_closing, "breaker", power_mw(own, is_closing)
-            )
-    return sorted(found.values(), key=lambda each: (not each.is_closing, each.is_generator, each.position))
+        if is_reported_with(moment, time_s, excerpt.pace) and (is_closing or not carries[own].any()):
+            kind: Kind = "branch_reclose" if is_closing else "branch_trip"
+            found.append(Switching(kind, branch, "breaker", power_mw(own, is_closing)))
+    surest = {(each.kind, each.position): each for each in found}  # the breakers come last
+    return sorted(surest.values(), key=lambda each: (not each.is_closing, each.is_generator, each.position))
+
+
+def without_followers(network: Network, switching: list[Switching]) -> list[Switching]:
+    """The clear ones, and those that together with them cut off an island."""
+    opened = [each.position for each in switching if each.is_opening]
+    parts = cut_off(network, opened) if opened else []
+    ties = {tie for part in parts if part.is_island for tie in part.ties}
+    return [each for each in switching if each.is_clear or each.position in ties]
 
 
 def _is_idle(level: _Level, other_pu: Floats, other: _Level, floor_pu: Floats) -> Bools:

@@ -21,6 +21,10 @@ class Part(NamedTuple):
     rest: Ints
     """The buses of the largest part, from which it has come away."""
 
+    @property
+    def is_island(self) -> bool:
+        return self.has_load and len(self.generators) > 0
+
 
 def switched(network: Network, branches: list[int], is_closed: bool) -> Network:
     in_service = network.branches.in_service.copy()

@@ -17,7 +17,8 @@ from scipy.sparse import csgraph
 from scipy.sparse.linalg import splu
 
 from phasord.grid._core.rows import Rows, impedance_pu, with_jumpers_lengthened
-from phasord.grid._incidents._excerpt import Placement
+from phasord.grid._incidents._excerpt import Excerpt, Placement
+from phasord.grid._incidents._steps import Step
 from phasord.grid._network import Network
 from phasord.grid._power_flow import solve_power_flow
 from phasord.kernels._jit import Complexes, Floats, Ints
@@ -71,9 +72,10 @@ class Surroundings:
     `buses`, `branches` and `generators` are positions in the network. All other arrays follow their order.
     """
 
-    def __init__(self, network: Network, placement: Placement, before_pu: Complexes, moves: Floats) -> None:
+    def __init__(self, placement: Placement, before_pu: Complexes, moves: Floats) -> None:
         """`moves` ranks the probes, and is NaN for one that cannot be used."""
-        self.network, meters = network, placement.meters
+        network, meters = placement.network, placement.meters
+        self.network = network
         lengthened = with_jumpers_lengthened(network)
         self.buses = _nearest_buses(network, meters.bus_position[np.argsort(-moves)[:_CENTRES]])
         local = np.full(len(network.buses), -1)
@@ -207,6 +209,15 @@ class Surroundings:
         """Shape (branches, 2). For an open branch, what it would carry if closing it moved no voltage."""
         self.end_currents_pu += passing[:, None] * self.through
         self._expected_pu = read_pu
+
+
+def surroundings_of(excerpt: Excerpt, placement: Placement, step: Step) -> Surroundings:
+    """The probes rank by how far the voltage beside them has moved."""
+    count = len(excerpt.pmu)
+    change_pu = np.abs(step.change[:count])
+    voltage_moves = np.append(change_pu, 0)[excerpt.voltage_of]
+    moves = np.where(np.isfinite(change_pu), np.nan_to_num(voltage_moves) + 1e-3 * change_pu, np.nan)
+    return Surroundings(placement, step.before[:count], moves)
 
 
 def _nearest_buses(network: Network, centres: Ints) -> Ints:

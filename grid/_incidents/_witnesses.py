@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from phasord.grid._incidents._excerpt import Excerpt
+from phasord.grid._incidents._excerpt import Excerpt, quiet_median
 from phasord.grid._incidents._metered import DEAD_PU
-from phasord.grid._incidents._steps import Step, quiet_median
+from phasord.grid._incidents._steps import Step
 
 _MOVED_SIGMAS, _ALIKE_SIGMAS = 4.5, 3.5
-_LEAST_MOVE = 0.002
+_LEAST_MOVE, _GONE_SHARE = 0.002, 0.05
 _ALIKE_SHARE = 0.1
 """Of a move: filters of different classes make this much difference to the same one."""
 
@@ -28,11 +28,12 @@ class Movement(NamedTuple):
     """Of that, or of the angle between the two voltages that moved furthest apart."""
 
 
-def moved_probes(excerpt: Excerpt, step: Step) -> int:
+def is_only_wiring(excerpt: Excerpt, step: Step) -> bool:
+    """All that has moved is one probe, or currents of one PMU that have fallen to nothing."""
     count = len(excerpt.pmu)
-    return int(
-        np.count_nonzero(np.abs(step.after - step.before)[:count] > _MOVED_SIGMAS * step.sigma[:count])
-    )
+    moved = np.flatnonzero(np.abs(step.change[:count]) > _MOVED_SIGMAS * step.sigma[:count])
+    have_gone = np.abs(step.after[moved]) < _GONE_SHARE * np.abs(step.before[moved])
+    return len(moved) < 2 or bool(have_gone.all() and np.ptp(excerpt.pmu[moved]) == 0)
 
 
 def is_of_the_grid(excerpt: Excerpt, step: Step) -> bool:

@@ -10,8 +10,8 @@ from phasord.daemon._analytic import Context, Sample
 from phasord.daemon._concentrator.layout import FrameSet
 from phasord.grid._core.live import nominal_frequency_hz
 from phasord.grid._incidents._event import Event, Island
+from phasord.grid._incidents._excerpt import quiet_median
 from phasord.grid._incidents._frequency import EXCURSION_S, find_excursion, inertia_weights
-from phasord.grid._incidents._steps import quiet_median
 from phasord.kernels._events import MAX_DEVIATION_HZ
 from phasord.kernels._incidents import weighted_frequency
 from phasord.kernels._jit import Floats, Ints
