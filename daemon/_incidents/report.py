@@ -5,7 +5,6 @@ import io
 import re
 import textwrap
 from collections.abc import Callable, Iterator, Mapping
-from datetime import datetime
 from html import escape
 from importlib.metadata import version
 from pathlib import Path
@@ -23,6 +22,7 @@ from phasord.history import Traces
 from phasord.history._comtrade import write_comtrade
 from phasord.history._folder import Interval, whole_file
 from phasord.history._patterns import Catalogue
+from phasord.history._reader import message_time_us
 from phasord.history._rows import Contents
 
 if TYPE_CHECKING:
@@ -106,12 +106,10 @@ def write_phasors(record: Record, network: Network | None, path: Path) -> list[P
     times_s, values = phasors_of(record)
     if not (len(times_s) and values):
         return []
-    channels, since = record["phasors"]["channels"], record["incident"]["since"]
-    # A leap second is written as second 60, which `datetime` does not take.
-    since_us = round(datetime.fromisoformat(f"{since[:16]}Z").timestamp()) * 10**6 + round(
-        float(since[17:-1]) * 1e6
+    channels = record["phasors"]["channels"]
+    times_us = message_time_us(record["incident"]["since"]) + np.array(
+        record["phasors"]["after_us"], np.int64
     )
-    times_us = since_us + np.array(record["phasors"]["after_us"], np.int64)
     signals: dict[str, Any] = {}
     for channel, phasors in zip(channels, values, strict=True):
         signals[f"{channel['channel']}/magnitude"] = np.abs(phasors)

@@ -9,9 +9,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.interpolate import BSpline
 
-from phasord.grid._incidents._excerpt import Excerpt, quiet_median
+from phasord.grid._arithmetic import known_median
+from phasord.grid._incidents._excerpt import Excerpt
 from phasord.grid._incidents._filters import USUAL_FILTERS, Response, responses
-from phasord.kernels._jit import Bools, Floats, Ints
+from phasord.kernels._jit import Bools, Complexes, Floats, Ints
 
 KNOTS_APART_S = 0.3
 NEAR_S = 0.2
@@ -19,7 +20,8 @@ NEAR_S = 0.2
 _MOST_LEADING, _MOST_LEADING_OF_A_PMU = 24, 3
 _MOST_SIGMAS_OF_A_CHANNEL = 100.0
 _UNUSUAL_FILTER = 1.25
-_LEAST_NOISE = 1e-4
+_LEAST_NOISE, _LAST_DIGIT = 1e-4, 1e-3
+"""Of a channel's own size, and of the largest channel's."""
 STEP_RIDGE, _RAMP_RIDGE = 1e-3, 0.02
 """They settle what the readings leave open, as in a fault of one frame, in favour of no slope."""
 
@@ -71,7 +73,7 @@ class Curves:
     def common_rate(self, time_s: float) -> float:
         """Of all PMUs, just before this time."""
         is_before = np.abs(self.times_s[1:] - time_s + 1.5 * NEAR_S * self.pace) < NEAR_S * self.pace
-        return float(np.nan_to_num(quiet_median(quiet_median(self._rates[is_before]))))
+        return float(np.nan_to_num(known_median(known_median(self._rates[is_before]))))
 
     def design(
         self,
@@ -131,7 +133,7 @@ class Curves:
         for group in self.groups:
             values = self.values[np.ix_(group.rows, group.channels)]
             bends = np.abs(np.diff(values, 2, axis=0))
-            least = _LEAST_NOISE * np.abs(values).max(axis=0) + 1e-9
+            least = np.maximum(_LEAST_NOISE * np.abs(values).max(axis=0) + 1e-9, _rounding(values))
             # The median size of a second difference is 2.04 times the RMS of a complex white noise.
             noise[group.channels] = np.maximum(np.median(bends, axis=0) / 2.04, least)
             steps_s = np.diff(self.times_s[group.rows])
@@ -148,6 +150,18 @@ class Curves:
                 counts[self.pmu[probe]] += 1
                 chosen.append(probe)
         return chosen
+
+
+def _rounding(values: Complexes) -> Floats:
+    """Per channel: half the least step of its magnitude, if that is only a last digit.
+
+    A small, quiet current that is sent in whole numbers stands still, and then jumps by one. Its differences
+    would show no noise, and so make a step of that.
+    """
+    magnitudes = np.abs(values)
+    steps = np.abs(np.diff(magnitudes, axis=0))
+    least = np.min(steps, axis=0, where=steps > _LEAST_NOISE * magnitudes[1:], initial=np.inf)
+    return np.where(least < _LAST_DIGIT * np.median(magnitudes, axis=0).max(), least / 2, 0)
 
 
 def with_rarity(costs: Floats, filter_index: int) -> Floats:
@@ -169,8 +183,8 @@ def _turning_rates(excerpt: Excerpt) -> Floats:
 def _steady_turning(times_s: Floats, rates: Floats) -> tuple[Floats, Floats]:
     """Each probe's rate at the start, and its slope, from medians, which are deaf to steps."""
     half = len(rates) // 2
-    early, late = quiet_median(rates[:half]), quiet_median(rates[half:])
+    early, late = known_median(rates[:half]), known_median(rates[half:])
     early, late = np.where(np.isnan(early), late, early), np.where(np.isnan(late), early, late)
-    early, late = (np.where(np.isnan(x), np.nan_to_num(quiet_median(x)), x) for x in (early, late))
+    early, late = (np.where(np.isnan(x), np.nan_to_num(known_median(x)), x) for x in (early, late))
     slope = (late - early) / (times_s[-1] / 2)
     return early - slope * times_s[-1] / 4, slope

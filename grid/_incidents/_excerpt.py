@@ -78,12 +78,3 @@ class Excerpt:
         keys = list(zip(self.pmu.tolist(), self.places, strict=True))
         voltages = {keys[probe]: probe for probe in np.flatnonzero(self.is_voltage)[::-1].tolist()}
         return np.array([voltages.get(key, -1) for key in keys], np.int64)
-
-
-def quiet_median(values: Floats, axis: int = 0) -> Floats:
-    """NaN where there is no value, without a warning. It is several times quicker than `np.nanmedian`."""
-    if not values.shape[axis]:
-        return np.full(values.sum(axis).shape, np.nan)
-    ordered, count = np.sort(values, axis), np.expand_dims(np.sum(values == values, axis), axis)
-    middles = (np.take_along_axis(ordered, k, axis) for k in (np.maximum(count - 1, 0) // 2, count // 2))
-    return np.asarray(sum(middles) / 2).squeeze(axis)

@@ -10,7 +10,8 @@ An explanation is a response (see `_surroundings`) times one complex size, of wh
   current cannot exceed the short-circuit current there.
 
 Its *cost* is the negative logarithm of its probability: the misfit, plus what an unexpected size adds, plus how
-rare its kind is. The known sizes are what tell a trip from a load at the same place.
+rare its kind is. The known sizes are what tell a trip from a load at the same place, and a line from the next
+in series with it.
 """
 
 from collections.abc import Callable, Collection
@@ -29,6 +30,10 @@ _CAUTION = 1.5
 """Misfits are divided by this, since the errors are not quite Gaussian."""
 _RARE, _VERY_RARE = 2.0, 5.0
 """Costs: of a fault at a bus or in a transformer, or a change of load; and of a change that nothing led up to."""
+_FILE_FAR_OFF = 3.0
+"""The cost of a flow that is only roughly what the file and the probes make it, as beside a bank that was switched."""
+_PASSING_ERROR = 0.02
+"""Of the current through a branch: how far it may be off at the instant of its opening, however well it is metered."""
 _LEAST_EXPLAINED = 0.6
 _UNKNOWN_FLOW_PU = 0.05
 _TAP_STEP = 0.015
@@ -92,20 +97,21 @@ class _Family(NamedTuple):
 def explain_step(
     near: Surroundings, change_pu: Complexes, sigma_pu: Floats, tripped: Collection[int]
 ) -> Ranking:
+    # What hangs on one branch is lost with it, so that is a lost load or generator.
+    meshed = np.flatnonzero(near.is_closed & ~radial_branches(near.network)[near.branches])
+    idle = np.flatnonzero(~near.is_closed)
+
     def families(whitened: Whitened) -> list[_Family]:
-        # What hangs on one branch is lost with it, so that is a lost load or generator.
-        is_radial = radial_branches(near.network)[near.branches]
-        openings = _switchings(near, whitened, np.flatnonzero(near.is_closed & ~is_radial))
-        closings = _switchings(near, whitened, np.flatnonzero(~near.is_closed))
-        closings = closings._replace(
-            rarity=np.where(np.isin(closings.positions, list(tripped)), -_VERY_RARE, 0.0)
-        )
+        openings, closings = _switchings(near, whitened, meshed), _switchings(near, whitened, idle)
         # A branch may have been open without anyone's knowing. Its closing then undoes an opening.
-        undoings = openings._replace(what="closing", size=-openings.size, rarity=openings.rarity + _VERY_RARE)
+        undoings = openings._replace(what="closing", size=-openings.size)
         return [
-            openings,
-            closings,
-            undoings,
+            _narrowed(near, whitened, openings, meshed),
+            openings._replace(rarity=openings.rarity + _FILE_FAR_OFF),
+            closings._replace(rarity=np.where(np.isin(closings.positions, list(tripped)), -_VERY_RARE, 0.0)),
+            undoings._replace(
+                rarity=np.where(near.is_seen_carrying[meshed], np.inf, _VERY_RARE + _FILE_FAR_OFF)
+            ),
             _trips(near, whitened),
             _injections(near, whitened),
             _taps(near, whitened),
@@ -170,9 +176,12 @@ def _rank(
         shift_pu = near.impedance_pu[:, family.buses[best]] @ (family.injected[best] * sizes[best])
         moved_pu, flowed_pu = np.abs(shift_pu), np.abs(near.series_currents_pu(shift_pu))
         flowed_pu[(near.ends == family.buses[best]).all(axis=1)] /= 2
-    explanations = [each for fit in fits for each in _listed(*fit, near.network.base_mva)]
+    ranked = sorted((x for fit in fits for x in _listed(*fit, near.network.base_mva)), key=lambda x: x.cost)
+    distinct: dict[tuple[What, int], Explanation] = {}
+    for each in ranked:
+        distinct.setdefault((each.what, each.position), each)
     explained = gain / max(total - len(whitened.change), gain, 1e-9)
-    return Ranking(sorted(explanations, key=lambda each: each.cost), explained, moved_pu)
+    return Ranking(list(distinct.values()), explained, moved_pu)
 
 
 def _listed(family: _Family, costs: Floats, sizes: Complexes, base_mva: float) -> list[Explanation]:
@@ -218,6 +227,27 @@ def _switchings(near: Surroundings, whitened: Whitened, chosen: Ints) -> _Family
         near.ends[chosen],
         -added,
         near.voltage_pu[near.ends[chosen, 1]] * (1 if is_opening else np.abs(added[:, 1])),
+    )
+
+
+def _narrowed(near: Surroundings, whitened: Whitened, openings: _Family, chosen: Ints) -> _Family:
+    """These openings, with sizes that leave no current at all in their branches.
+
+    Lines in series have almost one response, and differ only by the loads between them, so this tells them apart.
+    The size is what passed before, plus what the model's errors add to that. Those errors show in the probes as
+    the change less the size's own response, so the size stands on both sides of its equation.
+    """
+    to_passing = whitened.to_passing[chosen]
+    responses = np.sum(whitened.to_ends[:, chosen] * -openings.injected, axis=2)
+    feedback = 1 + np.sum(to_passing * responses.T, axis=1)
+    errors_pu = (
+        near.passing_sigma_pu[chosen],
+        whitened.passing_sigma[chosen],
+        _PASSING_ERROR * np.abs(openings.size),
+    )
+    return openings._replace(
+        size=(openings.size + to_passing @ whitened.change) / feedback,
+        size_sigma=np.linalg.norm(errors_pu, axis=0) / np.abs(feedback),
     )
 
 

@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from phasord.grid._arithmetic import known_median
 from phasord.grid._incidents._event import Evidence, Kind, Place
-from phasord.grid._incidents._excerpt import Excerpt, Placement, quiet_median
+from phasord.grid._incidents._excerpt import Excerpt, Placement
 from phasord.grid._incidents._separation import cut_off, in_series
 from phasord.grid._network import Network
 from phasord.kernels._jit import Bools, Complexes, Floats
@@ -186,17 +187,17 @@ def _level(excerpt: Excerpt, placement: Placement, from_s: float, to_s: float) -
     half_s = max((to_s - from_s) / 2, excerpt.period_s * 0.75)
     phasors = excerpt.phasors[np.abs(excerpt.times_s - (from_s + to_s) / 2) <= half_s]
     voltages = np.column_stack([phasors, np.full(len(phasors), np.nan)])[:, excerpt.voltage_of]
-    powers, voltage_pu = voltages * phasors.conj(), quiet_median(np.abs(voltages))
+    powers, voltage_pu = voltages * phasors.conj(), known_median(np.abs(voltages))
     charging_pu = _open_end_charging_pu(placement.network)[placement.meters.branch_position]
     charging_pu = np.where(placement.meters.branch_position >= 0, charging_pu, 0) * voltage_pu**2
     is_charging = _greatest(np.abs(powers + 1j * charging_pu)) < _CHARGING_ERROR * charging_pu
     is_charging &= _greatest(np.abs(powers.real)) < _CHARGING_ERROR / 2 * charging_pu
-    return _Level(_greatest(np.abs(phasors)), quiet_median(powers.real), is_charging, voltage_pu)
+    return _Level(_greatest(np.abs(phasors)), known_median(powers.real), is_charging, voltage_pu)
 
 
 def _greatest(values: Floats) -> Floats:
     """Twice the median bounds it, so that one wild frame decides nothing."""
-    return np.asarray(np.minimum(np.fmax.reduce(values, initial=-np.inf), 2 * quiet_median(values)))
+    return np.asarray(np.minimum(np.fmax.reduce(values, initial=-np.inf), 2 * known_median(values)))
 
 
 def _open_end_charging_pu(network: Network) -> Floats:

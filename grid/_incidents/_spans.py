@@ -41,7 +41,8 @@ def find_spans(excerpt: Excerpt) -> list[Span]:
 
 
 def _without_echoes(excerpt: Excerpt, steps: list[Step]) -> list[Step]:
-    sizes = [np.sqrt(np.nansum(np.abs(step.change[: len(excerpt.pmu)]) ** 2)) for step in steps]
+    count = len(excerpt.pmu)
+    sizes = [np.linalg.norm(step.change[:count][step.has_moved[:count]]) for step in steps]
     return [
         step
         for step, size in zip(steps, sizes, strict=True)
@@ -53,7 +54,7 @@ def _without_echoes(excerpt: Excerpt, steps: list[Step]) -> list[Step]:
 
 
 def _of_steps(excerpt: Excerpt, steps: list[Step]) -> list[Span]:
-    spans, index = [], 0
+    spans, index = list[Span](), 0
     while index < len(steps):
         start, fault = steps[index], _fault_from(excerpt, steps, index)
         if fault and fault.last is None:

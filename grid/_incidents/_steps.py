@@ -20,9 +20,10 @@ from phasord.grid._incidents._curves import KNOTS_APART_S, NEAR_S, Curves, Group
 from phasord.grid._incidents._excerpt import Excerpt
 from phasord.grid._incidents._filters import Response
 from phasord.grid._incidents._instants import LEAST_APART_S, InstantSearch
-from phasord.kernels._jit import Complexes, Floats, Ints
+from phasord.kernels._jit import Bools, Complexes, Floats, Ints
 
-_LEAST_SCORE = 6.0
+_MOVED_SIGMAS, _LEAST_SCORE = 4.5, 6.0
+"""In sigmas: the change of a channel that has moved, and the least that a step must make in some channel."""
 _OPPOSED, _SLIGHT = 0.5, 0.3
 """The two edges of a brief fault are opposed, by this cosine at least, and neither is slight beside the other."""
 
@@ -42,6 +43,10 @@ class Step(NamedTuple):
     def change(self) -> Complexes:
         return self.after - self.before
 
+    @property
+    def has_moved(self) -> Bools:
+        return np.abs(self.change) > _MOVED_SIGMAS * self.sigma
+
 
 def find_steps(excerpt: Excerpt) -> list[Step]:
     if excerpt.times_s[-1] < 2 * KNOTS_APART_S * excerpt.pace:
@@ -53,11 +58,15 @@ def find_steps(excerpt: Excerpt) -> list[Step]:
         steps = _measure(curves, instants)
         scores = [np.nanmax(np.append(np.abs(x.change) / x.sigma, 0)) for x in steps]
         halves = [k for k, pair in enumerate(pairwise(steps)) if _are_halves(*pair, excerpt.pace)]
-        if not halves and min(scores) >= _LEAST_SCORE:
+        if halves:
+            pair = slice(halves[0], halves[0] + 2)
+            changed_s = float(np.average(instants[pair], weights=np.add(scores[pair], 1e-9)))
+            instants[pair] = [changed_s]
+        elif min(scores) < _LEAST_SCORE:
+            changed_s = instants.pop(int(np.argmin(scores)))
+        else:
             return steps
-        dropped = min(halves[0], halves[0] + 1, key=scores.__getitem__) if halves else int(np.argmin(scores))
-        dropped_s = instants.pop(dropped)
-        instants = search.refined(instants, np.array([dropped_s]))[0]
+        instants = search.refined(instants, np.array([changed_s]))[0]
     return []
 
 

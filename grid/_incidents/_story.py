@@ -39,6 +39,13 @@ def as_sentence(text: str) -> str:
 
 
 def clause(event: Event) -> str:
+    is_doubtful = event.subject and event.is_close
+    return _statement(event) + (
+        f", though {spoken(event.candidates[1])} fits nearly as well" if is_doubtful else ""
+    )
+
+
+def _statement(event: Event) -> str:
     place = spoken(event.subject) if event.subject else None
     either = _either(event.candidates)
     power = (

@@ -7,6 +7,9 @@ the impedance matrix. A *response* is the column of the probes' changes for 1 pu
 That model is wrong, most of all in its machines and loads, of which a network file says little. Each error is
 itself an unknown current, whose size follows from how far the voltage there has moved. These make the
 covariance against which an explanation is judged. So a plant whose current is metered needs no model at all.
+
+The same errors also move the current that passes through each branch, metered or not. So the probes say, within
+an uncertainty that is kept, what each branch carried before, and what the errors have added to that since.
 """
 
 from typing import NamedTuple
@@ -21,7 +24,7 @@ from phasord.grid._incidents._excerpt import Excerpt, Placement
 from phasord.grid._incidents._steps import Step
 from phasord.grid._network import Network
 from phasord.grid._power_flow import solve_power_flow
-from phasord.kernels._jit import Complexes, Floats, Ints
+from phasord.kernels._jit import Bools, Complexes, Floats, Ints
 
 _MOST_BUSES, _MOST_PROBES, _CENTRES = 500, 300, 3
 _MACHINE_REACTANCE_PU = 0.27
@@ -34,6 +37,8 @@ _STRAY_PU = 0.02
 """What may be drawn at any bus, whatever the file says."""
 _READING_ERROR = 0.02
 """Of a reading or of its change: instrument transformers, and what is left of the filter."""
+_TURN_ERROR = 0.1
+"""In radians per pu that the voltages have moved: by how much all phasors may have turned together."""
 _MISWIRED_SIGMAS, _MOST_MISWIRED = 8.0, 30
 
 
@@ -64,6 +69,24 @@ class Whitened(NamedTuple):
     to_generators: Complexes
     to_ends: Complexes
     """Shape (probes, branches, 2): for a further current into the from and the to end."""
+    to_passing: Complexes
+    """Shape (branches, probes): what the errors have added to the current through each, per error of a probe."""
+    passing_sigma: Floats
+    """Of what they have added unseen."""
+
+
+class _Responses(NamedTuple):
+    """Of some rows, to a current at each bus, from each generator, and through each branch."""
+
+    to_buses: Complexes
+    to_generators: Complexes
+    to_series: Complexes
+
+    def to_errors(self, at_buses: Floats, at_generators: Floats, in_series: Floats) -> Complexes:
+        """A column for each of the currents, at these sizes."""
+        return np.hstack(
+            [self.to_buses * at_buses, self.to_generators * at_generators, self.to_series * in_series]
+        )
 
 
 class Surroundings:
@@ -112,25 +135,37 @@ class Surroundings:
         self.probes: Ints = usable[np.argsort(-moves[usable])[:_MOST_PROBES]]
         self._respond(lengthened, placement, local)
         self._fit_operating_point(before_pu[self.probes])
+        carrying = self.probes[np.abs(before_pu[self.probes]) > _STRAY_PU]
+        self.is_seen_carrying = np.isin(self.branches, meters.branch_position[carrying])
 
     def whiten(self, change_pu: Complexes, sigma_pu: Floats, moved_pu: Floats, flowed_pu: Floats) -> Whitened:
         """`moved_pu` is about how far each bus's voltage has moved, and `flowed_pu` each branch's current."""
         change_pu, sigma_pu = change_pu[self.probes] * self._turn, sigma_pu[self.probes]
-        covariance = self._covariance(
+        errors_pu = (
             (_LOAD_ERROR * np.abs(self.loads_pu) + self._outward_pu + _STRAY_PU) * moved_pu,
             _MACHINE_ERROR * np.abs(self.machines_pu) * moved_pu[self.generator_buses],
             _BRANCH_ERROR * flowed_pu,
-            0.1 * float(np.median(moved_pu)),
         )
-        own = sigma_pu**2 + (_READING_ERROR * np.abs(change_pu)) ** 2 + 1e6 * self._is_miswired
-        factor = linalg.cholesky(covariance + np.diag(own + 1e-10), lower=True, check_finite=False)
-        columns = np.column_stack(
-            [change_pu, self._to_buses, self._to_generators, *self._to_ends.T.swapaxes(1, 2)]
+        of_probes, of_passing = self._probes.to_errors(*errors_pu), self._passing.to_errors(*errors_pu)
+        turned_pu = self._expected_pu * _TURN_ERROR * np.median(moved_pu)
+        own = sigma_pu**2 + (_READING_ERROR * np.abs(change_pu)) ** 2 + 1e6 * self._is_miswired + 1e-10
+        covariance = of_probes @ of_probes.conj().T + np.outer(turned_pu, turned_pu.conj()) + np.diag(own)
+        factor = linalg.cholesky(covariance, lower=True, check_finite=False)
+
+        def whitened(columns: Complexes) -> Complexes:
+            flat = columns.reshape(len(columns), -1)
+            solved = linalg.solve_triangular(factor, flat, lower=True, check_finite=False)
+            return np.asarray(solved).reshape(columns.shape)
+
+        to_passing = whitened(of_probes @ of_passing.conj().T).conj().T
+        return Whitened(
+            whitened(change_pu),
+            whitened(self._probes.to_buses),
+            whitened(self._probes.to_generators),
+            whitened(self._to_ends),
+            to_passing,
+            _unexplained_sigma(of_passing, np.sum(np.abs(to_passing) ** 2, axis=1)),
         )
-        whitened = linalg.solve_triangular(factor, columns, lower=True, check_finite=False)
-        sizes = np.cumsum([1, len(self.buses), len(self.generators), len(self.branches)])
-        change, to_buses, to_generators, *to_ends = np.split(whitened, sizes, axis=1)
-        return Whitened(change[:, 0], to_buses, to_generators, np.stack(to_ends, axis=2))
 
     def typical_move_pu(self, change_pu: Complexes) -> float:
         moves_pu = np.abs(change_pu[self.probes][self._is_voltage])
@@ -150,29 +185,26 @@ class Surroundings:
         by_voltage = rows.phasors(network)[:, self.buses].toarray() * of_network
         self._expected_pu = by_voltage @ self.voltage_pu + reads_unit @ self.generator_current_pu
         by_voltage[np.arange(len(unit)), local[meters.bus_position]] -= reads_unit @ self.machines_pu
-        self._to_buses = sparse.csr_array(by_voltage) @ self.impedance_pu
-        self._to_generators = self._to_buses[:, self.generator_buses] + reads_unit
+        to_buses = sparse.csr_array(by_voltage) @ self.impedance_pu
         reads_end = rows.ends[:, (2 * self.branches[:, None] + [0, 1]).ravel()].toarray() * of_network
-        self._to_ends = reads_end.reshape(len(unit), -1, 2) - self._to_buses[:, self.ends]
+        self._to_ends = reads_end.reshape(len(unit), -1, 2) - to_buses[:, self.ends]
+        self._is_voltage = meters.is_voltage
         branches = network.branches
         ratio = (branches.tap * np.exp(1j * branches.shift_rad))[self.branches]
         self.through = np.column_stack([1 / ratio.conj(), -np.ones(len(ratio))])
         """Shape (branches, 2): the currents into the ends when 1 pu passes through."""
-        self._to_series = np.sum(self._to_ends * self.through, axis=2)
-        self._is_voltage = meters.is_voltage
-
-    def _covariance(
-        self, at_buses: Floats, at_generators: Floats, in_series: Floats, turn_rad: float
-    ) -> Complexes:
-        columns = np.column_stack(
-            [
-                self._to_buses * at_buses,
-                self._to_generators * at_generators,
-                self._to_series * in_series,
-                self._expected_pu * turn_rad,
-            ]
+        self._probes = _Responses(
+            to_buses,
+            to_buses[:, self.generator_buses] + reads_unit,
+            np.sum(self._to_ends * self.through, axis=2),
         )
-        return np.asarray(columns @ columns.conj().T)
+        by_end = np.mean(self.two_ports_pu / self.through[:, :, None], axis=1)
+        to_buses = np.einsum("be,ben->bn", by_end, self.impedance_pu[self.ends])
+        self._passing = _Responses(
+            to_buses,
+            to_buses[:, self.generator_buses],
+            np.eye(len(ratio)) - np.sum(to_buses[:, self.ends] * self.through, axis=2),
+        )
 
     def _fit_operating_point(self, read_pu: Complexes) -> None:
         """Move the file's power flow to the readings, and leave out those that nothing could explain."""
@@ -182,24 +214,21 @@ class Surroundings:
         at_buses = _DISPATCH_ERROR * (np.abs(self.loads_pu) + self._outward_pu / 10) + _STRAY_PU
         at_generators = _DISPATCH_ERROR * (np.abs(self.generator_current_pu) + np.abs(self.machines_pu) / 10)
         in_series = _BRANCH_ERROR * np.abs(self.series_currents_pu(self.voltage_pu)) + _STRAY_PU
-        covariance = self._covariance(at_buses, at_generators, in_series, 0.0)
-        own = (_READING_ERROR * np.abs(read_pu)) ** 2 / np.where(self._is_voltage, 4, 1) + (
-            _STRAY_PU / 10
-        ) ** 2
-        inverse, misfit = np.linalg.inv(covariance + np.diag(own)), read_pu - self._expected_pu
-        self._is_miswired = np.zeros(len(read_pu), np.bool_)
-        for _ in range(min(_MOST_MISWIRED, len(read_pu) // 4)):
-            scores = (
-                np.abs(inverse @ misfit) / np.sqrt(np.abs(inverse.diagonal()) + 1e-12) * ~self._is_miswired
-            )
-            if scores[worst := scores.argmax()] < _MISWIRED_SIGMAS:
-                break
-            self._is_miswired[worst] = True
-            inverse -= np.outer(inverse[:, worst], inverse[worst]) / inverse[worst, worst]
-        pull = inverse @ misfit
-        injected = at_buses**2 * (self._to_buses.conj().T @ pull)
-        generated = at_generators**2 * (self._to_generators.conj().T @ pull)
-        passing = in_series**2 * (self._to_series.conj().T @ pull)
+        errors_pu = at_buses, at_generators, in_series
+        of_probes, of_passing = self._probes.to_errors(*errors_pu), self._passing.to_errors(*errors_pu)
+        own_pu = np.hypot(_READING_ERROR * np.abs(read_pu) / np.where(self._is_voltage, 2, 1), _STRAY_PU / 10)
+        misfit_pu = read_pu - self._expected_pu
+        covariance = of_probes @ of_probes.conj().T + np.diag(own_pu**2)
+        weights, self._is_miswired = _without_miswired(np.linalg.inv(covariance), misfit_pu)
+        shared = of_passing @ of_probes.conj().T
+        self.passing_sigma_pu = _unexplained_sigma(
+            of_passing, np.sum(shared @ weights * shared.conj(), axis=1).real
+        )
+        """Per branch: how well the current through it is known."""
+        injected, generated, passing = (
+            size_pu**2 * (responses.conj().T @ (weights @ misfit_pu))
+            for size_pu, responses in zip(errors_pu, self._probes, strict=True)
+        )
         np.add.at(injected, self.generator_buses, generated)
         np.add.at(injected, self.ends, -passing[:, None] * self.through)
         shift_pu = self.impedance_pu @ injected
@@ -218,6 +247,22 @@ def surroundings_of(excerpt: Excerpt, placement: Placement, step: Step) -> Surro
     voltage_moves = np.append(change_pu, 0)[excerpt.voltage_of]
     moves = np.where(np.isfinite(change_pu), np.nan_to_num(voltage_moves) + 1e-3 * change_pu, np.nan)
     return Surroundings(placement, step.before[:count], moves)
+
+
+def _without_miswired(weights: Complexes, misfit: Complexes) -> tuple[Complexes, Bools]:
+    """The inverse covariance once the readings that the others contradict are left out; and which those are."""
+    is_miswired = np.zeros(len(misfit), np.bool_)
+    for _ in range(min(_MOST_MISWIRED, len(misfit) // 4)):
+        scores = np.abs(weights @ misfit) / np.sqrt(np.abs(weights.diagonal()) + 1e-12) * ~is_miswired
+        if scores[worst := scores.argmax()] < _MISWIRED_SIGMAS:
+            break
+        is_miswired[worst] = True
+        weights = weights - np.outer(weights[:, worst], weights[worst]) / weights[worst, worst]
+    return weights, is_miswired
+
+
+def _unexplained_sigma(to_errors: Complexes, explained_variance: Floats) -> Floats:
+    return np.asarray(np.sqrt(np.maximum(np.sum(np.abs(to_errors) ** 2, axis=1) - explained_variance, 0)))
 
 
 def _nearest_buses(network: Network, centres: Ints) -> Ints:

@@ -8,9 +8,9 @@ import numpy as np
 
 from phasord.daemon._analytic import Context, Sample
 from phasord.daemon._concentrator.layout import FrameSet
+from phasord.grid._arithmetic import known_median
 from phasord.grid._core.live import nominal_frequency_hz
 from phasord.grid._incidents._event import Event, Island
-from phasord.grid._incidents._excerpt import quiet_median
 from phasord.grid._incidents._frequency import EXCURSION_S, find_excursion, inertia_weights
 from phasord.kernels._events import MAX_DEVIATION_HZ
 from phasord.kernels._incidents import weighted_frequency
@@ -108,7 +108,7 @@ class FrequencyFollower:
         groups, now_hz = [np.flatnonzero(labels == label) for label in np.unique(labels)], self._pmus_hz()
 
         def apart_hz(pmus: Ints, values_hz: Floats) -> float:
-            return float(abs(quiet_median(values_hz[pmus]) - quiet_median(values_hz[groups[0]])))
+            return float(abs(known_median(values_hz[pmus]) - known_median(values_hz[groups[0]])))
 
         parted = [
             pmus
@@ -122,7 +122,7 @@ class FrequencyFollower:
     def with_frequencies(self, event: Event) -> Event:
         """An islanding, with the present frequency of each island that has a live PMU."""
         now_hz, places = self._pmus_hz(), np.array(self._pmu_places())
-        medians = [float(quiet_median(now_hz[np.isin(places, island.subjects)])) for island in event.islands]
+        medians = [float(known_median(now_hz[np.isin(places, island.subjects)])) for island in event.islands]
         islands = (
             x._replace(frequency_hz=hz) if hz == hz else x
             for x, hz in zip(event.islands, medians, strict=True)

@@ -85,7 +85,11 @@ class Incident:
         if earlier is not None and self.events[earlier].kind == event.kind and event.subject:
             known = self.events[earlier]
             self.events[earlier] = replace(
-                known, subject=event.subject, candidates=event.candidates, evidence=event.evidence
+                known,
+                subject=event.subject,
+                candidates=event.candidates,
+                is_close=event.is_close,
+                evidence=event.evidence,
             )
         else:
             self.events = sorted([*self.events, event], key=lambda each: each.time_ns)
