@@ -33,6 +33,16 @@ class ChannelNames:
         name = self._channels.channels[row].pmu
         return int(name) if name.isdecimal() else name
 
+    def pmus(self) -> list[int | str]:
+        """`pmu` of every row, with Python only for those that no stream has."""
+        pmus = np.empty(len(self._phasor), object)
+        if self._frames:
+            layout, rows = self._frames.layout, np.flatnonzero(self._phasor >= 0)
+            pmus[rows] = layout.naming.idcodes.texts.astype(np.int64)[layout.phasor_pmu[self._phasor[rows]]]
+        for row in np.flatnonzero(self._phasor < 0).tolist():
+            pmus[row] = self.pmu(row)
+        return list(pmus.tolist())
+
     def source(self, row: int) -> str | None:
         if self._frames and (phasor := int(self._phasor[row])) >= 0:
             return self._frames.layout.pmus[int(self._frames.layout.phasor_pmu[phasor])].source

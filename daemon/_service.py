@@ -9,6 +9,8 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from functools import partial
 from importlib.metadata import version
 
+import numpy as np
+
 from phasord.daemon._alarms.engine import Alarm, Finding
 from phasord.daemon._alarms.handling import AlarmHandling
 from phasord.daemon._alarms.history import AlarmHistory
@@ -144,6 +146,7 @@ class Daemon:
         async with AsyncExitStack() as stack:
             stack.callback(self._journal.close)
             self.history.check(self._first_settings.history)
+            _avoid_huge_pages()
             self._notifier.status("Compiling kernels")
             with compiling(self.pipeline.site.path, self._notifier.status):
                 self.pipeline.warm_up()
@@ -357,3 +360,9 @@ class Daemon:
         yield from self._learnt.collect()
         for part in (self.pipeline, self._driver, self._sources, self._redis, self._outputs, self._forwarder):
             yield from part.collect() if part else ()
+
+
+def _avoid_huge_pages() -> None:
+    """numpy asks Linux for them under large arrays. The first write to each then waits for 2 MB to be found and
+    cleared, which can hold a set for tens of milliseconds while the windows fill."""
+    np._core.multiarray._set_madvise_hugepage(False)  # type: ignore[attr-defined]

@@ -27,6 +27,7 @@ _log = logging.getLogger(__name__)
 _NICENESS = 10
 _LOOK_EVERY_S = 0.5
 _BRIEF_S = 0.3
+_LARGE_BYTES = 2**16
 _HUNG_AFTER_S = 10.0  # jobs only compute, so nothing but a slow disk makes a sound one wait
 
 
@@ -52,7 +53,7 @@ class _Child:
     def exchange(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
         """It blocks until the work is done or the process has ended."""
         try:
-            self._pipe.send((function, arguments))
+            _send(self._pipe, (function, arguments))
             result, failure = self._pipe.recv()
         except (EOFError, OSError):
             raise _WorkerLostError("has died") from None
@@ -183,14 +184,34 @@ def _serve(pipe: Connection) -> None:
     threading.Thread(target=_end_with_parent, daemon=True).start()
     while True:
         try:
-            _answer(pipe, pipe.recv_bytes())
+            _answer(pipe, *_receive(pipe))
         except (EOFError, OSError):  # the daemon has gone
             return
 
 
-def _answer(pipe: Connection, request: bytes) -> None:
+def _send(pipe: Connection, request: object) -> None:
+    """Large arrays are written as they lie. Pickling would copy them, and no set can run while it does."""
+    arrays: list[memoryview] = []
+
+    def is_small(buffer: pickle.PickleBuffer) -> bool:
+        if (view := buffer.raw()).nbytes < _LARGE_BYTES:
+            return True
+        arrays.append(view)
+        return False
+
+    pipe.send((pickle.dumps(request, protocol=5, buffer_callback=is_small), len(arrays)))
+    for array in arrays:
+        pipe.send_bytes(array)
+
+
+def _receive(pipe: Connection) -> tuple[bytes, list[bytearray]]:
+    request, count = pipe.recv()
+    return request, [bytearray(pipe.recv_bytes()) for _ in range(count)]
+
+
+def _answer(pipe: Connection, request: bytes, arrays: list[bytearray]) -> None:
     try:
-        function, arguments = pickle.loads(request)
+        function, arguments = pickle.loads(request, buffers=arrays)
         answer = pickle.dumps((function(*arguments), ""))
     except Exception:
         answer = pickle.dumps((None, traceback.format_exc().rstrip()))

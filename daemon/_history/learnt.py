@@ -24,7 +24,7 @@ from phasord.daemon._alarms.rules import AlarmKind
 from phasord.daemon._metrics import Metric, Series
 from phasord.daemon._pipeline import Pipeline
 from phasord.daemon._running import RunningAnalytic
-from phasord.grid._core.learnt import Learnt, fingerprints
+from phasord.grid._core.learnt import Deferred, Learnt, fingerprints
 from phasord.history._folder import check_room, whole_file
 
 _log = logging.getLogger(__name__)
@@ -134,11 +134,12 @@ class LearntFiles:
             if not (sample := self._pipeline.sample) or not self._is_active():
                 return
             learnt = part.hand_over()
-            by_key = _large_by_key(learnt)
-            arrays = {name: np.array(array) for name, array in learnt.items() if name not in by_key}
+            changing = {} if isinstance(learnt, Deferred) else learnt
+            by_key = _large_by_key(changing)
+            arrays = {name: np.array(array) for name, array in changing.items() if name not in by_key}
         if not learnt:
             return
-        arrays |= await self._copy_by_rows(by_key)
+        arrays |= await (self._copy_by_rows(by_key) if changing else asyncio.to_thread(dict, learnt))
         time_ns, size = (
             (self._pipeline.sample or sample).time_ns,
             sum(each.nbytes for each in arrays.values()),

@@ -21,7 +21,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from phasord.grid._channels import Channel, PointKind, Points
-from phasord.grid._core.learnt import Learnt, describe_reading, fingerprints, matching
+from phasord.grid._core.learnt import Deferred, Learnt, describe_reading, fingerprints, matching
 from phasord.grid._core.live import LiveGrid
 from phasord.grid._core.windows import Block, BlockMeans
 from phasord.grid._measurements import Measurements
@@ -104,6 +104,7 @@ class Record:
 
     def warm_up(self) -> None:
         self._means.warm_up()
+        _ = self._keys  # slow to make, and first needed with the first block
 
     def add(self, time_ns: int, measurements: Measurements) -> None:
         if self._start_ns is not None and time_ns - self._start_ns >= _SHORTEST_NS:
@@ -144,14 +145,22 @@ class Record:
 
     def hand_over(self) -> Learnt:
         """All but the block that is still open."""
-        if not (blocks := self._blocks):
+        if not (blocks := tuple(self._blocks)):
             return {}
-        factors, (keys, branch_keys) = self._factors, self._keys
-        columns = dict(zip(LongBlock._fields, map(np.array, zip(*blocks, strict=True)), strict=True))
-        columns["mean_pu"] /= factors.astype(np.complex64)
-        columns["variance_pu"] /= np.abs(factors).astype(np.float32) ** 2
-        file = branch_settings(self._live.file)
-        return {"keys": keys, "branch_keys": branch_keys, "file_settings": file, **columns}
+        factors, (keys, branch_keys), file = self._factors, self._keys, self._live.file
+
+        def assemble() -> Learnt:
+            columns = dict(zip(LongBlock._fields, map(np.array, zip(*blocks, strict=True)), strict=True))
+            columns["mean_pu"] /= factors.astype(np.complex64)
+            columns["variance_pu"] /= np.abs(factors).astype(np.float32) ** 2
+            return {
+                "keys": keys,
+                "branch_keys": branch_keys,
+                "file_settings": branch_settings(file),
+                **columns,
+            }
+
+        return Deferred(assemble)
 
     def take_back(self, learnt: Learnt) -> None:
         """A channel or a branch that is new is absent from the earlier blocks."""

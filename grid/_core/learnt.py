@@ -6,8 +6,8 @@ row depends on. The new object takes back the rows whose keys it has too, and st
 """
 
 import hashlib
-from collections.abc import Iterable, Mapping
-from functools import lru_cache
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import cache, lru_cache
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -19,6 +19,28 @@ from phasord.kernels._jit import Ints
 
 Learnt: TypeAlias = Mapping[str, NDArray[Any]]
 """Named arrays that hold no Python objects, so that `numpy.savez` can store them as they are."""
+
+
+class Deferred(Mapping[str, NDArray[Any]]):
+    """What is `Learnt`, put together when it is first read, which for a large window is not between two sets.
+
+    `assemble` may run in another thread, so it must read nothing that changes, and give arrays that never do.
+    """
+
+    def __init__(self, assemble: Callable[[], Learnt]) -> None:
+        self._assemble = cache(assemble)
+
+    def __getitem__(self, name: str) -> NDArray[Any]:
+        return self._assemble()[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._assemble())
+
+    def __len__(self) -> int:
+        return len(self._assemble())
+
+    def __bool__(self) -> bool:
+        return True
 
 
 def fingerprints(rows: Iterable[object]) -> Ints:

@@ -21,12 +21,12 @@ These rules hold it together:
 
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from phasord.grid._channels import ChannelMap, Signals
+from phasord.grid._channels import Channel, ChannelMap, Signals
 from phasord.grid._core.breakers import Breakers
 from phasord.grid._core.corrections import BRANCH_ARRAYS, Correction, corrected
 from phasord.grid._core.learnt import Learnt, describe_reading, fingerprints, matching
@@ -254,7 +254,7 @@ class LiveGrid:
         ]
         return {
             "time_ns": np.array(self._time_ns),
-            "branch_keys": fingerprints(names),
+            "branch_keys": _name_keys(names),
             "changed_ns": self.changed_ns,
             "was_closed": self._was_closed & ~self.file.branches.in_service,
             "breaker_keys": self._keys(self.channels.breakers),
@@ -263,7 +263,7 @@ class LiveGrid:
             "taps": self._taps.readings.copy(),
             "scada": np.array(np.rec.fromrecords(scada) if scada else []),
             "proposals": np.array(np.rec.fromrecords(proposals) if proposals else []),
-            "evidence": fingerprints(self._evidence(name) for _, name, *_ in proposals),
+            "evidence": self._evidence_keys(proposals),
             "rivals": np.array(rivals, np.str_),
         }
 
@@ -283,7 +283,7 @@ class LiveGrid:
         self._is_stale |= self._taps.read(taps)
         self._take_back_proposals(learnt, positions)
         self.settle()
-        now, earlier = matching(fingerprints(self.file.branch_names), learnt["branch_keys"])
+        now, earlier = matching(_name_keys(self.file.branch_names), learnt["branch_keys"])
         self.changed_ns = np.zeros_like(self.changed_ns)
         self.changed_ns[now] = learnt["changed_ns"][earlier]
         self._was_closed[now] |= learnt["was_closed"][earlier]
@@ -291,7 +291,7 @@ class LiveGrid:
 
     def _take_back_proposals(self, learnt: Learnt, positions: dict[str, int]) -> None:
         proposals = learnt["proposals"].tolist()
-        still_holds = fingerprints(self._evidence(name) for _, name, *_ in proposals) == learnt["evidence"]
+        still_holds = self._evidence_keys(proposals) == learnt["evidence"]
         for index in np.flatnonzero(still_holds).tolist():
             proposer, name, what, value, is_switching = proposals[index]
             if what == "found":
@@ -307,9 +307,13 @@ class LiveGrid:
                 )
                 self._is_stale = True
 
-    def _evidence(self, name: str) -> object:
+    def _evidence_keys(self, proposals: Sequence[tuple[str, str, str, complex, bool]]) -> Ints:
+        file = self._taps.apply(self.file) if proposals else self.file
+        return fingerprints(self._evidence(file, name) for _, name, *_ in proposals)
+
+    def _evidence(self, file: Network, name: str) -> object:
         """What the files say of a bus, or of the two buses of a branch. Ratings and limits are no part."""
-        file, branches = self._taps.apply(self.file), self.file.branches
+        branches = self.file.branches
         try:
             if name.isdecimal():
                 buses = [file.find_bus(int(name))]
@@ -325,16 +329,18 @@ class LiveGrid:
         return (
             sorted(zip([self.file.branch_names[k] for k in near], *values, strict=True)),
             [array[buses].tolist() for array in (file.buses.base_kv, file.buses.shunt_pu)],
-            [sorted(self._rows_at.get(number, ())) for number in file.buses.number[buses].tolist()],
+            [
+                sorted(map(_described, self._rows_at.get(number, ())))
+                for number in file.buses.number[buses].tolist()
+            ],
             float(file.base_mva),
         )
 
     @cached_property
-    def _rows_at(self) -> dict[int, list[str]]:
-        rows: dict[int, list[str]] = {}
+    def _rows_at(self) -> dict[int, list[Channel]]:
+        rows: dict[int, list[Channel]] = {}
         for channel in self.channels.channels:
-            described = *describe_reading(channel), channel.accuracy_class, channel.sigma
-            rows.setdefault(channel.bus, []).append(repr(described))
+            rows.setdefault(channel.bus, []).append(channel)
         return rows
 
     def _keys(self, mapped: Signals) -> Ints:
@@ -371,6 +377,15 @@ class LiveGrid:
         # Where only the fit says that a branch is open, leeway at its ends would let it explain anything.
         has_opened = self._was_closed & ~closed & (self._is_metered | ~self.reported)
         return Arrangement(network, np.tile(has_opened, 2) & ~self._breakers.end_is_open)
+
+
+def _described(channel: Channel) -> str:
+    return repr((*describe_reading(channel), channel.accuracy_class, channel.sigma))
+
+
+@lru_cache(maxsize=1)
+def _name_keys(names: tuple[str, ...]) -> Ints:
+    return fingerprints(names)
 
 
 def _carried(keys: Ints, earlier_keys: Ints, earlier_values: Floats) -> Floats:

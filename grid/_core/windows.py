@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from phasord.grid._channels import PointKind, Points
-from phasord.grid._core.learnt import Learnt, matching
+from phasord.grid._core.learnt import Deferred, Learnt, matching
 from phasord.grid._measurements import Measurements
 from phasord.kernels._jit import Floats, Ints
 from phasord.kernels._phasor_blocks import add_frame, average_block
@@ -131,14 +131,18 @@ class BlockMeans:
     def hand_over(self, point_keys: Ints) -> Learnt:
         """`point_keys` has one for each point of the map."""
         blocks, width = [*self._blocks, *([self._open_block()] if self._frames else [])], len(self._chosen)
-        return {
-            "keys": point_keys[self._chosen],
-            "sigma": self._sigma,
-            "start_ns": np.array([block.start_ns for block in blocks], np.int64),
-            "frames": np.array([block.frames for block in blocks], np.int64),
-            "mean_pu": np.array([block.mean_pu for block in blocks], np.complex64).reshape(-1, width),
-            "variance_pu": np.array([block.variance_pu for block in blocks], np.float32).reshape(-1, width),
-        }
+        return Deferred(
+            lambda: {
+                "keys": point_keys[self._chosen],
+                "sigma": self._sigma,
+                "start_ns": np.array([block.start_ns for block in blocks], np.int64),
+                "frames": np.array([block.frames for block in blocks], np.int64),
+                "mean_pu": np.array([block.mean_pu for block in blocks], np.complex64).reshape(-1, width),
+                "variance_pu": np.array([block.variance_pu for block in blocks], np.float32).reshape(
+                    -1, width
+                ),
+            }
+        )
 
     def take_back(self, point_keys: Ints, learnt: Learnt) -> None:
         """A point that is new, or is read differently now, is absent from the earlier blocks."""

@@ -23,7 +23,7 @@ from phasord.grid._core.uncertainty import ModelError
 from phasord.grid._core.weights import ErrorScales, RowReadings, Weigher
 from phasord.grid.state._bad_data import score_limit
 from phasord.grid.state._rejections import Rejections
-from phasord.grid.state._schedule import Backoff, trials_per_set
+from phasord.grid.state._schedule import Backoff, sets_per_trial, trials_per_set
 from phasord.kernels._jit import Ints
 
 _LADDER = (1 / 32, 1 / 8, 1 / 4, 1 / 2, 0.7, 1.0, 1.4, 2.0, 3.0)
@@ -58,7 +58,7 @@ class ScaleSearch:
         self._steps: Generator[None, None, None] | None = None
         weigher.scales = self._with_margin()
         self._backoff = Backoff()
-        self._redundancy = 0
+        self._redundancy = self._sets = 0
 
     def restart(self) -> None:
         """A cause has been found for what the scales may have been widened to cover."""
@@ -76,7 +76,8 @@ class ScaleSearch:
             self._steps = self._search(fit, readings, np.flatnonzero(is_judged))
             self._backoff.start(time_ns, is_new=is_first)
             self._redundancy = max(self._redundancy, redundancy)
-        if self._steps is not None:
+        self._sets = 0 if is_first else self._sets + 1
+        if self._steps is not None and self._sets % sets_per_trial(len(readings.valid)) == 0:
             count = trials_per_set(len(readings.valid)) * (_FIRST_SET_SHARES if is_first else 1)
             if len(list(islice(self._steps, count))) < count:
                 self._steps = None

@@ -9,6 +9,11 @@ def trials_per_set(rows: int) -> int:
     return max(1, _ROWS_PER_SET // max(rows, 500))
 
 
+def sets_per_trial(rows: int) -> int:
+    """Where one trial is more than a set's share, a run of them would put the sets ever further behind."""
+    return max(1, round(rows / _ROWS_PER_SET))
+
+
 class Backoff:
     """A search that has nothing new to go on is repeated ever more rarely."""
 

@@ -1,6 +1,7 @@
 """The daemon's own parts, when they die, hang or overstay: workers, the embedded Redis and HTTP clients."""
 
 import asyncio
+import operator
 import os
 import signal
 import socket
@@ -9,6 +10,7 @@ import time
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
+import numpy as np
 import pytest
 import redis
 
@@ -237,3 +239,14 @@ async def test_a_worker_of_another_build_refuses_the_job_and_says_what_to_do(tmp
     [failure] = failures
     assert f"it is phasord {build_name()} and the daemon is 0.1.0. Install the same on both" in failure
     assert not results and not (tmp_path / "ran").exists()
+
+
+async def test_a_worker_gets_large_and_small_arrays_whole_and_may_write_to_them():
+    large = np.arange(60_000.0).reshape(300, 200)
+    worker = WorkerProcess(pytest.fail)
+    try:
+        for array in (large, large.T, large[::2, 1:], large[0]):
+            doubled = await worker.run("double", 120, operator.imul, array, 2)
+            np.testing.assert_array_equal(doubled, 2 * array)
+    finally:
+        await worker.stop()

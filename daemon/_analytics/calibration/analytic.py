@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterable, Mapping
 from functools import partial
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,19 +14,19 @@ from phasord.daemon._alarms.alarm import Finding, Selector
 from phasord.daemon._alarms.rules import AlarmKind
 from phasord.daemon._analytic import Context, Report, Sample, SwitchedOff
 from phasord.daemon._analytics.calibration import output
-from phasord.daemon._analytics.calibration.output import ChannelRows, MapRow
+from phasord.daemon._analytics.calibration.output import ChannelRows
 from phasord.daemon._channel_names import ChannelNames
 from phasord.daemon._jobs import job
 from phasord.daemon._messages import to_json
-from phasord.daemon._metrics import Labels, Metric, Series
+from phasord.daemon._metrics import MAX_SERIES, Labels, Metric, Series
 from phasord.daemon._signals import SignalTable
 from phasord.daemon._table import AnalyticSettings
 from phasord.daemon._windowed import Schedule, WindowedAnalytic
 from phasord.grid._calibration.calibrate import Calibration, CalibrationTask, calibrate
 from phasord.grid._calibration.laws import LawKind, Laws
-from phasord.grid._calibration.record import PhasorRows, Record
+from phasord.grid._calibration.record import Record
 from phasord.grid._calibration.visits import REASONS
-from phasord.grid._core.learnt import Learnt, fingerprints, point_keys
+from phasord.grid._core.learnt import Deferred, Learnt, fingerprints, point_keys
 from phasord.grid._core.rows import parameter_values
 from phasord.grid._core.uncertainty import Gains
 from phasord.kernels._jit import Floats
@@ -80,6 +81,7 @@ class _Fitted(NamedTuple):
     channels: bytes
     branches: bytes
     columns: Floats
+    subjects: list[str]
 
 
 @job("calibrate")
@@ -88,9 +90,9 @@ def calibrate_and_word(argument: tuple[CalibrationTask, ChannelRows]) -> _Fitted
     result, network = calibrate(task), task.network
     columns = output.channel_columns(result, mapped)
     branches = output.branch_entries(result, network.branch_names, network.branches.is_transformer.tolist())
-    return _Fitted(
-        result, to_json(output.channel_entries(result, mapped, columns)), to_json(branches), columns
-    )
+    channels = output.channel_entries(result, mapped, columns)
+    subjects = [f"channel:{mapped.label(row)}" for row in mapped.rows.row.tolist()]
+    return _Fitted(result, to_json(channels), to_json(branches), columns, subjects)
 
 
 class CalibrationAnalytic(WindowedAnalytic):
@@ -108,10 +110,7 @@ class CalibrationAnalytic(WindowedAnalytic):
             raise SwitchedOff("no branch has a voltage mapped at both ends, and a current")
         self._context, self._settings, self._grid, self._live = context, settings, grid, live
         self._record = Record(live, settings.window_days * 86_400)
-        self._names, self._rows = ChannelNames(grid.channels), PhasorRows.of(grid.channels.points)
-        self._map_rows = [
-            MapRow(row.channel, row.source, row.gain, row.shift_deg) for row in grid.channels.channels
-        ]
+        self._names, self._mapped = ChannelNames(grid.channels), ChannelRows.of(grid.channels)
         self._watch = context.alarms.watch(INSTRUMENT, self.topic)
         self.schedule = Schedule(settings.interval_s)
         self._first_fit_ns: int | None = None
@@ -154,11 +153,11 @@ class CalibrationAnalytic(WindowedAnalytic):
 
     def fit(self, parts: list[int], is_last: bool) -> None:
         live, grid, blocks = self._live, self._grid, self._record.blocks()
-        network, rows = live.network_without(self.topic), self._map_rows
+        network = live.network_without(self.topic)
         task = CalibrationTask(
             network, live.switched, grid.channels.points, grid.zero_injection, blocks, grid.model_error
         )
-        mapped = ChannelRows(self._rows, rows, list(map(self._names.pmu, range(len(rows)))))
+        mapped = self._mapped._replace(idcodes=self._names.pmus())
         done = partial(
             self._publish, self.time_ns, self._record.span_ns / 1e9, parameter_values(network), mapped
         )
@@ -166,7 +165,8 @@ class CalibrationAnalytic(WindowedAnalytic):
 
     def hand_over(self) -> Learnt:
         """The record; and the result in use, which serves until the next fit if the files are as they were."""
-        return {**self._record.hand_over(), **self._shared}
+        record, shared = self._record.hand_over(), self._shared
+        return Deferred(lambda: {**record, **shared}) if record else shared
 
     def take_back(self, learnt: Learnt) -> None:
         super().take_back(learnt)
@@ -183,7 +183,7 @@ class CalibrationAnalytic(WindowedAnalytic):
         if (result := self._latest) is None:
             return
         gains, visits = result.channel_gains, self._summary["visits"]
-        fitted, left_out = int(gains.is_fitted.sum()), int(result.is_left_out[self._rows.point].sum())
+        fitted, left_out = int(gains.is_fitted.sum()), int(result.is_left_out[self._mapped.rows.point].sum())
         counts = fitted, left_out, len(gains.is_fitted) - fitted - left_out
         yield CHANNELS.many(Labels(status=["fitted", "left_out", "prior"]), counts)
         yield MISFIT.one(np.nan if result.misfit is None else result.misfit)
@@ -227,10 +227,10 @@ class CalibrationAnalytic(WindowedAnalytic):
         }
         lists = {"channels": orjson.Fragment(fitted.channels), "branches": orjson.Fragment(fitted.branches)}
         publisher.publish(self.topic, time_ns, {**self._summary, **lists})
-        self._publish_signals(time_ns, mapped, fitted)
+        self._publish_signals(time_ns, fitted)
         self._take_up(result, modelled)
         if result.verdict == "ok":
-            self._raise_alarms(time_ns, result, mapped, visits)
+            self._raise_alarms(time_ns, fitted, visits)
 
     def _take_up(self, result: Calibration, modelled: Floats) -> None:
         """Give a sound result to the live grid, or take the last one back."""
@@ -249,12 +249,11 @@ class CalibrationAnalytic(WindowedAnalytic):
         columns = {f"gains_{name}": column for name, column in gains._asdict().items()}
         self._shared = {"files_key": self._files_key, "branch_changes": branch_changes, **columns}
 
-    def _publish_signals(self, time_ns: int, mapped: ChannelRows, fitted: _Fitted) -> None:
-        labels = list(map(mapped.label, self._rows.row.tolist()))
-        subjects = [f"channel:{label}" for label in labels]
+    def _publish_signals(self, time_ns: int, fitted: _Fitted) -> None:
+        subjects = fitted.subjects
         if not self._tables or self._tables[0].subjects != subjects:
             branches = [f"branch:{self._live.file.branch_names[k]}" for k in self._laws.branches.tolist()]
-            self._labels = Labels(channel=labels)
+            self._labels = Labels(channel=[name.removeprefix("channel:") for name in subjects[:MAX_SERIES]])
             self._tables = (
                 SignalTable(self.topic, "calibration", subjects, output.CHANNEL_QUANTITIES),
                 SignalTable(self.topic, "calibrated_branches", branches, output.BRANCH_QUANTITIES),
@@ -263,9 +262,7 @@ class CalibrationAnalytic(WindowedAnalytic):
         for table, columns in zip(self._tables, (fitted.columns, branch_columns), strict=True):
             self._context.signals.publish(table, time_ns, columns)
 
-    def _raise_alarms(
-        self, time_ns: int, result: Calibration, mapped: ChannelRows, entries: list[dict[str, Any]]
-    ) -> None:
+    def _raise_alarms(self, time_ns: int, fitted: _Fitted, entries: list[dict[str, Any]]) -> None:
         """An instrument that can no longer be judged keeps its alarm."""
         findings = {}
         for entry in sorted(entries, key=lambda entry: -abs(entry["error_percent"])):
@@ -275,5 +272,5 @@ class CalibrationAnalytic(WindowedAnalytic):
             findings[subject] = Finding(
                 entry["message"], entry["error_percent"], causes=causes, details=details
             )
-        unknown = {f"channel:{mapped.label(row)}" for row in self._rows.row[~result.channel_gains.is_fitted]}
+        unknown = set(compress(fitted.subjects, (~fitted.result.channel_gains.is_fitted).tolist()))
         self._watch.report(time_ns, findings, unknown)

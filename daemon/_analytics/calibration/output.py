@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from phasord.daemon._signals import with_bounds
-from phasord.grid import Channel
+from phasord.grid import Channel, ChannelMap
 from phasord.grid._calibration.calibrate import MOST_MISFIT, Calibration
 from phasord.grid._calibration.record import PhasorRows
 from phasord.grid._calibration.visits import REASONS, Visit
@@ -38,34 +38,32 @@ BRANCH_QUANTITIES = with_bounds("calibrated_r_pu", "calibrated_x_pu", "calibrate
 """A plain `x_pu` is the signal of the transformers' own fit."""
 
 
-class MapRow(NamedTuple):
-    """What a job needs of a `Channel`, in a form that can go to a worker."""
-
-    channel: str
-    source: str | None
-    gain: float
-    shift_deg: float
-
-
 class ChannelRows(NamedTuple):
-    """The channel map, as a job needs it to word a result."""
+    """The channel map, as a job needs it to word a result: by columns, which go quickly to a worker."""
 
     rows: PhasorRows
-    channels: Sequence[MapRow]
-    idcodes: Sequence[int | str]
-    """Per row of the map."""
+    names: Sequence[str]
+    """Per row of the map, like those below."""
+    sources: Sequence[str | None]
+    gains: Floats
+    shifts_deg: Floats
+    idcodes: Sequence[int | str] = ()
+
+    @classmethod
+    def of(cls, channels: ChannelMap) -> "ChannelRows":
+        rows = channels.channels
+        texts = [row.channel for row in rows], [row.source for row in rows]
+        numbers = np.array([row.gain for row in rows]), np.array([row.shift_deg for row in rows])
+        return cls(PhasorRows.of(channels.points), *texts, *numbers)
 
     def label(self, row: int) -> str:
-        return f"{self.idcodes[row]}/{self.channels[row].channel}"
+        return f"{self.idcodes[row]}/{self.names[row]}"
 
 
 def channel_columns(result: Calibration, mapped: ChannelRows) -> Floats:
     """In the order of `CHANNEL_QUANTITIES`."""
     gains, rows = result.channel_gains, mapped.rows.row.tolist()
-    gain, shift_deg = np.array(
-        [(mapped.channels[row].gain, mapped.channels[row].shift_deg) for row in rows]
-    ).T
-    gain = gain * np.exp(gains.log_gain.real)
+    gain, shift_deg = mapped.gains[rows] * np.exp(gains.log_gain.real), mapped.shifts_deg[rows]
     visits, places = np.zeros((3, len(rows))), {row: place for place, row in enumerate(rows)}
     for visit in result.visits:
         visits[:, places[visit.row]] = 1 + REASONS.index(visit.reason), *_error(visit)
@@ -92,8 +90,8 @@ def channel_entries(result: Calibration, mapped: ChannelRows, columns: Floats) -
     return [
         {
             "pmu": mapped.idcodes[row],
-            "channel": mapped.channels[row].channel,
-            "source": mapped.channels[row].source,
+            "channel": mapped.names[row],
+            "source": mapped.sources[row],
             "gain": Interval(*values[:3])._asdict(),
             "shift_deg": Interval(*values[3:6])._asdict(),
             "own_sigma_percent": sigmas[0],

@@ -16,7 +16,7 @@ from phasord.daemon._jobs import job
 from phasord.daemon._metrics import Series
 from phasord.daemon._windowed import Schedule, WindowedAnalytic
 from phasord.grid import PointKind
-from phasord.grid._core.learnt import Learnt
+from phasord.grid._core.learnt import Deferred, Learnt
 from phasord.grid.oscillations._recorder import TerminalRecorder, warm_up_recorder
 from phasord.grid.oscillations._sources import Verdict, locate_by_channel, locate_in_network
 from phasord.grid.oscillations._survey import Forcing, Sizes, Survey, Surveyed, run_survey
@@ -139,7 +139,8 @@ class ModesAnalytic(WindowedAnalytic):
         signals = self._learnt
         if self.recorder and self.site and not signals:
             signals = self.recorder.hand_over(self.site.keys(self.recorder.held))
-        return {**signals, **self._natural.tracker.hand_over()} if signals else {}
+        tracks = self._natural.tracker.hand_over()
+        return Deferred(lambda: {**signals, **tracks}) if signals else {}
 
     def take_back(self, learnt: Learnt) -> None:
         """Which PMUs there are is known only at the first set."""
