@@ -21,12 +21,11 @@ from phasord.daemon._signals import SignalTable
 from phasord.daemon._table import AnalyticSettings
 from phasord.daemon._windowed import Schedule, WindowedAnalytic
 from phasord.grid._arithmetic import wrapped_deg
-from phasord.grid._core.learnt import Learnt, fingerprints
+from phasord.grid._core.learnt import Learnt
 from phasord.grid.events import Mode, ModeFit
 from phasord.grid.events._oscillations import Window, window_modes
 from phasord.grid.events._window import SignalWindow
 from phasord.grid.oscillations._sustained import is_same_frequency
-from phasord.kernels._jit import Ints
 
 OSCILLATION = AlarmKind(
     "oscillation",
@@ -139,7 +138,7 @@ class OscillationsAnalytic(WindowedAnalytic):
         self._window.add(sample.time_ns, self._screen.deviation_hz, self._screen.mean_volts)
 
     def hand_over(self) -> Learnt:
-        return self._learnt or self._window.hand_over(_keys(self._layout))
+        return self._learnt or self._window.hand_over(self._layout.pmu_keys)
 
     def take_back(self, learnt: Learnt) -> None:
         """Which PMUs there are is known only at the first set."""
@@ -159,7 +158,7 @@ class OscillationsAnalytic(WindowedAnalytic):
         self._window = SignalWindow(
             len(layout.pmus), self._settings.max_pmus, period_s, self._settings.window_s
         )
-        self._window.take_back(_keys(layout), learnt)
+        self._window.take_back(layout.pmu_keys, learnt)
         self._layout, self._screen = layout, make_screen(layout)
 
     def fit(self, parts: list[int], is_last: bool) -> None:
@@ -235,10 +234,6 @@ def _is_part_of(mode: dict[str, Any], forced: Mapping[str, Any]) -> bool:
 
 def _identity(pmu: Pmu) -> tuple[str, int, str]:
     return pmu.source, pmu.configuration.idcode, pmu.configuration.station
-
-
-def _keys(layout: Layout) -> Ints:
-    return fingerprints(map(_identity, layout.pmus))
 
 
 def _amplitude_hz(mode: dict[str, Any]) -> float:
