@@ -69,6 +69,17 @@ def write_plain(history: History, patterns, path: Path) -> int:
     return sum(len(column) - column.null_count for column in table.columns[1:])
 
 
+def column_bytes(folder: Path, columns: set[str]) -> int:
+    """Without the subjects, the times and the footers, which weigh on a short recording."""
+    groups = [
+        footer.row_group(number)
+        for footer in map(pq.read_metadata, folder.rglob("*.parquet"))
+        for number in range(footer.num_row_groups)
+    ]
+    chunks = [group.column(number) for group in groups for number in range(group.num_columns)]
+    return sum(chunk.total_compressed_size for chunk in chunks if chunk.path_in_schema in columns)
+
+
 def bytes_row(recording: Path, folder: Path) -> list[object]:
     signals, sizes = ("channel:*", "pmu:*/frequency_hz", "pmu:*/rocof_hz_s"), []
     for is_rounded in (False, True):
@@ -81,6 +92,8 @@ def bytes_row(recording: Path, folder: Path) -> list[object]:
         sizes.append(
             sum(folder_bytes(folder / str(is_rounded) / "signals" / each) for each in ("channels", "pmus"))
         )
+    stored, quantities = folder / "False/signals", {"magnitude", "angle_deg", "frequency_hz", "rocof_hz_s"}
+    sizes.insert(1, sum(column_bytes(stored / each, quantities) for each in ("channels", "pmus")))
     values = write_plain(History(folder / "False"), signals, folder / "plain.parquet")
     sets = aligned_sets(site, [recording])
     recorder = Recorder(RecordingSettings(clips=False), folder / "recording", replay.pipeline.timeline.format)
@@ -115,6 +128,7 @@ def cost_row(pmus: int, folder: Path) -> list[object]:
             writes_s.append(cpu_s(feed.write_queued))
     feed.writer.end_spools()
     to_state_s, whole_s = ([statistics.median(each) for each in pair] for pair in (to_state_s, whole_s))
+    write_voltages(folder / "first", 1, RATE, 1)  # the worker imports pyarrow and loads its kernel only once
     values = lengthen_spools(folder / "history", file_s)
     shares = (
         (whole_s[1] - whole_s[0]) * RATE,
@@ -219,7 +233,15 @@ def main() -> None:
 
     recordings = sorted(Path(os.environ.get("PHASORD_TEST_DATA", "/nonexistent")).glob("recordings/*.csv"))
     if not sizes:
-        columns = ["Recording", "Values", "History", "Rounded", "Plain Parquet", "C37.118 recording"]
+        columns = [
+            "Recording",
+            "Values",
+            "History",
+            "Its values alone",
+            "Rounded",
+            "Plain Parquet",
+            "C37.118 recording",
+        ]
         print_table("Bytes for each value", columns, [in_scratch(bytes_row, path) for path in recordings])
     columns = [
         "PMUs",

@@ -8,6 +8,7 @@ pyarrow is imported where it is used. It costs time and memory, and the daemon's
 """
 
 import base64
+import inspect
 import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -20,9 +21,14 @@ from phasord.history._folder import VERSION, DamagedFileError, Interval, whole_f
 from phasord.history._rows import Contents, Rows, Values, joined_rows, unpack_contents
 from phasord.kernels._jit import Ints
 
-_GROUP_ROWS = 16_384, 131_072
+_GROUP_ROWS = 2**14, 2**19
 """Small groups are quick to read one signal from, and many groups make the footer slow to open."""
-_GROUPS_WANTED = 128
+_GROUPS_WANTED = 64
+_PAGE_ROWS = 2 * _GROUP_ROWS[1]
+"""A group is read whole, and the compressor starts afresh for each page."""
+_LEAST_REPEATS = 64
+"""Where a group has this many subjects with the same times, the compressor finds the repeats. That takes under
+half as long as working out the times' differences, and costs under 0.1 bytes a row."""
 _MESSAGES_PER_GROUP = 4096
 
 
@@ -41,8 +47,8 @@ def value_array(values: Values) -> Any:
     """NaN becomes null, since one NaN turns an SQL average into NaN. `pyarrow.array` would import pandas."""
     import pyarrow as pa
 
-    is_known = values == values
-    mask = None if is_known.all() else pa.py_buffer(np.packbits(is_known, bitorder="little"))
+    has_gaps = values.dtype.kind == "f" and np.isnan(values.min(initial=0))
+    mask = pa.py_buffer(np.packbits(values == values, bitorder="little")) if has_gaps else None
     data = pa.py_buffer(np.ascontiguousarray(values))
     return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), [mask, data])
 
@@ -66,7 +72,7 @@ def _numbers(column: Any, kind: np.dtype[Any]) -> Values:
 
 
 @contextmanager
-def parquet_writer(path: Path, schema: Any, **options: Any) -> Iterator[Any]:
+def parquet_writer(path: Path, schema: Any, times_repeat: bool = False, **options: Any) -> Iterator[Any]:
     """With the encodings that suit times and noisy floats."""
     import pyarrow as pa
     import pyarrow.parquet as pq
@@ -75,7 +81,9 @@ def parquet_writer(path: Path, schema: Any, **options: Any) -> Iterator[Any]:
         field.name: "BYTE_STREAM_SPLIT" if pa.types.is_floating(field.type) else "DELTA_BINARY_PACKED"
         for field in schema
         if pa.types.is_primitive(field.type)
-    }
+    } | ({"time": "PLAIN"} if times_repeat else {})
+    if "max_rows_per_page" in inspect.signature(pq.ParquetWriter).parameters:  # older ones have no limit
+        options["max_rows_per_page"] = _PAGE_ROWS
     with (
         whole_file(path) as partial,
         pq.ParquetWriter(
@@ -136,8 +144,11 @@ def row_writer(
         pa.field("time", pa.timestamp("us", "UTC"), nullable=False),
         *(pa.field(name, pa.from_numpy_dtype(np.dtype(kind))) for name, kind in columns.items()),
     ]
-    with parquet_writer(path, pa.schema(fields), write_batch_size=_GROUP_ROWS[0]) as writer:
-        rows = RowWriter(writer, contents, group_rows(total_rows))
+    rows_per_group = group_rows(total_rows)
+    subjects_per_group = len(contents.subjects) * min(1, rows_per_group / max(total_rows, 1))
+    times_repeat = contents.is_per_set and subjects_per_group >= _LEAST_REPEATS
+    with parquet_writer(path, pa.schema(fields), times_repeat, write_batch_size=_GROUP_ROWS[0]) as writer:
+        rows = RowWriter(writer, contents, rows_per_group)
         yield rows
         rows.flush()
         counts = zlib.compress(rows.row_counts.astype("<i4").tobytes())

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from phasord.grid._arithmetic import known_median
 from phasord.history._folder import RESULTS, SECOND_US, SIGNALS, Interval
 from phasord.history._patterns import split_signal
 from phasord.history._reader import History, Moment
-from phasord.history._rows import Values
 from phasord.history._view import SignalView
 from phasord.kernels._jit import Floats
 
@@ -57,18 +57,12 @@ def pmu_quality(history: History, start: Moment, end: Moment) -> tuple[list[PmuQ
         values = np.reshape(list(piece.values.values()), (len(subjects), len(QUANTITIES), -1))
         totals += np.nansum(values[:, : len(_COUNTS)], axis=2)
         gaps_s = np.fmax(gaps_s, np.fmax.reduce(values[:, len(_COUNTS)], axis=1))
-        levels.append(_median(values[:, -len(_LEVELS) :]))
+        levels.append(known_median(values[:, -len(_LEVELS) :], 2))  # a few disturbances do not move it
         covered_us += (piece.time_ns[[0, -1]] // 1000).tolist()
-    typical = _median(np.stack(levels, axis=2))
+    typical = known_median(np.stack(levels))
     found = [_summed(view, *each) for each in zip(subjects, totals, gaps_s.tolist(), typical, strict=True)]
     last_us = covered_us[-1] + INTERVAL_S * SECOND_US - covered_us[-1] % (INTERVAL_S * SECOND_US)
     return sorted(found, key=lambda each: round(each.usable_percent, 2)), Interval(covered_us[0], last_us)
-
-
-def _median(values: Values) -> Floats:
-    """Along the last axis, of what is known. A disturbance in a few intervals does not move it."""
-    ordered, count = np.sort(values), np.isfinite(values).sum(axis=-1, keepdims=True)
-    return np.asarray(np.take_along_axis(ordered, np.maximum(count - 1, 0) // 2, -1)[..., 0])
 
 
 def _summed(view: SignalView, subject: str, totals: Floats, gap_s: float, levels: Floats) -> PmuQuality:

@@ -5,7 +5,7 @@ a header with its `Contents`, and then records of one size, each with its time a
 a table that comes with every set, and one subject's row for a slow one. So the file can be mapped as an array,
 and a torn or damaged record costs only itself. A spool of messages has a line for each, with a CRC-32.
 
-The checksum of a record is a sum of its 32-bit words, which numpy takes for many records at once without
+The checksum of a record is a sum of its 64-bit words, which numpy takes for many records at once without
 holding the interpreter's lock. It starts from a constant, so that a page of zeros does not pass.
 """
 
@@ -20,7 +20,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from phasord.history._folder import DamagedFileError, Interval
-from phasord.history._rows import Contents, Rows, short_digest, unpack_contents
+from phasord.history._rows import Contents, Rows, Values, short_digest, unpack_contents
 from phasord.kernels._jit import Ints
 
 Records: TypeAlias = NDArray[Any]
@@ -45,8 +45,8 @@ def record_type(contents: Contents) -> np.dtype[Any]:
 
 
 def checksums(records: Records) -> NDArray[np.uint64]:
-    words = records.view("<u4").reshape(len(records), records.itemsize // 4)
-    return np.asarray(words[:, 2:].sum(axis=1, dtype=np.uint64) + _CHECKSUM_START)
+    words = records.view("<u8").reshape(len(records), records.itemsize // 8)
+    return np.asarray(words[:, 1:].sum(axis=1) + _CHECKSUM_START)
 
 
 class Spool:
@@ -107,13 +107,18 @@ class Spool:
         for subjects in batches:
             if self.contents.is_per_set:
                 values, which = records["values"], _index(numbers, subjects)
-                columns = {name: values[:, place][which].T.flatten() for name, place in places.items()}
+                columns = {name: _by_subject(values[:, place][which]) for name, place in places.items()}
                 subject = np.repeat(subjects.astype(np.int32), len(numbers))
                 yield Rows(subject, np.tile(times_us, len(subjects)), columns)
             else:
                 found = records[numbers[np.isin(records["subject"][numbers], subjects)]]
                 columns = {name: found["values"][:, place] for name, place in places.items()}
                 yield Rows(found["subject"].astype(np.int32), found["time_us"], columns).sorted()
+
+
+def _by_subject(values: Values) -> Values:
+    """From sets by subjects. Copied first, as a subject's values lie a whole record apart in the file."""
+    return np.ascontiguousarray(values).T.flatten()
 
 
 def _index(numbers: Ints, subjects: Ints) -> Any:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from phasord.history._rows import Contents, Rows, Values
+from phasord.kernels._buckets import summarise
 from phasord.kernels._jit import Ints
 
 _TURNING = ("angle_deg", "va_deg", "delta_deg")
@@ -72,20 +73,14 @@ def first_overview(rows: Rows, sets: int, bucket_us: int) -> Rows:
     """From rows in which every subject has the same `sets` times. All that is stored comes through here."""
     own = run_starts(rows.time_us[:sets] // bucket_us)
     starts = (np.arange(0, len(rows.subject), sets)[:, None] + own).ravel()
-    sizes = np.diff(starts, append=len(rows.subject)).astype(np.int32)
-    summaries = {}
+    edges, summaries = np.append(starts, len(rows.subject)), {}
     for quantity, values in rows.columns.items():
         if is_turning(quantity):
             summaries[quantity] = Summary.of_values(_last_known(values, starts))
-            continue
-        is_known = values == values
-        if is_known.all():
-            samples, filled = sizes, values
         else:
-            samples, filled = np.add.reduceat(is_known, starts, dtype=np.int32), np.where(is_known, values, 0)
-        mean = _divided(np.add.reduceat(filled, starts, dtype=np.float64), samples).astype(np.float32)
-        least, greatest = np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)
-        summaries[quantity] = Summary(least, mean, greatest, samples)
+            parts, samples = np.empty((3, len(starts)), np.float32), np.empty(len(starts), np.int32)
+            summarise(values, edges, parts, samples)
+            summaries[quantity] = Summary(parts[0], parts[1], parts[2], samples)
     return _as_rows(rows, starts, bucket_us, summaries)
 
 

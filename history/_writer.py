@@ -112,7 +112,9 @@ class SpoolWriter:
     def _round(self, quantity: str, values: Values) -> None:
         steps = STATE_STEPS | CHANNEL_STEPS if self.policy.round_channels else STATE_STEPS
         if step := steps.get(quantity):
-            values[:] = np.rint(values * (1 / step)) * step
+            values *= 1 / step
+            np.rint(values, out=values)
+            values *= step
         elif quantity == "magnitude" and self.policy.round_channels:
             mantissa, exponent = np.frexp(values)
             values[:] = np.ldexp(np.rint(mantissa * 2**_MAGNITUDE_BITS), exponent - _MAGNITUDE_BITS)

@@ -13,7 +13,8 @@ _MINUS, _COMMA, _OPEN, _CLOSE = b"-,[]"
 _GROUPS = np.frombuffer("".join(f".{number:03}" for number in range(1000)).encode(), np.uint8)
 _DIGIT_COUNTS = np.array([len(str(number)) for number in range(1000)], np.uint8)
 # Taylor's coefficients, highest first; up to an eighth of a half turn the error is about 1e-15.
-_ARCTANGENT = tuple((-1) ** k / (2 * k + 1) for k in range(16, -1, -1))
+_TERMS = 17
+_ARCTANGENT = np.array([(-1) ** k / (2 * k + 1) for k in reversed(range(_TERMS))])
 _ONE, _TWO, _THREE, _FOUR, _THOUSAND = map(np.uint64, (1, 2, 3, 4, 1000))
 
 
@@ -26,8 +27,8 @@ def to_polar(phasors: Complexes, magnitudes: Floats, angles_deg: Floats, highest
         low, high = min(abs(real), abs(imaginary)), max(abs(real), abs(imaginary))
         tangent = low / (high + magnitude + 1e-300)  # of half the angle within its octant
         series = 0.0
-        for term in _ARCTANGENT:
-            series = series * tangent * tangent + term
+        for term in range(_TERMS):  # a loop over the terms themselves would keep this one from vectorising
+            series = series * tangent * tangent + _ARCTANGENT[term]
         angle_deg = series * tangent * (360 / math.pi)
         angle_deg = 90 - angle_deg if abs(imaginary) > abs(real) else angle_deg
         angle_deg = math.copysign(180 - angle_deg if real < 0 else angle_deg, imaginary)
