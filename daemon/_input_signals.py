@@ -7,7 +7,7 @@ from phasord.daemon._concentrator.layout import Layout
 from phasord.daemon._messages import to_polar
 from phasord.daemon._signals import Columns, SignalBoard, SignalTable
 from phasord.grid import Network
-from phasord.history._derived import BRANCH_MODEL, BUS_MODEL, MODEL_EVERY_US
+from phasord.history._derived import BRANCH_MODEL, BUS_MODEL, MODEL_EVERY_US, branch_model, bus_model
 from phasord.kernels._jit import Ints
 from phasord.kernels._screens import FROZEN, IDLE
 
@@ -15,7 +15,6 @@ _TOPIC = "inputs"
 _IS_FROZEN, _IS_IDLE = np.eye(3)[[FROZEN, IDLE]]
 """By verdict."""
 _UNITS = np.array(["V", "A"], object)
-_IMPEDANCES = ("model_r_pu", "model_x_pu", "model_b_pu")
 
 
 class InputSignals:
@@ -41,7 +40,7 @@ class InputSignals:
             self._lay_out(frames.layout)
 
         def pmus() -> Columns:
-            flags = frames.stat.astype(np.float64), _IS_FROZEN[verdicts], _IS_IDLE[verdicts]
+            flags = frames.stat.astype(np.float64), _IS_FROZEN.take(verdicts), _IS_IDLE.take(verdicts)
             is_whole = np.count_nonzero(frames.present) == len(verdicts)
             return (
                 frames.frequency_hz,
@@ -70,12 +69,11 @@ class InputSignals:
             )
             self._network_tables = (
                 names,
-                SignalTable(_TOPIC, "network", branches, (*BRANCH_MODEL, *_IMPEDANCES)),
+                SignalTable(_TOPIC, "network", branches, BRANCH_MODEL),
                 SignalTable(_TOPIC, "shunts", buses, BUS_MODEL),
             )
-        drawn_mva = network.base_mva * network.buses.shunt_pu.conj()
-        self._board.publish(self._network_tables[1], time_ns, list(_branch_columns(network)))
-        self._board.publish(self._network_tables[2], time_ns, [drawn_mva.real, drawn_mva.imag])
+        self._board.publish(self._network_tables[1], time_ns, branch_model(network))
+        self._board.publish(self._network_tables[2], time_ns, bus_model(network))
 
     def _lay_out(self, layout: Layout) -> None:
         """Where two PMUs share an IDCODE, or two channels a name, the second gets ` #2`."""
@@ -103,14 +101,3 @@ class InputSignals:
         )
         self._analogs = table("analogs", naming.analogs.distinct(), ("value",))
         self._digitals = table("digitals", naming.digitals.distinct(), ("word",))
-
-
-def _branch_columns(network: Network) -> Columns:
-    branches = network.branches
-    yield from (branches.in_service * 1.0, branches.tap, np.degrees(branches.shift_rad))
-    for shunt_pu in (branches.from_shunt_pu, branches.to_shunt_pu):
-        drawn_mva = network.base_mva * np.conj(shunt_pu + 0.5j * branches.charging_pu)
-        yield from (drawn_mva.real, drawn_mva.imag)
-    yield branches.rating_mva
-    yield np.zeros(len(branches)) if branches.rating_is_current is None else branches.rating_is_current * 1.0
-    yield from (branches.resistance_pu, branches.reactance_pu, branches.charging_pu)

@@ -11,7 +11,7 @@ def known_currents(
     from_position: Ints,
     to_position: Ints,
     unknowns: Complexes,
-    unknown_variance: Floats,
+    sigma_pu: Floats,
     columns: Ints,
     current_unit_pu: Floats,
     most_sigma_pu: float,
@@ -19,10 +19,11 @@ def known_currents(
 ) -> None:
     """Each branch's series current; NaN if it is too uncertain, or an end has no voltage."""
     for branch in range(len(series_pu)):
-        column, unit_pu = columns[branch], current_unit_pu[branch]
-        is_blind = np.isnan(voltage_pu[from_position[branch]] + voltage_pu[to_position[branch]])
-        is_vague = unit_pu**2 * abs(unknown_variance[column]) > most_sigma_pu**2
-        series_pu[branch] = complex(np.nan, np.nan) if is_blind or is_vague else unknowns[column] * unit_pu
+        start, end = voltage_pu[np.uint64(from_position[branch])], voltage_pu[np.uint64(to_position[branch])]
+        current, unit_pu = unknowns[np.uint64(columns[branch])], current_unit_pu[branch]
+        if np.isnan(start.real + end.real) or sigma_pu[branch] > most_sigma_pu:
+            unit_pu = np.nan
+        series_pu[branch] = complex(current.real * unit_pu, current.imag * unit_pu)
 
 
 @kernel

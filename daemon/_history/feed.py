@@ -21,6 +21,7 @@ from phasord.daemon._pipeline import Pipeline
 from phasord.daemon._settings.history import HistorySettings
 from phasord.daemon._signals import SignalTable, SignalValues
 from phasord.daemon._site_names import SiteNames
+from phasord.history._derived import BRANCH_MODEL, BUS_MODEL
 from phasord.history._patterns import compile_patterns
 from phasord.history._reader import message_time_us
 from phasord.history._rows import Contents, Values
@@ -32,6 +33,10 @@ _MOST_QUEUED_BYTES = 128 * 2**20
 _MESSAGE_ALLOWANCE = 1.25
 """Alarms and slow results may go on filling the queue when sets no longer do."""
 _ITEM_OVERHEAD_BYTES = 300
+_BATCH_BYTES = 2**19
+"""Sets are rounded, summed and written in batches that stay in the processor's cache."""
+_MOST_SPARES = 128
+"""Of each table: half a second at 240 frames/s."""
 
 
 class _Published(NamedTuple):
@@ -77,7 +82,8 @@ def kept_part(table: SignalTable, settings: HistorySettings) -> tuple[Ints, Ints
     """The positions of the subjects and of the quantities that have any signal to keep."""
     quantities = table.quantities[: table.stored]
     is_kept = np.full((len(table.subjects), len(quantities)), table.topic not in settings.leave_out)
-    if is_kept.any() and (settings.signals != ("*",) or settings.leave_out):
+    is_network = tuple(quantities) in (BRANCH_MODEL, BUS_MODEL)  # it is small, and any flow may need it
+    if is_kept.any() and not is_network and (settings.signals != ("*",) or settings.leave_out):
         wanted, unwanted = (
             compile_patterns(settings.signals).match,
             compile_patterns(settings.leave_out).match,
@@ -101,6 +107,8 @@ class HistoryFeed:
         self._queue: deque[tuple[_Published | _Message | Alarm, int]] = deque()
         self._put_bytes = self._taken_bytes = 0  # each is written by one thread only
         self._kept: dict[str, _Kept] = {}
+        self._spares: dict[tuple[int, int], list[Values]] = defaultdict(list)
+        """Arrays whose sets are written, by shape. On a large site, fresh memory costs more than the copying."""
         self._naming: tuple[SiteNames, Callable[[str], str | None]] | None = None
 
     @property
@@ -133,7 +141,10 @@ class HistoryFeed:
                 else:
                     self._write_results(item)
             for table, published in sets.items():
-                self._write_sets(table, published)
+                length = max(1, _BATCH_BYTES // published[0].values.nbytes)
+                for start in range(0, len(published), length):
+                    self._write_sets(table, published[start : start + length])
+                self._keep_as_spares(published)
             self.writer.end_if_idle()
         finally:
             self._taken_bytes += sum(size for _, size in items)
@@ -143,10 +154,16 @@ class HistoryFeed:
         table = published.table
         if table.stored == 0 or ((kept := self._kept.get(table.name)) and _is_left_out(kept, table)):
             return
-        if not len(table.subjects if published.rows is None else published.rows):
+        if not (size := len(table.subjects if published.rows is None else published.rows)):
             return
         columns = published.stored()
-        values = np.concatenate(columns, dtype="f4" if table.is_per_set else "f8").reshape(len(columns), -1)
+        if table.is_per_set:
+            shape = len(columns), size
+            values = spares.pop() if (spares := self._spares.get(shape)) else np.empty(shape, np.float32)
+            for place, column in enumerate(columns):
+                values[place] = column
+        else:
+            values = np.array(columns, np.float64)
         rows = None if published.rows is None else published.rows.copy()
         item = _Published(table, published.time_ns, values, rows)
         self._put(item, values.nbytes, "values", values.size, table.is_per_set)
@@ -171,6 +188,11 @@ class HistoryFeed:
             values = [kept.of(item.values, item.rows) for item in published]
             with self._counting("values", len(values) * values[0].size):
                 self.writer.add_sets(kept.contents, times_us, values)
+
+    def _keep_as_spares(self, published: list[_Published]) -> None:
+        for item in published:
+            if len(spares := self._spares[item.values.shape]) < _MOST_SPARES:
+                spares.append(item.values)
 
     def _write_results(self, item: _Published) -> None:
         if not _is_left_out(kept := self._kept_of(item.table), item.table):

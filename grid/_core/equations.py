@@ -132,7 +132,7 @@ class Equations:
             is_jumper(network), _JUMPER_CURRENT_PU, np.maximum(1 / np.abs(impedance), 1)
         )
         """Per branch: the unit of its unknown, which makes that about as large as a voltage."""
-        self.ends = form = series_form(network)
+        self.ends = form = series_form(branches)
         coefficients = (
             (form.by_current * self.current_unit_pu[:, None]).ravel(),
             form.by_voltage.ravel(),

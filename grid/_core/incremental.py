@@ -84,6 +84,12 @@ class Factorisation:
         _wls.propagate(*model.matrix, structure.slots, *inverse, estimate_variance)
         return cls(model, weights, lower, diagonal, inverse[1], estimate_variance)
 
+    @cached_property
+    def series_sigma_pu(self) -> Floats:
+        """Of each branch's series current."""
+        variance = self.unknown_variance[self.model.structure.branch_column]
+        return np.asarray(self.model.current_unit_pu * np.sqrt(np.abs(variance)))
+
     def can_update(self, row: int, weight: float) -> bool:
         ratio = 1 + (weight - self.weights[row]) * self.estimate_variance[row]
         least, most = _SAFE_DETERMINANT_RATIOS

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from phasord.grid._core.meters import Meters
-from phasord.grid._network import Network
+from phasord.grid._network import Branches, Network
 from phasord.kernels._jit import Bools, Complexes, Floats, Ints
 from phasord.kernels._ldl import Scalars
 
@@ -21,7 +21,7 @@ PARAMETERS: tuple[Parameter, ...] = ("r", "x", "b", "tap")
 ADMITTANCE_PARAMETERS = ("g", "b_series", "bs")
 """The published form: the series admittance g + jb, and the shunt susceptance of one end."""
 
-_JUMPER_PU = 1e-4
+JUMPER_PU = 1e-4
 """A *jumper* is a branch of no more impedance, such as a coupler. No meter could show the voltage across it."""
 _LEAST_IMPEDANCE_PU = 1e-5
 """Normal equations in the bus voltages alone lose all their digits on a smaller one."""
@@ -45,7 +45,7 @@ def impedance_pu(network: Network) -> Complexes:
 
 
 def is_jumper(network: Network) -> Bools:
-    return np.asarray(np.abs(impedance_pu(network)) <= _JUMPER_PU)
+    return np.asarray(np.abs(impedance_pu(network)) <= JUMPER_PU)
 
 
 def end_coefficients(network: Network) -> Complexes:
@@ -60,9 +60,8 @@ class SeriesForm(NamedTuple):
     by_voltage: Complexes
 
 
-def series_form(network: Network) -> SeriesForm:
+def series_form(branches: Branches) -> SeriesForm:
     """With N the complex ratio, I_f = I / conj(N) + y_f V_f / |N|^2 and I_t = -I + y_t V_t; 0 if it is open."""
-    branches = network.branches
     closed, ratio = branches.in_service[:, None], branches.tap * np.exp(1j * branches.shift_rad)
     half_charging = 0.5j * branches.charging_pu
     shunts = (half_charging + branches.from_shunt_pu) / branches.tap**2, half_charging + branches.to_shunt_pu

@@ -74,7 +74,7 @@ class Estimate:
             branches.from_position,
             branches.to_position,
             self._unknowns,
-            self._factor.unknown_variance,
+            self._factor.series_sigma_pu,
             model.structure.branch_column,
             model.current_unit_pu,
             _UNKNOWN_FLOW_PU,
@@ -84,9 +84,7 @@ class Estimate:
 
     @property
     def _series_sigma_pu(self) -> Floats:
-        model = self._factor.model
-        variance = self._factor.unknown_variance[model.structure.branch_column]
-        return np.asarray(model.current_unit_pu * np.sqrt(np.abs(variance)))
+        return self._factor.series_sigma_pu
 
     def _power_mva(self, side: int) -> Complexes:
         """Into each branch at its from end, which is side 0, or at its to end."""

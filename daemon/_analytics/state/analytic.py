@@ -162,18 +162,21 @@ class StateAnalytic(Analytic):
             sample.state = sample.state._replace(whole=self._hybrid.tracker.whole)
         signals, publisher, time_ns = self._context.signals, self._context.publisher, sample.time_ns
         voltages = signals.publish(self._voltage_table, time_ns, partial(_voltages, estimate))
-        injections = signals.publish(self._injection_table, time_ns, partial(_injections, estimate))
-        flows = signals.publish(self._flow_table, time_ns, partial(_flows, estimate))
         if publisher.wants(self.topic):
             message = self._message(estimate, voltages)
             if self._settings.flows:
-                message["injections"] = _lean_fields(injections)
-                message["flows"] = {"branch": self._branches, **_lean_fields(flows)}
+                message["injections"] = _lean_fields(_INJECTIONS, _injections(estimate))
+                message["flows"] = {"branch": self._branches, **_lean_fields(_FLOWS, _flows(estimate))}
             publisher.publish(self.topic, time_ns, message)
         self._latest = estimate
 
     def follow_up(self, sample: Sample) -> None:
         if sample.state and sample.measurements and self._latest:
+            signals = (
+                self._context.signals
+            )  # only now, so that the state's message need not wait for a reader
+            signals.publish(self._injection_table, sample.time_ns, partial(_injections, self._latest))
+            signals.publish(self._flow_table, sample.time_ns, partial(_flows, self._latest))
             self._metrics.add(sample.time_ns, self._latest)
             self._check(sample.time_ns, sample.period_s, self._latest, sample.measurements)
             self._time_ns = sample.time_ns
@@ -289,8 +292,8 @@ def _flows(estimate: Estimate) -> Columns:
     yield from (flows.to_mva.real, flows.to_mva.imag, flows.sigma_mva, flows.loading_percent)
 
 
-def _lean_fields(values: SignalValues) -> dict[str, NDArray[np.float32]]:
-    return {quantity: _lean(array) for quantity, array in values.arrays.items()}
+def _lean_fields(quantities: Iterable[str], columns: Columns) -> dict[str, NDArray[np.float32]]:
+    return {name: _lean(np.asarray(column)) for name, column in zip(quantities, columns, strict=True)}
 
 
 def _three_digits(values: Floats) -> NDArray[np.float32]:
