@@ -11,6 +11,7 @@ from typing import Any
 
 import orjson
 
+from phasord.daemon._history.reading import Refusal
 from phasord.daemon._incidents.store import IncidentStore
 from phasord.grid import InputError, Network
 
@@ -53,18 +54,18 @@ class Incidents:
         return self._messages.get(incident_id)
 
 
-def download(store: IncidentStore, incident_id: str, network: Network | None, kind: str) -> bytes | str:
+def download(store: IncidentStore, incident_id: str, network: Network | None, kind: str) -> bytes | Refusal:
     """A report, or for `zip` the phasors as COMTRADE; or else why there is none. It is for a worker."""
     from phasord.daemon._incidents.report import report_bytes, write_phasors  # matplotlib is slow to load
 
     try:
         record = store.read(incident_id)
     except (InputError, OSError):
-        return "this incident's file is gone or damaged"
+        return Refusal(404, "this incident's file is gone or damaged")
     if kind != "zip":
         return report_bytes(record, network, as_pdf=kind == "pdf")
     with tempfile.TemporaryDirectory() as folder, zipfile.ZipFile(packed := io.BytesIO(), "w") as archive:
         paths = write_phasors(record, network, Path(folder) / f"incident-{incident_id}.cfg")
         for path in paths:
             archive.write(path, path.name, zipfile.ZIP_DEFLATED)
-    return packed.getvalue() if paths else "no phasors were kept of this incident"
+    return packed.getvalue() if paths else Refusal(404, "no phasors were kept of this incident")

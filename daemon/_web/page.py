@@ -10,25 +10,26 @@ from typing import Any
 
 from aiohttp import web
 
+from phasord.daemon._history.reading import NO_HISTORY, ReadingWorker, Refusal
 from phasord.daemon._messages import to_json
 from phasord.daemon._web.access import Access
 from phasord.daemon._web.alarm_groups import ClearedAlarms, alarmed_subjects, standing_groups
 from phasord.daemon._web.cards import describe_card
 from phasord.daemon._web.directory import Listing, describe_directory, describe_network
 from phasord.daemon._web.incidents import DOWNLOADS, Incidents, download
-from phasord.daemon._web.past import Past
+from phasord.daemon._web.past import read_courses
 from phasord.daemon._web.recent import Buckets
 from phasord.daemon._web.recorder import Recorder
 from phasord.daemon._web.snapshot import describe_pipeline
 from phasord.daemon._web.tables import ROWS_PER_PAGE, describe_lines, describe_pmus, describe_sources
 from phasord.daemon._web.view import View
-from phasord.grid import InputError
 
 _SHARED_FOR_S = 0.2, 1.0
 """An answer serves all who ask the same within this time, so that many viewers cost little more than one."""
 _MOST_SHARE_OF_LOOP = 0.003
 """An answer that was costly to make is shared for longer, within those bounds."""
 _LATEST_INCIDENTS = 3
+_REPORT_LIMIT_S = 90.0
 _MOST_SIGNALS, _MOST_BUCKETS = 60, 2000
 _TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
 _HEADERS = {
@@ -43,11 +44,11 @@ _HEADERS = {
 
 
 class StatusPage:
-    def __init__(self, view: View, access: Access) -> None:
+    def __init__(self, view: View, access: Access, worker: ReadingWorker) -> None:
         self.cleared = ClearedAlarms()
         self._view, self._pipeline, self._access = view, view.pipeline, access
         self._recorder = Recorder(view.pipeline)
-        self._past, self._incidents = Past(view.history_folder), Incidents(view.incidents)
+        self._worker, self._incidents = worker, Incidents(view.incidents)
         self._network, self._directory = Listing(), Listing()
         self._shared: dict[str, tuple[float, bytes]] = {}
 
@@ -81,12 +82,15 @@ class StatusPage:
         self._recorder.start()
         self._pipeline.publisher.readers.append(self._incidents.on_message)
 
-    async def stop(self) -> None:
+    def stop(self) -> None:
         self._recorder.stop()
-        await self._past.stop()
 
     async def _send_past(self, request: web.Request) -> web.Response:
-        return _response(await self._past.courses(*_plotted(request)))
+        plotted, folder = _plotted(request), self._view.history_folder()
+        found = await self._worker.run(request, read_courses, folder, *plotted) if folder else NO_HISTORY
+        if isinstance(found, Refusal):
+            return _response(to_json({"courses": [], "trouble": found.reason}))
+        return _response(found)
 
     async def _send_download(self, request: web.Request) -> web.Response:
         incident_id, kind, grid = (
@@ -94,14 +98,10 @@ class StatusPage:
             request.match_info["kind"],
             self._pipeline.site.grid,
         )
-        try:
-            body = await self._past.run(
-                download, self._view.incidents, incident_id, grid and grid.network, kind
-            )
-        except InputError as error:
-            raise web.HTTPServiceUnavailable(text=f"{error}\n") from None
-        if isinstance(body, str):
-            raise web.HTTPNotFound(text=f"{body}\n")
+        arguments = self._view.incidents, incident_id, grid and grid.network, kind
+        body = await self._worker.run(request, download, *arguments, limit_s=_REPORT_LIMIT_S)
+        if isinstance(body, Refusal):
+            return web.Response(status=body.status, text=f"{body.reason}\n")
         headers = _HEADERS | {"Content-Disposition": "attachment"}
         return web.Response(body=body, content_type=DOWNLOADS[kind], headers=headers)
 

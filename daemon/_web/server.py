@@ -11,6 +11,7 @@ from prometheus_client import CollectorRegistry, ProcessCollector, generate_late
 
 from phasord.daemon._alarms.engine import Alarm
 from phasord.daemon._history.queries import HistoryQueries
+from phasord.daemon._history.reading import ReadingWorker
 from phasord.daemon._metrics import Series, render
 from phasord.daemon._web.access import Access
 from phasord.daemon._web.actions import AlarmActions
@@ -31,13 +32,14 @@ class WebServer:
         self._view, self._access = view, access
         self._process = CollectorRegistry()
         ProcessCollector(namespace="phasord", registry=self._process)
-        self._page = StatusPage(view, access)
+        self._worker = ReadingWorker()
+        self._page = StatusPage(view, access, self._worker)
         self._clients = HttpClients()
         application = web.Application(middlewares=[access.require_login])
         application.on_response_prepare.append(self._clients.on_response)
         self._page.add_routes(application.router)
         AlarmActions(view.pipeline.alarms, view.handling, access).add_routes(application.router)
-        self._history = HistoryQueries(view.history_folder)
+        self._history = HistoryQueries(view.history_folder, self._worker)
         self._history.add_routes(application.router)
         application.router.add_get("/metrics", self._metrics)
         application.router.add_get("/healthz", self._health)
@@ -63,8 +65,8 @@ class WebServer:
     async def stop(self) -> None:
         self._listener.close()
         await self._runner.cleanup()
-        await self._page.stop()
-        await self._history.close()
+        self._page.stop()
+        await self._worker.stop()
 
     def on_alarm(self, alarm: Alarm) -> None:
         self._page.cleared.add(alarm)

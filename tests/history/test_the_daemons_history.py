@@ -17,7 +17,8 @@ import pytest
 
 from phasord.daemon._history import feed, keeper
 from phasord.daemon._history.keeper import HistoryKeeper
-from phasord.daemon._history.queries import answer_in_time
+from phasord.daemon._history.queries import read_answer
+from phasord.daemon._history.reading import read_in_time
 from phasord.daemon._loading import load_site
 from phasord.daemon._metrics import render
 from phasord.daemon._pipeline import Pipeline
@@ -163,11 +164,11 @@ def test_a_query_that_runs_on_ends_itself(tmp_path):
     slow = {"query": ['magnitude{subject=~"(((.*)*)*)*x"}'], "time": [str(START_S)]}
     handler, timer = signal.getsignal(signal.SIGALRM), signal.getitimer(signal.ITIMER_REAL)
     try:
-        status, body = answer_in_time(tmp_path, "query", slow, 0.2)
+        status, reason = read_in_time(0.2, read_answer, tmp_path, "query", slow)
     finally:
         signal.signal(signal.SIGALRM, handler)
         signal.setitimer(signal.ITIMER_REAL, *timer)
-    assert (status, "took over 0.2 s" in json.loads(body)["error"]) == (503, True)
+    assert (status, "took over 0.2 s" in reason) == (503, True)
 
 
 @pytest.mark.slow
