@@ -16,7 +16,7 @@ from phasord.cli._alarms import alarm_line
 from phasord.cli._logs import printable
 from phasord.cli._loop import run_until_stopped, until_done, wait_for
 from phasord.cli._output import console, make_table, print_text
-from phasord.cli._simulate import SCENARIO_HELP, find_scenario
+from phasord.cli._simulate import SCENARIO_HELP, SMALL_HISTORY, find_scenario
 
 if TYPE_CHECKING:
     from phasord.daemon._alarms.engine import Alarm
@@ -25,7 +25,6 @@ if TYPE_CHECKING:
 _USUAL_PORT = 9712
 _STREAMS = 3
 _ALARMS_SHOWN = 6
-_HISTORY = "[history]\nmax_gb = 1"
 
 
 def demo(
@@ -59,7 +58,7 @@ def demo(
         simulation = Simulation(setup, rate=usual_rate(setup), stream_count=_STREAMS)
         simulator = SimulatorServer(simulation)
         with tempfile.TemporaryDirectory(prefix="phasord-demo-") as folder:
-            tables = f'{_HISTORY}\n[http]\nlisten = "127.0.0.1:{_USUAL_PORT if port is None else port}"'
+            tables = f'{SMALL_HISTORY}\n[http]\nlisten = "127.0.0.1:{_USUAL_PORT if port is None else port}"'
             screen = _Screen()
             daemon = Daemon(
                 load_site(simulation.write_site(Path(folder), await simulator.listen(), tables)), screen.add

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 
 _log = logging.getLogger(__name__)
 _DEFAULT_BASE_KV = 100.0
+SMALL_HISTORY = "[history]\nmax_gb = 1"
 SCENARIO_HELP = "steady, swing, faults, heating, untransposed, wrong-model, collapse, field or scada."
 
 
@@ -46,6 +47,9 @@ def simulate(
     ] = False,
     scada: Annotated[
         bool, typer.Option("--scada", help="Also write SCADA of every bus, as the scenario `scada` does.")
+    ] = False,
+    history: Annotated[
+        bool, typer.Option("--history", help="Have the configuration keep a history, of at most 1 GB.")
     ] = False,
     effect: Annotated[
         list[str] | None,
@@ -124,11 +128,12 @@ def simulate(
     if scada and not setup.scada:
         setup = replace(setup, scada=ScadaConditions())
     simulation = Simulation(setup, rate=rate or usual_rate(setup), stream_count=streams, seed=seed, loss=loss)
+    tables = SMALL_HISTORY if history else ""
 
     async def serve(stop: asyncio.Event) -> None:
         server = SimulatorServer(simulation)
         try:
-            config = simulation.write_site(out, await server.listen(host, port, transport))
+            config = simulation.write_site(out, await server.listen(host, port, transport), tables)
             print_text(f"Serving {len(server.devices)} streams from {server.devices[0].url}. Read them with:")
             print_text(f"  phasord run {config}")
             await until_done(server.play(duration, delay_ms / 1000), stop)
@@ -138,7 +143,7 @@ def simulate(
     if not record:
         run_until_stopped(serve)
         return
-    config = simulation.write_site(out)
+    config = simulation.write_site(out, settings=tables)
     with progress("Simulating"):
         paths = simulation.record(out, duration or 0.0)
     print_text(f"Wrote {len(paths)} streams. Read them with:")

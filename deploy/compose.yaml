@@ -19,7 +19,7 @@ services:
   simulator:
     <<: *phasord
     profiles: [demo]
-    command: [simulate, /usr/share/phasord/two-area.m, --scenario=swing, --streams=3, --out=/site]
+    command: [simulate, /usr/share/phasord/two-area.m, --scenario=swing, --streams=3, --history, --out=/site]
     volumes: ["simulated:/site", "kernels:/var/cache/phasord"]
     healthcheck:
       test: [CMD, test, -f, /site/phasord.toml]
