@@ -3,14 +3,17 @@
 The metered terminals cut the network into *parts*: a metered generator is one, and so is each group of buses
 that unmetered branches hold together. A part is named as the source on one of three signs:
 
-1. It exports energy beyond doubt, far more than any other, and a good share of all that the others absorb. That
-   share matters since a machine that is forced through its exciter may itself absorb energy.
+1. It exports energy beyond doubt, far more than any other, and a good share of all that the others absorb.
 2. It takes part in the swing, and is the only one that does not absorb energy.
 3. Its power swings most, the others take that swing up among them, and none of them exports energy.
 
 The last two are for frequencies away from the modes. There the source exports little, while the resistance of
 loads and lines makes this energy out of any swing of their voltage. For the same reason, a part without
 generators is a suspect only if its power swings in a way that its voltage does not explain.
+
+A machine that is forced through its exciter may absorb energy and make its neighbour export it. But its reactive
+power rises with its voltage, while that of every other machine resists the voltage. If one part drives the voltage
+in this way, no other is named, and it is named itself where it leads clearly and the energy points nowhere.
 
 A reversed current turns a sink into a source, so a generator that seems to draw power is taken as unmetered.
 """
@@ -37,6 +40,7 @@ _STATION_LOAD_SHARE = 0.25
 _MOST_PASSIVE_EXPONENT, _OWN_SHARE = 2.5, 0.7
 """A load's power follows its voltage to at most this power. It is forced if that leaves this share of its swing."""
 _SWING_LEAD, _SWING_LEFT_OVER, _RIVAL_SIGMAS = 1.25, 0.8, 3.0
+_SHARE_OF_RESISTED, _REACTIVE_SHARE, _PUSH_LEAD = 0.5, 0.3, 3.0
 _LEAST_TO_COMPARE = 3
 _SAME_FLOW = 0.8
 _MOST_CANDIDATES = 10
@@ -77,6 +81,9 @@ class _Suspects(NamedTuple):
     swing_mw: Complexes
     swing_mvar: Complexes
     swing_sigma_mw: Floats
+    push: Floats
+    """Re(Q conj(u)): above 0 if its reactive power drives the voltage, and below if it resists it."""
+    push_sigma: Floats
 
     @property
     def swing_mva(self) -> Floats:
@@ -110,7 +117,8 @@ def locate_in_network(
     is_likely = export > np.maximum(_LIKELY_SIGMAS * sigma, _RIVAL_SHARE * export[0])
     # An exciter shows in its machine's reactive power, whatever becomes of the energy.
     swinging = [np.abs(swing).argmax() for swing in (suspects.swing_mvar, suspects.swing_mw)]
-    likely = [*np.flatnonzero(is_likely), *swinging, 0]
+    drivers = [] if (driver := _voltage_driver(suspects)) is None else [driver]
+    likely = [*drivers, *np.flatnonzero(is_likely), *swinging, 0]
     candidates = dict.fromkeys(member for index in likely for member in members(int(index)))
     return Verdict(None, tuple(candidates)[:_MOST_CANDIDATES], (), listed)
 
@@ -161,13 +169,38 @@ def _suspects(
     is_forced_load = own_mw > np.maximum(_OWN_SHARE * np.abs(swing_mw), _SURE_SIGMAS * swing_sigma_mw)
     chosen = np.flatnonzero((has_generator | (has_load & is_forced_load)) & (sigma > 0))
     chosen = chosen[np.argsort(-export[chosen])]
-    swing_mvar = exported(amplitudes.at_line[REACTIVE_MVAR])[chosen]
-    return _Suspects(
-        chosen, export[chosen], sigma[chosen], swing_mw[chosen], swing_mvar, swing_sigma_mw[chosen]
-    )
+    swing_mvar = exported(amplitudes.at_line[REACTIVE_MVAR])
+    push = _push(amplitudes.at_line)
+    push_sigma = scatter(_push(amplitudes.at_line + amplitudes.beside) - push)
+    columns: list[NDArray[Any]] = [export, sigma, swing_mw, swing_mvar, swing_sigma_mw]
+    columns += exported(push), push_sigma
+    return _Suspects(chosen, *(column[chosen] for column in columns))
+
+
+def _push(amplitudes: Complexes) -> Floats:
+    return np.asarray((amplitudes[..., REACTIVE_MVAR, :] * amplitudes[..., VOLTS, :].conj()).real)
 
 
 def _source_among(suspects: _Suspects) -> int | None:
+    by_energy, driver = _by_energy(suspects), _voltage_driver(suspects)
+    if driver is None or driver == by_energy:
+        return by_energy
+    leads = suspects.push[driver] > _PUSH_LEAD * np.delete(suspects.push, driver).max(initial=0)
+    swings_most = np.abs(suspects.swing_mvar).argmax() == driver
+    return driver if by_energy is None and leads and swings_most else None
+
+
+def _voltage_driver(suspects: _Suspects) -> int | None:
+    """The part that pushes hardest, if that is a good share of what the others resist, and of the swing."""
+    first, resisted = int(suspects.push.argmax()), -suspects.push.clip(max=0).sum()
+    pushes = suspects.push[first] > max(
+        _SURE_SIGMAS * suspects.push_sigma[first], _SHARE_OF_RESISTED * resisted
+    )
+    is_large = abs(suspects.swing_mvar[first]) > _REACTIVE_SHARE * suspects.swing_mva.max()
+    return first if pushes and is_large else None
+
+
+def _by_energy(suspects: _Suspects) -> int | None:
     """By the three signs that the head of this module lists."""
     export, sigma, swing_mva = suspects.export, suspects.sigma, suspects.swing_mva
     rival, absorbed = export[1:].max(initial=0), -export.clip(max=0).sum()

@@ -140,31 +140,49 @@ def test_two_megawatts_are_found_and_five_are_named(generators, frequency_hz):
         assert verdict.source == f"generator:{at + 1}-1"
 
 
+def wecc_verdicts(frequency_hz, kind, generators):
+    """Each of these machines is forced in turn until it swings by 20 MVA, for five minutes."""
+    site, signals = metered_wecc()
+    grid, points = wecc(), site.channels.points
+    ambient = measure_amplitudes(signals, 2 * np.pi * frequency_hz * np.arange(len(signals)) / 5)
+    for at in generators:
+        amplitudes = site.forced_amplitudes(ambient, grid.sized(kind, at, frequency_hz, 20), frequency_hz)
+        flows = energy_flows(amplitudes, frequency_hz, 0.2)
+        verdict = locate_in_network(grid.network, points, site.currents, amplitudes, flows)
+        yield f"generator:{grid.network.generator_names[at]}", verdict
+
+
+@cache
+def metered_wecc():
+    network = wecc().network
+    plant_buses = network.buses.number[network.generators.bus_position]
+    site = Metered(wecc(), sorted({*high_voltage_buses(wecc(), 30), *plant_buses}))
+    return site, site.signals(3, 300)
+
+
+def test_the_neighbour_of_a_forced_exciter_is_not_blamed_for_the_energy_that_it_exports():
+    ((own, verdict),) = wecc_verdicts(0.56, "exciter", [0])
+    assert verdict.flows[0].subject != own
+    assert (verdict.source, verdict.candidates[0]) == (None, own)
+
+
 @pytest.mark.long
 def test_each_machine_of_wecc_179_forced_by_its_governor_and_its_exciter():
-    grid, network = wecc(), wecc().network
-    site = Metered(
-        grid, sorted({*high_voltage_buses(grid, 30), *network.buses.number[network.generators.bus_position]})
-    )
-    signals, tallies = site.signals(3, 300), {"governor": [], "exciter": []}
-    for frequency_hz in np.linspace(0.15, 2, 10):
-        ambient = measure_amplitudes(signals, 2 * np.pi * frequency_hz * np.arange(len(signals)) / 5)
-        for kind, tally in tallies.items():
-            for at, name in enumerate(network.generator_names):
-                amplitudes = site.forced_amplitudes(
-                    ambient, grid.sized(kind, at, frequency_hz, 20), frequency_hz
-                )
-                flows = energy_flows(amplitudes, frequency_hz, 0.2)
-                verdict = locate_in_network(network, site.channels.points, site.currents, amplitudes, flows)
-                own = f"generator:{name}"
-                tally.append(
-                    (
-                        verdict.flows[0].subject == own,
-                        verdict.source == own,
-                        verdict.source not in (own, None),
-                    )
-                )
-    governors, exciters = (np.mean(tally, axis=0) for tally in tallies.values())
-    print("largest flow, named, named wrongly:", governors, exciters)
+    def shares(kind):
+        trials = (each for hz in np.linspace(0.15, 2, 10) for each in wecc_verdicts(hz, kind, range(29)))
+        outcomes = [
+            (
+                verdict.flows[0].subject == own,
+                verdict.source == own,
+                own in verdict.candidates,
+                verdict.source not in (own, None),
+            )
+            for own, verdict in trials
+        ]
+        return np.mean(outcomes, axis=0)
+
+    governors, exciters = shares("governor"), shares("exciter")
+    print("largest flow, named, a candidate, named wrongly:", governors, exciters)
     assert governors[0] >= 0.9
-    assert (governors[2] + exciters[2]) / 2 <= 0.05
+    assert min(governors[1], exciters[1]) >= 0.7
+    assert max(governors[3], exciters[3]) <= 0.05
