@@ -77,7 +77,7 @@ def test_the_states_and_the_windows_are_those_of_a_site_where_nothing_changed(tm
         changed.play(10)
     assert len(steady.states) == 30
     assert changed.states == steady.states
-    np.testing.assert_equal(changed.modes.hand_over(), steady.modes.hand_over())
+    np.testing.assert_equal(dict(changed.modes.hand_over()), dict(steady.modes.hand_over()))
     assert np.isfinite(changed.modes.recorder.fast().signals[-25:]).all()
 
 
