@@ -1,11 +1,17 @@
 """The CRC-CCITT of a frame; of a long one, a word at a time."""
 
+from binascii import crc_hqx
+
 import numpy as np
 
 from phasord.kernels._jit import Bytes, kernel
 
 _DEGREE_WORDS = 16
 _START = np.frombuffer(b"\xff\xff" + bytes(6), np.uint64)[0]
+_TABLES = np.array(
+    [[crc_hqx(bytes([byte] + [0] * zeros), 0) for byte in range(256)] for zeros in range(4)], np.uint16
+)
+"""The CRC of each byte with 0 to 3 zeros after it."""
 
 
 @kernel
@@ -38,11 +44,17 @@ def checksum(frame: bytes) -> int:
 
 @kernel
 def short_checksum(frame: Bytes) -> int:
-    """A byte at a time, for other kernels."""
-    crc = 0xFFFF
-    for byte in frame:
-        crc = _advance(crc, byte)
-    return crc
+    """For other kernels. Of each four bytes, only the first two have to wait for the CRC so far."""
+    crc, whole = np.uint64(0xFFFF), len(frame) // 4 * 4
+    for at in range(0, whole, 4):
+        first, second = crc >> np.uint8(8) ^ frame[at], crc & np.uint8(0xFF) ^ frame[at + 1]
+        crc = np.uint64(
+            _TABLES[3, first] ^ _TABLES[2, second] ^ _TABLES[1, frame[at + 2]] ^ _TABLES[0, frame[at + 3]]
+        )
+    rest = int(np.int64(crc))
+    for byte in frame[whole:]:
+        rest = _advance(rest, byte)
+    return rest
 
 
 @kernel

@@ -19,23 +19,24 @@ import errno
 import os
 import select
 import time
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import suppress
 from itertools import pairwise
 from typing import Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
 from phasord.daemon._concentrator.inlet import DeliverAll, Inlet
 from phasord.daemon._sources.link import Link
 from phasord.kernels import _sockets
-from phasord.kernels._jit import Ints
 
 PAYS_FROM_CONNECTIONS = 64
 """Fewer cost the loop under a millisecond a set, which is less than the timer's tick would add."""
 IS_AVAILABLE = hasattr(select, "epoll")
 _TICK_S = 0.001
-_MOST_READS, _MOST_FRAMES = 2048, 2**14
+MOST_READS, _MOST_FRAMES = 2048, 2**14
 _BUFFER_BYTES = 16 * _sockets.MOST_READ_BYTES
 _PASSING_ERRORS = (errno.EAGAIN, errno.EINTR)
 
@@ -48,30 +49,72 @@ class Receiver(Protocol):
     def reading_ended(self, error: OSError | None) -> None: ...
 
 
-class BatchReader:
-    """`wake` is called after each batch."""
+class Batches(ABC):
+    """An epoll of our own, its timer, and the way of its steady frames. `wake` is called after each batch."""
+
+    _inlets: NDArray[np.object_]
+    """By the number of their stream."""
 
     def __init__(self, wake: Callable[[], None], deliver: DeliverAll) -> None:
         self._wake, self._deliver = wake, deliver
         self._loop = asyncio.get_running_loop()
         self._epoll = select.epoll()
-        self._receivers: dict[int, Receiver] = {}
-        self._events = np.empty(4 * _sockets.EVENT_WORDS * _MOST_READS, np.uint8)
+        self._events = np.empty(4 * _sockets.EVENT_WORDS * MOST_READS, np.uint8)
         self._buffer = np.empty(_BUFFER_BYTES, np.uint8)
-        self._descriptors, self._sizes = np.empty((2, _MOST_READS), np.int64)
-        self._frames, self._others = (
-            np.empty((4, _MOST_FRAMES), np.int64),
-            np.empty((3, _MOST_READS), np.int64),
-        )
-        # By descriptor.
+        self._frames = np.empty((4, _MOST_FRAMES), np.int64)
+        self._timer: asyncio.TimerHandle | None = None
+        self._read()  # loads the kernels
+        self._loop.add_reader(self._epoll.fileno(), self._start_polling)
+
+    def close(self) -> None:
+        self._loop.remove_reader(self._epoll.fileno())
+        if self._timer:
+            self._timer.cancel()
+        self._epoll.close()
+
+    @abstractmethod
+    def _read(self) -> int:
+        """Returns the count of reads."""
+
+    def _start_polling(self) -> None:
+        self._loop.remove_reader(self._epoll.fileno())
+        self._poll()
+
+    def _poll(self) -> None:
+        self._timer = self._loop.call_later(_TICK_S, self._poll)
+        if self._read():
+            self._wake()
+        else:
+            self._timer.cancel()
+            self._loop.add_reader(self._epoll.fileno(), self._start_polling)
+
+    def _pass_on_steady(self, data: bytes, count: int, now_s: float) -> None:
+        """The first `count` of `_frames`."""
+        streams, starts, ends, stamps = self._frames.take(self._frames[3, :count].argsort(kind="stable"), 1)
+        inlets = self._inlets.take(streams).tolist()
+        frames = [data[start:end] for start, end in zip(starts.tolist(), ends.tolist(), strict=True)]
+        changes = [] if stamps[0] == stamps[-1] else ((stamps[1:] != stamps[:-1]).nonzero()[0] + 1).tolist()
+        for first, last in pairwise([0, *changes, count]):
+            Inlet.receive_steady(inlets[first:last], frames[first:last], now_s, self._deliver)
+
+    def _report_failure(self, error: Exception) -> None:
+        """As the loop would, so that the others' frames are not lost with it."""
+        self._loop.call_exception_handler({"message": "a source's read failed", "exception": error})
+
+
+class BatchReader(Batches):
+    """For connections. A stream's number is its descriptor."""
+
+    def __init__(self, wake: Callable[[], None], deliver: DeliverAll) -> None:
+        self._receivers: dict[int, Receiver] = {}
+        self._descriptors, self._sizes = np.empty((2, MOST_READS), np.int64)
+        self._others = np.empty((3, MOST_READS), np.int64)
         self._inlets, self._signatures, self._steady_s = (
             np.empty(0, object),
             np.empty(0, np.int64),
             np.empty(0),
         )
-        self._timer: asyncio.TimerHandle | None = None
-        self._read()  # loads the kernels
-        self._loop.add_reader(self._epoll.fileno(), self._start_polling)
+        super().__init__(wake, deliver)
 
     @property
     def count(self) -> int:
@@ -100,23 +143,8 @@ class BatchReader:
                 self._epoll.unregister(descriptor)
 
     def close(self) -> None:
-        self._loop.remove_reader(self._epoll.fileno())
-        if self._timer:
-            self._timer.cancel()
         self._receivers.clear()
-        self._epoll.close()
-
-    def _start_polling(self) -> None:
-        self._loop.remove_reader(self._epoll.fileno())
-        self._poll()
-
-    def _poll(self) -> None:
-        self._timer = self._loop.call_later(_TICK_S, self._poll)
-        if self._read():
-            self._wake()
-        else:
-            self._timer.cancel()
-            self._loop.add_reader(self._epoll.fileno(), self._start_polling)
+        super().close()
 
     def _read(self) -> int:
         count, used = _sockets.read_ready(
@@ -127,7 +155,8 @@ class BatchReader:
         )
         data, now_s = self._buffer[:used].tobytes(), time.monotonic()
         if frame_count:
-            self._pass_on_steady(data, self._frames[:, :frame_count], now_s)
+            self._steady_s[self._frames[0, :frame_count]] = now_s
+            self._pass_on_steady(data, frame_count, now_s)
         for descriptor, start, size in self._others[:, :other_count].T.tolist():
             receiver = self._receivers[descriptor]
             try:
@@ -135,17 +164,8 @@ class BatchReader:
                     receiver.take(data[start : start + size], now_s)
                 elif -size not in _PASSING_ERRORS:
                     receiver.reading_ended(OSError(-size, os.strerror(-size)) if size else None)
-            except Exception as error:  # as the loop would, so that the others' frames are not lost with it
-                self._loop.call_exception_handler({"message": "a source's read failed", "exception": error})
+            except Exception as error:
+                self._report_failure(error)
                 receiver.reading_ended(OSError("its data could not be handled"))
             self._signatures[descriptor] = receiver.link.steady_signature()
         return count
-
-    def _pass_on_steady(self, data: bytes, found: Ints, now_s: float) -> None:
-        descriptors, starts, ends, stamps = found[:, found[3].argsort(kind="stable")]
-        self._steady_s[descriptors] = now_s
-        inlets = self._inlets[descriptors].tolist()
-        frames = [data[start:end] for start, end in zip(starts.tolist(), ends.tolist(), strict=True)]
-        changes = (stamps[1:] != stamps[:-1]).nonzero()[0] + 1
-        for first, last in pairwise([0, *changes.tolist(), len(frames)]):
-            Inlet.receive_steady(inlets[first:last], frames[first:last], now_s, self._deliver)

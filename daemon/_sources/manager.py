@@ -12,6 +12,7 @@ from phasord.daemon._settings.endpoints import Endpoint
 from phasord.daemon._sources.batch_reader import IS_AVAILABLE, PAYS_FROM_CONNECTIONS, BatchReader
 from phasord.daemon._sources.checks import stored_configuration
 from phasord.daemon._sources.client import Client, Connection
+from phasord.daemon._sources.datagram_reader import DatagramReader
 from phasord.daemon._sources.port import Port, Refusal, Take
 from phasord.daemon._sources.tcp_port import TcpPort
 from phasord.daemon._sources.udp_port import UdpPort
@@ -27,7 +28,11 @@ REFUSED = Metric(
     "Connections, datagrams and frames that came to a listening port and reached no source.",
     ("listener", "cause"),
 )
-BATCHED = Metric("phasord_batched_connections", "gauge", "Connections that are read together, in one call.")
+BATCHED = Metric(
+    "phasord_batched_connections",
+    "gauge",
+    "Connections, and sources on UDP ports, that are read together in one call.",
+)
 
 
 class Sources:
@@ -44,6 +49,7 @@ class Sources:
         self._ports: dict[tuple[Endpoint, str | None], Port] = {}
         self._tasks: dict[object, asyncio.Task[None]] = {}
         self._batch_reader: BatchReader | None = None
+        self._datagram_reader: DatagramReader | None = None
 
     async def apply(self, inlets: Collection[Inlet]) -> None:
         """Connect the inlets that are new and disconnect those that are gone; the rest are not disturbed."""
@@ -65,15 +71,16 @@ class Sources:
         if inlets:
             wanted[self] = "the sources' timer", self._poll
         await cancel(self._tasks.pop(gone) for gone in self._tasks.keys() - wanted.keys())
-        if self._batch_reader and not inlets:
-            self._batch_reader.close()
-            self._batch_reader = None
+        if not inlets:
+            for reader in self._readers():
+                reader.close()
+            self._batch_reader = self._datagram_reader = None
         for owner, (name, run) in wanted.items():
             if owner not in self._tasks:
                 self._tasks[owner] = keep_running(name, run)
 
     def collect(self) -> Iterable[Series]:
-        yield BATCHED.one(self._batch_reader.count if self._batch_reader else 0)
+        yield BATCHED.one(sum(reader.count for reader in self._readers()))
         for port in self._ports.values():
             for cause in typing.get_args(Refusal):
                 yield REFUSED.one(port.refused[cause], listener=port.endpoint, cause=cause)
@@ -84,12 +91,19 @@ class Sources:
             if endpoint := inlet.settings.listener:
                 take = self._clients[inlet].take if inlet in self._clients else None
                 sharing.setdefault((endpoint, inlet.settings.interface), {})[inlet] = take
-        self._ports = {
-            key: self._ports.get(key) or (UdpPort if key[0].is_udp else TcpPort)(key[0], self._wake)
-            for key in sharing
-        }
+        self._ports = {key: self._ports.get(key) or self._make_port(key[0]) for key in sharing}
         for key, port in self._ports.items():
             port.serve(sharing[key])
+
+    def _make_port(self, endpoint: Endpoint) -> Port:
+        if not endpoint.is_udp:
+            return TcpPort(endpoint, self._wake)
+        if self._batch_reader and self._deliver_all and not self._datagram_reader:
+            self._datagram_reader = DatagramReader(self._wake, self._deliver_all)
+        return UdpPort(endpoint, self._wake, self._datagram_reader)
+
+    def _readers(self) -> list[BatchReader | DatagramReader]:
+        return [reader for reader in (self._batch_reader, self._datagram_reader) if reader]
 
     async def _poll(self) -> None:
         """One timer serves every connection."""

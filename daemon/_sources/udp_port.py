@@ -4,12 +4,14 @@ import asyncio
 import socket
 import time
 from collections import deque
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
+from itertools import chain
 
 from phasord.daemon._concentrator.decoding import fast_checksum
 from phasord.daemon._concentrator.inlet import Inlet
 from phasord.daemon._settings.endpoints import Endpoint
+from phasord.daemon._sources.datagram_reader import DatagramReader
 from phasord.daemon._sources.link import count_damage
 from phasord.daemon._sources.port import Peer, Port, Take, is_quiet
 from phasord.protocol import Framer
@@ -27,6 +29,7 @@ class _Sender:
     peer: Peer
     since_s: float = field(default_factory=time.monotonic)
     heard_s: float = 0.0
+    """Steady frames that are read in a batch leave their time only with their inlet."""
     framer: Framer = field(default_factory=lambda: Framer(fast_checksum))
     feeds: dict[int, Inlet] = field(default_factory=dict)
     """By IDCODE: the sources for which it speaks."""
@@ -35,35 +38,60 @@ class _Sender:
     """Its latest configurations, to be given to the source for which it comes to speak."""
     stray_idcode: int | None = None
 
+    @property
+    def is_settled(self) -> bool:
+        return not self.kept and self.framer._is_between_frames()
+
+    def has_left(self, inlet: Inlet, now_s: float) -> bool:
+        """Whether it has been silent for so long that another may speak for `inlet`."""
+        heard_s = chain([self.heard_s], (fed.heard_s for fed in self.feeds.values()))
+        return all(is_quiet(inlet, each_s, now_s) for each_s in heard_s)
+
 
 class UdpPort(Port, asyncio.DatagramProtocol):
     """One sender at a time speaks for a source, so that two devices with one IDCODE are never mixed."""
 
-    def __init__(self, endpoint: Endpoint, wake: Callable[[], None]) -> None:
+    def __init__(self, endpoint: Endpoint, wake: Callable[[], None], reader: DatagramReader | None) -> None:
+        """With a `reader`, the reading is left to it."""
         super().__init__(endpoint, wake)
+        self._reader = reader
         self._senders: dict[Peer, _Sender] = {}
         self._speakers: dict[Inlet, _Sender] = {}
-        self._is_open = False
+        self._socket: socket.socket | None = None
 
     def serve(self, inlets: Mapping[Inlet, Take | None]) -> None:
         super().serve(inlets)
         for inlet in self._speakers.keys() - inlets.keys():
             self._speakers.pop(inlet).feeds.pop(inlet.settings.idcode)
+        if self._reader and self._socket:
+            self._reader.add(self._socket.fileno(), self)
         self._show_connected()
 
     def datagram_received(self, data: bytes, addr: Peer) -> None:
-        if not (sender := self._senders.get(addr) or self._admit(addr)):
-            return
-        sender.heard_s = now_s = time.monotonic()
+        self.take(data, addr, time.monotonic())
+        self.wake()
+
+    def take(self, data: bytes, peer: Peer, now_s: float) -> Iterable[Inlet]:
+        """Returns the sources whose `steady_signature` this may have changed."""
+        if not (sender := self._senders.get(peer) or self._admit(peer)):
+            return ()
+        sender.heard_s, touched = now_s, []
         for frame in sender.framer.feed(data):
             inlet = sender.feeds.get(frame[4] << 8 | frame[5]) or self._route(sender, frame, now_s)
             if not inlet:
                 continue
+            touched.append(inlet)
             if sender.kept or self.inlets[inlet]:
                 self._deliver(inlet, sender, frame, now_s)
             else:
                 inlet.receive(frame, now_s)
-        self.wake()
+        return touched if sender.is_settled else chain(touched, sender.feeds.values())
+
+    def steady_signature(self, inlet: Inlet, peer: Peer) -> int:
+        """The inlet's, while `peer` speaks for it and its frames can bypass `take`; else 0."""
+        sender = self._speakers.get(inlet)
+        is_plain = sender and sender.peer == peer and sender.is_settled and not self.inlets[inlet]
+        return inlet.steady_signature() if is_plain else 0
 
     def poll(self, now_s: float) -> None:
         for sender in list(self._senders.values()):
@@ -81,20 +109,27 @@ class UdpPort(Port, asyncio.DatagramProtocol):
                 del self._senders[sender.peer]
 
     async def _open(self, listening: socket.socket) -> None:
-        loop = asyncio.get_running_loop()
-        self._transport, _ = await loop.create_datagram_endpoint(lambda: self, sock=listening)
-        self._is_open = True
+        if self._reader:
+            self._reader.add(listening.fileno(), self)
+        else:
+            loop = asyncio.get_running_loop()
+            self._transport, _ = await loop.create_datagram_endpoint(lambda: self, sock=listening)
+        self._socket = listening
         self._show_connected()
 
     def _close(self) -> None:
-        self._transport.close()
-        self._is_open = False
+        if self._reader and self._socket:
+            self._reader.remove(self._socket.fileno())
+            self._socket.close()
+        else:
+            self._transport.close()
+        self._socket = None
         self._show_connected()
 
     def _show_connected(self) -> None:
         for inlet, take in self.inlets.items():
             if not take:
-                inlet.connected = self._is_open
+                inlet.connected = self._socket is not None
 
     def _admit(self, peer: Peer) -> _Sender | None:
         if not self.open_to(peer):
@@ -116,7 +151,7 @@ class UdpPort(Port, asyncio.DatagramProtocol):
             sender.stray_idcode = idcode
             return None
         speaker = self._speakers.get(inlet)
-        if not speaker or is_quiet(inlet, speaker.heard_s, now_s):
+        if not speaker or speaker.has_left(inlet, now_s):
             if not self.inlets[inlet]:
                 inlet.connections += 1
                 inlet.set_status("")
@@ -128,7 +163,7 @@ class UdpPort(Port, asyncio.DatagramProtocol):
             self.refuse(sender.peer, "second_sender", f"{reason}; tell the two apart with `allow`")
             return None
         if speaker:
-            del speaker.feeds[idcode]
+            speaker.heard_s = max(speaker.heard_s, speaker.feeds.pop(idcode).heard_s)
         self._speakers[inlet], sender.feeds[idcode] = sender, inlet
         return inlet
 
@@ -140,7 +175,7 @@ class UdpPort(Port, asyncio.DatagramProtocol):
         if not inlet:
             return None
         speaker = self._speakers.get(inlet)
-        if not speaker or is_quiet(inlet, speaker.heard_s, now_s):
+        if not speaker or speaker.has_left(inlet, now_s):
             return inlet
         # A device may send its configuration from another port than its data.
         is_wanted = inlet.layout is None or inlet.holds_frames
