@@ -1,21 +1,18 @@
 """Feeding the state estimator from the simulator, without the frames in between."""
 
-from functools import cache
-
 import numpy as np
-from scipy.optimize import Bounds, LinearConstraint, milp
 
-from phasord.grid import Measurements, ModelError, PointKind, map_channels, meter_buses
+from phasord.grid import ModelError, PointKind, map_channels, meter_buses
 from phasord.grid.state import StateEstimator
+from phasord.simulator import SteadyPlant
 from phasord.simulator._instruments import Instruments
-from phasord.simulator._plant import SteadyPlant
+from tests.support.field import MeteredRun
 
 EXACT = ModelError(0, 0, 0, 0)
-TURNS = np.exp(2j * np.pi / 3 * np.arange(3))
 
 
-class Bench:
-    """A plant, its PMUs and an estimator. `model` is the network that the estimator gets."""
+class Bench(MeteredRun):
+    """A steady plant, ideal PMUs and an estimator. `model` is the network that the estimator gets."""
 
     def __init__(
         self,
@@ -32,34 +29,16 @@ class Bench:
         model_error=None,
     ):
         self.network = network
-        self.channels = map_channels(rows or meter_buses(network), network)
-        self.faults = list(faults)
-        self.estimator = StateEstimator(model or network, self.channels, model_error=model_error)
-        self._plant = SteadyPlant(network, seed=seed, changes=changes, solve_every_s=5.0)
-        self._instruments = Instruments(network, self.channels, np.random.default_rng(seed), noisy)
+        channels = map_channels(rows or meter_buses(network), network)
+        plant = SteadyPlant(network, seed=seed, changes=changes, solve_every_s=5.0)
+        instruments = Instruments(network, channels, np.random.default_rng(seed), noisy)
         if not errors:
-            self._instruments.steady_errors[:] = 1
-        self._rate, self._sets = rate, 0
-        points = self.channels.points
-        bases = network.base_volts()[points.bus_position], network.base_amperes()[points.bus_position]
-        self._base = np.where(points.kind == PointKind.VOLTAGE, *bases)
+            instruments.steady_errors[:] = 1
+        super().__init__(model or network, channels, plant, instruments, rate, faults)
+        self.estimator = StateEstimator(self.file, channels, model_error=model_error)
 
     def measure(self):
-        self.time_s = self._sets / self._rate
-        self.time_ns = 10**18 + round(self.time_s * 1e9)
-        self._sets += 1
-        self.truth = self._plant.advance(self.time_s)
-        readings = self._instruments.read(self.truth)
-        for fault in self.faults:
-            fault(self.time_s, readings)
-        points, measurements = self.channels.points, Measurements.absent(self.channels)
-        phases = readings.values[points.channel_rows] / self._base[:, None]
-        phases[~readings.present[points.pmu_position]] = np.nan
-        has_phases = points.channel_rows[:, 1] >= 0
-        measurements.phases_pu[has_phases] = phases[has_phases]
-        measurements.phasor_pu[:] = np.where(has_phases, phases @ TURNS / 3, phases[:, 0])
-        measurements.breaker_closed[:] = readings.values[self.channels.breakers.channel_row].real
-        measurements.tap[:] = self.truth.network.branches.tap[self.channels.taps.position]
+        self.time_s, self.time_ns, measurements, self.truth = self.frame()
         return measurements
 
     def step(self):
@@ -68,7 +47,7 @@ class Bench:
 
     def run(self, duration_s):
         """The last estimate."""
-        for _ in range(round(duration_s * self._rate)):
+        for _ in range(round(duration_s * self.rate)):
             estimate = self.step()
         return estimate
 
@@ -79,15 +58,6 @@ class Bench:
         """Of points given by position or by mask, as "7/V"."""
         rows = [self.channels.channels[row] for row in self.channels.points.channel_rows[points, 0]]
         return {f"{row.pmu}/{row.channel}" for row in rows}
-
-
-@cache
-def just_enough_pmus(network):
-    """A fewest-buses placement that puts every bus at or beside a PMU."""
-    ones = np.ones(len(network.buses))
-    reach = (abs(network.bus_admittance()) > 0).astype(float)
-    result = milp(ones, constraints=LinearConstraint(reach, lb=1), integrality=ones, bounds=Bounds(0, 1))
-    return network.buses.number[result.x > 0.5].tolist()
 
 
 def dense_equations(network, points):

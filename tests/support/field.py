@@ -1,25 +1,20 @@
-"""Field-like data for estimators, without the frames in between."""
+"""Ideal and field-like data for estimators, without the frames in between."""
 
+from functools import cache
 from itertools import count
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import Bounds, LinearConstraint, milp
 
 from phasord.grid import Measurements, PointKind, map_channels, meter_buses
 from phasord.simulator import DynamicPlant, FieldConditions, FieldSite, SteadyPlant, Truth
 from phasord.simulator._field_instruments import FieldInstruments
 from tests.support.data import case
-from tests.support.estimation import TURNS, just_enough_pmus
 
 FIELD = FieldConditions()
 START_NS = 1_767_614_400 * 10**9
-
-
-class Frame(NamedTuple):
-    time_s: float
-    time_ns: int
-    measurements: Measurements
-    truth: Truth
+TURNS = np.exp(2j * np.pi / 3 * np.arange(3))
 
 
 def swinging_load(name, seed, period_s=900):
@@ -33,52 +28,28 @@ def swinging_load(name, seed, period_s=900):
     return load_scale
 
 
-class FieldRun:
-    """One seed of the field on a network, or on the MATPOWER case of that name.
+@cache
+def just_enough_pmus(network):
+    """A fewest-buses placement that puts every bus at or beside a PMU."""
+    ones = np.ones(len(network.buses))
+    reach = (abs(network.bus_admittance()) > 0).astype(float)
+    result = milp(ones, constraints=LinearConstraint(reach, lb=1), integrality=ones, bounds=Bounds(0, 1))
+    return network.buses.number[result.x > 0.5].tolist()
 
-    The user has `file`, `channels` and, if `dynamic`, `machines`. The truth is in `network`, `planted`,
-    `plant.machines`, `instruments`, `point_errors()` and each frame's `truth`.
 
-    `pmus` is "all", "minimal", "fifth" or bus numbers. `metering` has options of `meter_buses`, and
-    `faults` are data faults. `plant` makes another plant from the true network. The other options go to
-    the plant, as `changes` and `load_scale` do. A steady plant's filters sample once a frame, for speed.
-    """
+class Frame(NamedTuple):
+    time_s: float
+    time_ns: int
+    measurements: Measurements
+    truth: Truth
 
-    def __init__(
-        self,
-        network,
-        seed=0,
-        *,
-        pmus="all",
-        conditions=FIELD,
-        rate=30,
-        metering=None,
-        faults=(),
-        dynamic=False,
-        plant=None,
-        **options,
-    ):
-        self.file = case(network) if isinstance(network, str) else network
-        if conditions.filter_sample_hz and not dynamic:
-            conditions = conditions.but(filter_sample_hz=rate)
-        self.site = site = FieldSite(self.file, conditions, seed)
-        self.network, self.planted, self.rate, self.faults = site.network, site.planted, rate, list(faults)
-        if isinstance(pmus, str):
-            fifth = FieldSite(self.file).pmu_buses
-            pmus = {"all": lambda: None, "fifth": fifth, "minimal": lambda: just_enough_pmus(self.file)}[
-                pmus
-            ]()
-        rows = meter_buses(self.file, pmus, **{"generators": dynamic, **(metering or {})})
-        self.channels = map_channels(site.equip(rows), self.file)
-        if plant:
-            self.plant = plant(site.network)
-        elif dynamic:
-            self.plant = DynamicPlant(site.network, seed=seed, **options)
-        else:
-            self.plant = SteadyPlant(site.network, seed=seed, **{"solve_every_s": 5.0, **options})
-        self.machines = site.machine_data(self.plant.machines) if dynamic else None
-        random = np.random.default_rng(seed)
-        self.instruments = FieldInstruments(self.plant, self.channels, random, True, conditions, seed, rate)
+
+class MeteredRun:
+    """A plant as its instruments read it, in per unit of the user's `file`. `faults` are data faults."""
+
+    def __init__(self, file, channels, plant, instruments, rate, faults):
+        self.file, self.channels, self.plant, self.instruments = file, channels, plant, instruments
+        self.rate, self.faults = rate, list(faults)
         points = self.channels.points
         bases = self.file.base_volts()[points.bus_position], self.file.base_amperes()[points.bus_position]
         self._base = np.where(points.kind == PointKind.VOLTAGE, *bases)
@@ -118,3 +89,52 @@ class FieldRun:
         ):
             values[:] = readings.values[signals.channel_row].real
         return read
+
+
+class FieldRun(MeteredRun):
+    """One seed of the field on a network, or on the MATPOWER case of that name.
+
+    The user has `file`, `channels` and, if `dynamic`, `machines`. The truth is in `network`, `planted`,
+    `plant.machines`, `instruments`, `point_errors()` and each frame's `truth`.
+
+    `pmus` is "all", "minimal", "fifth" or bus numbers. `metering` has options of `meter_buses`, and
+    `faults` are data faults. `plant` makes another plant from the true network. The other options go to
+    the plant, as `changes` and `load_scale` do. A steady plant's filters sample once a frame, for speed.
+    """
+
+    def __init__(
+        self,
+        network,
+        seed=0,
+        *,
+        pmus="all",
+        conditions=FIELD,
+        rate=30,
+        metering=None,
+        faults=(),
+        dynamic=False,
+        plant=None,
+        **options,
+    ):
+        self.file = case(network) if isinstance(network, str) else network
+        if conditions.filter_sample_hz and not dynamic:
+            conditions = conditions.but(filter_sample_hz=rate)
+        self.site = site = FieldSite(self.file, conditions, seed)
+        self.network, self.planted = site.network, site.planted
+        if isinstance(pmus, str):
+            fifth = FieldSite(self.file).pmu_buses
+            pmus = {"all": lambda: None, "fifth": fifth, "minimal": lambda: just_enough_pmus(self.file)}[
+                pmus
+            ]()
+        rows = meter_buses(self.file, pmus, **{"generators": dynamic, **(metering or {})})
+        self.channels = map_channels(site.equip(rows), self.file)
+        if plant:
+            self.plant = plant(site.network)
+        elif dynamic:
+            self.plant = DynamicPlant(site.network, seed=seed, **options)
+        else:
+            self.plant = SteadyPlant(site.network, seed=seed, **{"solve_every_s": 5.0, **options})
+        self.machines = site.machine_data(self.plant.machines) if dynamic else None
+        random = np.random.default_rng(seed)
+        instruments = FieldInstruments(self.plant, self.channels, random, True, conditions, seed, rate)
+        super().__init__(self.file, self.channels, self.plant, instruments, rate, faults)

@@ -9,7 +9,8 @@ from phasord.grid.state import StateEstimator
 from phasord.simulator._faults import drop_pmus, misread
 from phasord.simulator._plant import switch_branch
 from tests.support.data import case
-from tests.support.estimation import EXACT, Bench, dense_equations, just_enough_pmus
+from tests.support.estimation import EXACT, Bench, dense_equations
+from tests.support.field import just_enough_pmus
 
 
 def rms(values):

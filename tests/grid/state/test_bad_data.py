@@ -4,7 +4,8 @@ import pytest
 from phasord.grid import Channel, meter_buses
 from phasord.simulator._faults import add_load, drop_pmus, misread, miswire, offset_clock
 from tests.support.data import case
-from tests.support.estimation import Bench, just_enough_pmus
+from tests.support.estimation import Bench
+from tests.support.field import just_enough_pmus
 
 SEEDS = [10, pytest.param(300, marks=pytest.mark.long)]
 
@@ -126,7 +127,7 @@ def test_instruments_at_the_edge_of_their_class_are_not_bad_data():
     rejecting = 0
     for seed in range(10):
         bench = Bench(case("case118"), seed=seed)
-        errors = bench._instruments.steady_errors
+        errors = bench.instruments.steady_errors
         errors[:] = 1 + np.random.default_rng(seed).choice([-0.005, 0.005], (len(errors), 2)) @ [1, 1j]
         rejecting += bench.run(0.05).rejected.any()
     assert rejecting == 0

@@ -9,8 +9,8 @@ from phasord.grid import PointKind, meter_buses
 from phasord.simulator._faults import add_load, drop_pmus, misread, move_tap, offset_clock
 from phasord.simulator._plant import Change, switch_branch
 from tests.support.data import case
-from tests.support.estimation import Bench, just_enough_pmus
-from tests.support.field import FIELD
+from tests.support.estimation import Bench
+from tests.support.field import FIELD, just_enough_pmus
 from tests.support.field_state import FieldBench
 
 ORDINARY = FIELD.but(stale_taps=0, switched_banks=0, switched_reactors=0, omitted_shifts=0)

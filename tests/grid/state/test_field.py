@@ -9,8 +9,8 @@ from phasord.simulator import FieldConditions
 from phasord.simulator._dynamic_events import fault
 from phasord.simulator._plant import switch_branch
 from tests.support.data import case
-from tests.support.estimation import EXACT, Bench, just_enough_pmus
-from tests.support.field import FIELD, FieldRun
+from tests.support.estimation import EXACT, Bench
+from tests.support.field import FIELD, FieldRun, just_enough_pmus
 from tests.support.field_state import FieldBench
 
 LONG = pytest.mark.long

@@ -7,7 +7,8 @@ from phasord.grid.state import Observability
 from phasord.simulator._faults import drop_pmus
 from phasord.simulator._plant import switch_branch
 from tests.support.data import case
-from tests.support.estimation import Bench, dense_equations, just_enough_pmus
+from tests.support.estimation import Bench, dense_equations
+from tests.support.field import just_enough_pmus
 
 
 def blind_buses(equations):

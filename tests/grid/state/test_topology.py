@@ -5,7 +5,8 @@ from phasord.grid import Channel, meter_buses
 from phasord.simulator._faults import misread, move_tap, stick
 from phasord.simulator._plant import switch_branch
 from tests.support.data import case
-from tests.support.estimation import Bench, just_enough_pmus
+from tests.support.estimation import Bench
+from tests.support.field import just_enough_pmus
 
 
 def found(bench):
