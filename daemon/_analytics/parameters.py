@@ -200,6 +200,7 @@ class ParametersAnalytic(WindowedAnalytic):
             tolerances,
             settings.threshold,
             self._model_error,
+            self._standing(),
         )
         self._audit_scan(tolerances)
         span_s = (time_ns - blocks[0].start_ns) / 1e9 if blocks else 0.0
@@ -275,6 +276,15 @@ class ParametersAnalytic(WindowedAnalytic):
             with suppress(InputError):  # it stood under another network file
                 branches[subject] = self._live.file.find_named_branch(subject.removeprefix("branch:"))
         return branches
+
+    def _standing(self) -> tuple[int, ...]:
+        """What the latest audit blamed on the branches that have an alarm."""
+        alarmed, count = set(self._alarmed().values()), len(self._live.file.branches)
+        return tuple(
+            PARAMETERS.index(suspect.parameter) * count + suspect.branch_position
+            for suspect in (self._latest.suspects if self._latest else ())
+            if suspect.branch_position in alarmed
+        )
 
     def _cannot_clear(self, branch: int, audit: WindowAudit) -> bool:
         """An open or idle branch looks sound whatever its reactance is."""

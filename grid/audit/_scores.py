@@ -148,21 +148,22 @@ class Scores:
         """
         return np.asarray(np.fmax(1 - self._excess_variance[hypotheses] / variance, _LEAST_DISCOUNT))
 
-    def own_gain(self, hypothesis: int, spread: Floats) -> float:
-        """The rise in the objective if an accepted hypothesis were given up."""
-        return float(np.sum(self._whitened(hypothesis, spread)[0] ** 2))
+    def own_gain(self, given_up: dict[int, Floats]) -> float:
+        """The rise in the objective without some accepted hypotheses, which are given with their `spreads`."""
+        return float(np.sum(self._whitened(given_up)[0] ** 2))
 
-    def gains_instead(self, hypothesis: int, spread: Floats) -> Floats:
-        """The fall in the objective that each hypothesis would bring in the place of an accepted one."""
+    def gains_instead(self, given_up: dict[int, Floats]) -> Floats:
+        """The fall in the objective that each hypothesis would bring in the place of those accepted ones."""
         sensitivities = self._sensitivities
-        for amount, mixture in zip(*self._whitened(hypothesis, spread), strict=True):
+        for amount, mixture in zip(*self._whitened(given_up), strict=True):
             overlap = sum(share * one for share, one in zip(mixture, self._overlaps, strict=True) if share)
             sensitivities = sensitivities.without(np.asarray(overlap), amount, -1.0)
         return self._gains(sensitivities)
 
-    def _whitened(self, hypothesis: int, spread: Floats) -> tuple[Floats, Floats]:
+    def _whitened(self, spreads: dict[int, Floats]) -> tuple[Floats, Floats]:
+        spread = np.vstack(list(spreads.values()))
         root = np.linalg.cholesky(spread @ spread.T)
-        parts = [_along(turn, self._corrections[hypothesis]) for turn in directions(self.model, hypothesis)]
+        parts = [_along(turn, self._corrections[k]) for k in spreads for turn in directions(self.model, k)]
         return np.linalg.solve(root, parts), np.linalg.solve(root, spread)
 
     def _gains(self, sensitivities: Sensitivities) -> Floats:

@@ -8,7 +8,8 @@ hypothesis at the new state, and then does the first of these that changes the l
    is no longer significant goes. Of two that stand for one error both look weak, so only one goes at a time.
 2. *Add.* The best hypothesis is accepted and projected out of the scores, then the next best, and so on.
    One pass so takes many errors for one factorisation, as far down as first-order scores can be trusted.
-3. *Exchange.* A chosen hypothesis gives way to a rival that explains more in its place.
+3. *Exchange.* A chosen hypothesis gives way to a rival that explains more in its place. Where meters are
+   favoured, two may stand for one parameter, as a voltage and a current do for a tap. They give way to it together.
 
 The search ends when a pass changes nothing. A hypothesis that has been released twice is barred, which
 ends any cycle. An impedance that runs away belongs to an open branch, which the iteration would never
@@ -52,6 +53,8 @@ class Rules:
     """If given, scores shrink wherever the fit shows more noise than was declared."""
     favoured: tuple[int, ...] = ()
     """These need a score of only 3, since without the prior on the parameters they explain everything."""
+    standing: tuple[int, ...] = ()
+    """Parameters that an earlier audit has blamed. They are favoured as meters are, or the verdict would waver."""
 
 
 class Blame(NamedTuple):
@@ -86,6 +89,8 @@ class Search:
         self._is_meter = np.arange(len(model.allowed)) >= count_parameters(model.network)
         self._least_gains = np.full(len(model.allowed), rules.threshold**2)
         self._least_gains[list(rules.favoured)] = min(rules.threshold, _LEAST_THRESHOLD) ** 2
+        self._has_favour = self._is_meter.copy()
+        self._has_favour[list(rules.standing)] = True
         self._chosen: list[int] = []
         self._releases: Counter[int] = Counter()
         self._first_scores: dict[int, float] = {}
@@ -173,14 +178,22 @@ class Search:
         return picked
 
     def _exchanged(self, chosen: list[int], scores: Scores) -> list[int]:
-        noise = self._noise(scores)
-        for hypothesis, spread in scores.spreads().items():
-            gains = scores.gains_instead(hypothesis, spread)
+        noise, spreads = self._noise(scores), scores.spreads()
+        by_rival: dict[int, dict[int, Floats]] = {}
+        for hypothesis, spread in spreads.items():
+            gains = scores.gains_instead({hypothesis: spread})
             gains[[*chosen, *self._barred()]] = 0.0
-            gains[hypothesis] = scores.own_gain(hypothesis, spread) * (1 + _RESOLUTION / 10) + 0.1
+            if self._rules.meter_favour and self._is_meter[hypothesis] and gains.any():
+                by_rival.setdefault(int(gains.argmax()), {})[hypothesis] = spread
+            gains[hypothesis] = scores.own_gain({hypothesis: spread}) * (1 + _RESOLUTION / 10) + 0.1
             best = int(np.argmax(self._merits(gains, noise)))
             if best != hypothesis and gains[best] > self._rules.threshold**2 * noise:
                 return [best if other == hypothesis else other for other in chosen]
+        # The loss must be one that could not bring a favoured meter back, or the search would go round.
+        most_loss = (self._rules.threshold**2 - self._rules.meter_favour) * noise
+        for rival, group in by_rival.items():
+            if len(group) > 1 and scores.own_gain(group) - scores.gains_instead(group)[rival] < most_loss:
+                return [*(other for other in chosen if other not in group), rival]
         return chosen
 
     def _outcome(self, fit: Iterate, scores: Scores, complete: bool) -> Outcome:
@@ -190,7 +203,7 @@ class Search:
         reactances = PARAMETERS.index("x") * len(self._model.network.branches)
         blames = [Blame(reactances + branch, score, np.nan, ()) for branch, score in self._opened.items()]
         for hypothesis, spread in spreads.items():
-            own, gains = scores.own_gain(hypothesis, spread), scores.gains_instead(hypothesis, spread)
+            own, gains = scores.own_gain({hypothesis: spread}), scores.gains_instead({hypothesis: spread})
             gains[list(spreads)] = 0.0
             close = gains > own * (1 - _RESOLUTION) - self._rules.margin * noise
             rivals = np.flatnonzero(close & (gains - left > own / 2))
@@ -208,7 +221,7 @@ class Search:
         is_impedance = hypothesis < 2 * len(self._model.network.branches)
         growth = self._growth(fit, self._branch(hypothesis)) if is_impedance else 1.0
         discount = scores.discount(spread[0] @ spread[0], hypothesis)
-        return float(scores.own_gain(hypothesis, spread) / discount * (growth**2 if growth > 2 else 1.0))
+        return float(scores.own_gain({hypothesis: spread}) / discount * (growth**2 if growth > 2 else 1.0))
 
     def _noise(self, scores: Scores, explained: float = 0.0) -> float:
         """The variance that the fit shows, over the declared one."""
@@ -219,7 +232,7 @@ class Search:
 
     def _merits(self, gains: Floats, noise: float) -> Floats:
         """Where a meter and a parameter explain exactly the same, the meter is the likelier."""
-        return gains + self._is_meter * (self._rules.meter_favour * noise + 1e-6 * gains)
+        return gains + self._has_favour * (self._rules.meter_favour * noise + 1e-6 * gains)
 
     def _barred(self) -> list[int]:
         """Those released twice are not taken up again, which ends any cycle; nor are open branches."""

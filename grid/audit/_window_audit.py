@@ -73,6 +73,8 @@ class WindowTask:
     threshold: float | None = None
     model_error: ModelError | None = None
     """None finds it from the data."""
+    standing: tuple[int, ...] = ()
+    """The parameters that have an alarm, as places in the flattened `parameter_values`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -174,7 +176,7 @@ class _Attempt:
         self._sigma_pu = scores.measured_sigma(sigma_pu, parameters)
         self._threshold = task.threshold or scaled_threshold(int(tested.sum()), _FALSE_ALARM_SHARE)
         self._freedom = 2.0 * model.width * redundancy
-        rules = Rules(self._threshold, MOST_FINDINGS, _MARGIN, _MARGIN, self._freedom)
+        rules = Rules(self._threshold, MOST_FINDINGS, _MARGIN, _MARGIN, self._freedom, standing=task.standing)
         self._outcome: Outcome = search_with_prior(model, fit, rules, task.model_error is None)
         squares = np.abs(self._outcome.scores.remainder.reshape(-1, model.width)) ** 2
         self._squares = np.where(data.meters.is_zero_injection, 0.0, squares.sum(axis=1))
@@ -196,19 +198,20 @@ class _Attempt:
         network, outcome = self._model.network, self._outcome
         first_meter = count_parameters(network)
         meters = [blame for blame in outcome.blames if blame.hypothesis >= first_meter]
-        distrusted = {*discarded_branches.tolist()}
         rows = self._model.hypothesis_rows[[blame.hypothesis - first_meter for blame in meters]]
-        distrusted.update(self._data.meters.branch_position[rows].tolist())
-        # What a discarded channel's branch really carries is unknown, and with it the balance at its ends.
+        distrusted = set(self._data.meters.branch_position[rows].tolist())
+        # What a discarded channel's branch really carries is unknown, and with it both its parameters and
+        # the balance at its ends. They stay free in the fit, so that nothing else is blamed in their place.
         discarded, branches = discarded_branches[discarded_branches >= 0], network.branches
         ends = np.append(branches.from_position[discarded], branches.to_position[discarded])
         is_trusted = ~(self._data.meters.is_injection & np.isin(self._data.meters.bus_position, ends))[rows]
         suspects = [
             self._judged(describe_suspect(network, outcome, blame, self._name), distrusted)
             for blame in outcome.blames
-            if blame.hypothesis < first_meter
+            if blame.hypothesis < first_meter and blame.hypothesis % len(branches) not in discarded
         ]
         sigma_pu = self._sigma_pu.reshape(len(PARAMETERS), -1)
+        sigma_pu[:, discarded] = np.nan
         return WindowAudit(
             sorted(suspects, key=lambda suspect: suspect.status not in ("identified", "grouped")),
             [self._bad_meter(blame) for blame, is_kept in zip(meters, is_trusted, strict=True) if is_kept],
