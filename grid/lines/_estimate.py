@@ -8,7 +8,7 @@ import numpy as np
 from phasord.grid._core.uncertainty import Interval
 from phasord.grid.lines import _priors as priors
 from phasord.grid.lines._equipment import Equipped, as_it_stands, blocks_before_bypass_moved
-from phasord.grid.lines._joint import JointFit, fit_line
+from phasord.grid.lines._joint import JointFit, fit_line, linearise
 from phasord.grid.lines._line import Blocks, Line, series_current
 from phasord.grid.lines._windows import LineWindow
 from phasord.grid.lines._wiring import BOTH_REVERSED, IMPLAUSIBLE, WiringFault, implausibility, wiring_fault
@@ -21,6 +21,8 @@ STATUSES: tuple[Status, ...] = get_args(Status)
 
 _MOST_MISFIT = 2.5
 _MOST_CUTS = 3
+_LEAST_LAPSE, _ALIKE_SHARE = 0.01, 0.3
+"""A block has lapsed if it is off by this share of a reading, and by this share of what the worst is."""
 _LEAST_LOAD_SPREAD = 0.02
 _SEQUENCE_COUPLING = 0.07
 """Between the sequences of an untransposed line, as a fraction of its impedance, at one sigma."""
@@ -128,6 +130,10 @@ def _fit_and_judge(equipped: Equipped, blocks: Blocks, steady_errors: bool) -> L
                 return replace(_judge(equipped, kept, fit), changed_at_s=changed_at_s or cut_at_s)
         if (cut_at_s := changed_at_s) is None:
             break
+    if (kept := _without_lapses(line, blocks, whole)) is not blocks and _fits(
+        fit := fit_line(line, kept, steady_errors, equipped.reactors_us)
+    ):
+        return _judge(equipped, kept, fit)
     return _judge(equipped, blocks, whole)
 
 
@@ -158,7 +164,7 @@ def _ways_to_mend(blocks: Blocks, fit: JointFit) -> list[tuple[Blocks, float | N
     """Where the residuals step: leave out a passing disturbance, or else all before a lasting change."""
     count = len(blocks.frames)
     steps = np.linalg.norm(np.diff(fit.residuals, axis=0), axis=1)
-    large = np.flatnonzero(steps > max(8.0, 0.3 * steps.max(initial=0.0)))
+    large = np.flatnonzero(steps > max(8.0, _ALIKE_SHARE * steps.max(initial=0.0)))
     if not len(large):
         return []
     first, after = large[0], large[-1] + 2
@@ -168,6 +174,18 @@ def _ways_to_mend(blocks: Blocks, fit: JointFit) -> list[tuple[Blocks, float | N
     if count - after >= 3:
         ways.append((blocks.select(slice(after, None)), float(blocks.start_s[after])))
     return ways
+
+
+def _without_lapses(line: Line, blocks: Blocks, fit: JointFit) -> Blocks:
+    """Without the stretches in which an instrument or a clock was far from where it stands now, if they are few.
+
+    They are found against the design values, since a fit that they have bent steps with the load as well.
+    """
+    errors, _ = linearise(line.without_end_shunts(blocks.phasors), fit.priors.mean)
+    sizes = np.tile([line.nominal_volts, np.abs(blocks.phasors[:, 2:]).max()], 2)
+    departures = np.linalg.norm((errors - errors[-1]) / sizes, axis=1)
+    is_alike = departures < max(_LEAST_LAPSE, _ALIKE_SHARE * departures.max())
+    return blocks.select(is_alike) if 0.5 < is_alike.mean() < 1 else blocks
 
 
 def _judge(equipped: Equipped, blocks: Blocks, fit: JointFit) -> LineEstimate:

@@ -24,7 +24,10 @@ def recording(r_ohm, x_ohm, b_us, reactors_us=(0, 0), kv=500, load_a=(300, 700),
     frequency = 1 + 1e-3 * np.sin(TIME_S / 40)
     z, half = r_ohm + 1j * x_ohm * frequency, 0.5e-6j * b_us * frequency
     near, far = (half + 1e-6j * reactor / frequency for reactor in reactors_us)
-    vr, leaving = np.full(len(TIME_S), kv * 1e3 / 3**0.5 + 0j), np.linspace(*load_a, len(TIME_S))
+    vr, leaving = (
+        np.full(len(TIME_S), kv * 1e3 / 3**0.5 + 0j),
+        np.interp(TIME_S, np.linspace(0, TIME_S[-1], len(load_a)), load_a),
+    )
     series = leaving + far * vr
     vs = vr + z * series
     phasors = np.stack([vs, vr, series + near * vs, -leaving], axis=1) * gains
@@ -91,6 +94,16 @@ def test_a_mistake_that_has_passed_is_not_reported():
     gains = np.ones((len(TIME_S), 4))
     gains[100:160, 3], gains[250:300, 1] = 3**0.5, 1.03
     assert_covers(estimate_line(LONG, recording(5, 80, 1800, gains=gains)), 5, 80, 1800)
+
+
+def test_a_voltage_that_was_off_for_a_while_is_left_out_though_the_load_has_stepped_since():
+    load_a = np.where((TIME_S > 320) & (TIME_S < 560), 1500, 750)
+    gains = np.ones((len(TIME_S), 4))
+    gains[80:280, 1] = 1.05
+    estimate = estimate_line(
+        Line(230, 2.6, 26, 80), recording(2.6, 26, 80, kv=230, load_a=load_a, gains=gains)
+    )
+    assert_covers(estimate, 2.6, 26, 80)
 
 
 @pytest.mark.parametrize(
