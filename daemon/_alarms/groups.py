@@ -244,6 +244,10 @@ class Groups:
         )
 
     def _leads_burst(self, entry: _Entry) -> bool:
+        if any(
+            subject != "*" and self._conditions.found_within_ns(kind) for kind, subject in entry.links.causes
+        ):
+            return False  # it names a cause that takes time to find
         for kind, subject in entry.links.causes:
             if subject == "*" and (within_ns := self._conditions.found_within_ns(kind)):
                 first = self._bursts.get(kind)

@@ -14,7 +14,7 @@ from phasord.kernels._limits import track_limits
 class Limits:
     """Watches one value per subject. NaN is "unknown": it neither raises nor clears.
 
-    `describe(index, value, limit)` words the message, or returns None to hold the alarm back for now.
+    `describe(index, value, limit)` gives the message or a whole finding, or None to hold the alarm back for now.
     `low` and `high` are limits of the subjects' own, such as the network file's, with NaN for none; they
     serve where the rule sets no limit.
     """
@@ -23,7 +23,7 @@ class Limits:
         self,
         watch: Watch,
         subjects: Sequence[str],
-        describe: Callable[[int, float, float], str | None],
+        describe: Callable[[int, float, float], Finding | str | None],
         low: ArrayLike = np.nan,
         high: ArrayLike = np.nan,
     ) -> None:
@@ -82,4 +82,4 @@ class Limits:
             return None
         limit = low if value < low else high
         message = self._describe(index, value, limit)
-        return None if message is None else Finding(message, value, limit)
+        return Finding(message, value, limit) if isinstance(message, str) else message

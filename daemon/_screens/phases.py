@@ -20,6 +20,7 @@ UNBALANCE = AlarmKind(
     "from the other two by `value` per cent. On a `bus`: the negative-sequence voltage, in per cent of the "
     "positive, is over `high`",
     hold_off_s=1.5,  # longer than a pole stays open for a single-phase reclosing
+    found_within_s=0.8,  # a lost phase is left out after 0.4 s, and the next check may be 0.3 s away
     pause_s=0.5,
     high=3.0,
     deadband=0.5,

@@ -33,7 +33,7 @@ DATA_QUALITY = AlarmKind(
     "A PMU marks many of its frames invalid (the subject is `pmu:7`), or a source that is up loses many "
     "(`source:north`). `value` and `high` are in per cent of the frames of the last two seconds",
     hold_off_s=5.0,
-    clear_after_s=10.0,
+    clear_after_s=4.0,  # or it would outlast the `unobservable` that it is under, and page when all is well
     high=10.0,
     deadband=5.0,
     most_subjects=20,
@@ -79,6 +79,8 @@ class QualityMonitor:
         self._totals = np.zeros((1 + len(COUNTS), 0))
         """The expected frames and the `COUNTS`, up to the start of the interval."""
         self._start_ns = self._last_ns = self._checked_ns = 0
+        self._began_ns: dict[str, int] = {}
+        """Since when each PMU has had too many invalid frames."""
         self._adopt(self._layout, 1.0, 0)
 
     def configure(self, alarms: AlarmEngine, owner: str) -> None:
@@ -193,11 +195,16 @@ class QualityMonitor:
         invalid_percent = 100 * invalid / np.maximum(received, 1)
         # A source that has sent nothing is down, which has an alarm of its own. One frame may be a matter of timing.
         lost_percent = 100 * np.where((received > 0) & (expected - received > 1), 1 - received / expected, 0)
-        findings = {}
+        findings, began_ns, self._began_ns = {}, self._began_ns, {}
+        firsts: dict[tuple[int, int], str] = {}
         for pmu in np.flatnonzero(invalid_percent).tolist():
             subject, percent = self._table.subjects[pmu], float(invalid_percent[pmu])
             if watch.is_above(subject, percent, limit := watch.rule(subject).high or 0):
-                findings[subject] = self._invalid(pmu, percent, limit)
+                self._began_ns[subject] = since_ns = began_ns.get(subject, time_ns)
+                # The PMUs of one source that fail together have one cause, so the first stands for them all.
+                first = firsts.setdefault((int(self._pmu_source[pmu]), since_ns), subject)
+                causes = [(DATA_QUALITY.name, first)] * (first != subject)
+                findings[subject] = self._invalid(pmu, percent, limit)._replace(causes=causes)
         for source in np.unique(self._pmu_source[lost_percent > 0]).tolist():
             name, percent = self._source_names[source], float(lost_percent[self._layout.pmu_starts[source]])
             if watch.is_above(subject := f"source:{name}", percent, limit := watch.rule(subject).high or 0):

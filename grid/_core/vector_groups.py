@@ -30,6 +30,10 @@ from phasord.kernels._jit import Bools, Complexes, Floats, Ints
 STEP_RAD, STEPS = np.pi / 6, 12
 _TOLERANCE_STEPS = 0.4
 """12 degrees, for a plant that runs at another output than the file's."""
+_STATED_STEPS = 0.01
+"""A shift this close to an odd multiple is a vector group, not the setting of a phase shifter."""
+_MOST_DELTA_KV = 70.0
+"""Higher levels are joined by autotransformers, which turn nothing."""
 
 
 class Zones:
@@ -75,6 +79,19 @@ class Zones:
         steps = (turns[self.ends[0]] - turns[self.ends[1]]) % STEPS
         changed = np.flatnonzero(steps)
         return changed, wrapped_rad(network.branches.shift_rad + STEP_RAD * steps)[changed]
+
+    def unwitnessed_deltas(self, witnesses: Ints) -> Bools:
+        """Per bus: it may well lie behind a shift that the file omits and that no voltage at `witnesses` shows.
+
+        That is so if the file gives no vector group at all, and its zone is one that delta windings face: a
+        generator's own bus, or a network of a low voltage.
+        """
+        steps = self._file.branches.shift_rad / STEP_RAD
+        has_vector_groups = (np.abs(steps % 2 - 1) < _STATED_STEPS).any()
+        is_plant = np.isin(np.arange(len(self._kv)), self.of_bus[self._file.generators.bus_position])
+        is_doubted = (is_plant & (np.bincount(self.of_bus) == 1)) | (np.floor(self._kv) <= _MOST_DELTA_KV)
+        is_doubted[self.of_bus[witnesses]] = is_doubted[self._kv.argmax()] = False
+        return np.asarray(is_doubted[self.of_bus] & ~has_vector_groups)
 
     def _neighbours(self, network: Network, buses: Ints) -> list[tuple[int, int, float]]:
         """The witnesses whose surroundings touch, as places in `buses`, and the impedance between them."""

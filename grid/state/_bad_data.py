@@ -12,15 +12,13 @@ from scipy.special import gammainccinv
 
 from phasord.grid._core.incremental import Factorisation, LinearFit
 from phasord.grid._core.weights import DEAD_PU, RowReadings
-from phasord.grid.state._ties import Hints, Removal, settle_tie
+from phasord.grid.state._ties import TIE_SCORE, Hints, Removal, settle_tie
 from phasord.kernels._jit import Bools, Ints
 
 _FALSE_ALARMS_PER_SET = 1e-3
 READMIT_SCORE = 7.5
 """Well under the score that rejects, so that a channel near the limit does not come and go; and not
 so low that a sound channel which a transient has put out stays there."""
-TIE_SCORE = 3.0
-"""Explanations whose scores are closer than this are within 20 times as likely as each other."""
 _LARGEST_GROUP = 12
 _REMOVAL_ROWS = 400_000
 _SUSPECT_SCORE = 8.0

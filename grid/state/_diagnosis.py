@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from phasord.grid._arithmetic import wrapped_deg
 from phasord.grid._channels import ChannelMap, PointKind
 from phasord.grid._core.mistakes import PHASE_TURNS, REVERSED, Cause, fitting_mistake, turn_backwards
 from phasord.grid.state._rejections import Rejections
@@ -133,7 +134,7 @@ def propose_cures(channels: ChannelMap, ratios: dict[int, complex]) -> tuple[Cur
         if ratio:
             channel = channels.channels[row]
             factor = channel.gain * np.exp(1j * np.radians(channel.shift_deg)) / ratio
-            shift_deg = 180 - (180 - round(float(np.angle(factor, deg=True)), 2)) % 360
+            shift_deg = float(wrapped_deg(np.angle(factor, deg=True).round(2)))
             cures.append(Cure(row, float(f"{abs(factor):.5g}"), round(shift_deg, 2) + 0.0))
     return tuple(cures)
 

@@ -1,5 +1,6 @@
 """What the estimator has found wrong, as opposed to the state that it has found."""
 
+from cmath import rect
 from collections.abc import Mapping
 from math import sqrt
 from typing import NamedTuple
@@ -16,7 +17,7 @@ from phasord.grid.state._diagnosis import Attribution, Diagnosis, explain_point,
 from phasord.grid.state._equipment import adopted
 from phasord.grid.state._rejections import Rejections
 from phasord.grid.state._shared_errors import SharedError
-from phasord.grid.state._ties import lies_along
+from phasord.grid.state._ties import MOST_RATIO_ERROR, lies_along, may_lie_along
 from phasord.kernels._jit import Ints
 
 _LEAST_CURED_SIGMAS = 5.0
@@ -55,6 +56,8 @@ class WrongLaw(NamedTuple):
     rivals: Rivals
     reactance_pu: float | None
     """If another reactance alone would fit."""
+    tap: float | None
+    """Likewise, another ratio."""
 
 
 class WrongStatus(NamedTuple):
@@ -110,7 +113,7 @@ class Faults:
     def injections(self) -> list[StrayInjection]:
         rejections, rows, found = self._rejections, self._rejections.lasting(), []
         for row in rows[self._structure.is_zero_injection[rows]].tolist():
-            injected, voltage = complex(rejections.expected[row]), complex(rejections.reference[row])
+            injected, voltage = complex(rejections.expected[row]), complex(rejections.voltage[row])
             is_shunt = lies_along(injected, 1j * voltage, self._sigma(row))
             shunt_pu = -(injected / voltage).imag if is_shunt else None
             bus, since_ns = int(self._structure.bus[row]), int(rejections.since_ns[row])
@@ -119,13 +122,19 @@ class Faults:
 
     def laws(self) -> list[WrongLaw]:
         rejections, rows, found = self._rejections, self._rejections.lasting(), []
+        branches = self._live.network.branches
         for row in rows[rows >= self._structure.first_law].tolist():
-            error, current = complex(rejections.expected[row]), complex(rejections.reference[row])
-            branch, reactance_pu = row - self._structure.first_law, None
-            if lies_along(error, 1j * current, self._sigma(row)):
+            error, current = complex(rejections.expected[row]), complex(rejections.current[row])
+            branch, reactance_pu, tap = row - self._structure.first_law, None, None
+            inner = complex(rejections.voltage[row]) / rect(branches.tap[branch], branches.shift_rad[branch])
+            may_be_tap = branches.is_transformer[branch] and abs(error) < MOST_RATIO_ERROR * abs(inner)
+            sigma = self._sigma(row)
+            if lies_along(error, 1j * current, sigma):
                 reactance_pu = float((impedance_pu(self._live.network)[branch] + error / current).imag)
+            if may_be_tap and may_lie_along(error, inner, sigma):
+                tap = float(branches.tap[branch] / (1 - (error / inner).real))
             evidence = self._normalised_residual(row), int(rejections.since_ns[row]), self._rivals(row)
-            found.append(WrongLaw(branch, abs(error), *evidence, reactance_pu))
+            found.append(WrongLaw(branch, abs(error), *evidence, reactance_pu, tap))
         return found
 
     def branches(self) -> list[WrongStatus]:
@@ -144,7 +153,7 @@ class Faults:
     def _doubted(self, point: int, found: Attribution) -> Attribution:
         """Any one reading can be matched by some gain. That is a cure only if it is large, steady, and alone."""
         rejections, structure, network = self._rejections, self._structure, self._live.network
-        error, voltage = rejections.reading[point] - rejections.expected[point], rejections.reference[point]
+        error, voltage = rejections.reading[point] - rejections.expected[point], rejections.voltage[point]
         branch = structure.branch[point]
         if branch >= 0 and lies_along(complex(error), complex(1j * voltage), self._sigma(point)):
             size_pu = float((error / voltage).imag)

@@ -36,8 +36,10 @@ class Rejections:
         self.expected: Complexes = np.zeros(count, np.complex128)
         self.expected_variance: Floats = np.zeros(count)
         self.reading_variance: Floats = np.zeros(count)
-        self.reference: Complexes = np.zeros(count, np.complex128)
-        """What gives the error its meaning: a law's current, or the voltage at any other row's bus."""
+        self.voltage: Complexes = np.zeros(count, np.complex128)
+        """At the row's bus, which for a law is its from end."""
+        self.current: Complexes = np.zeros(count, np.complex128)
+        """Of a law's branch."""
         self.steady_ns: Ints = np.zeros(count, np.int64)
         """Since when the reading has been the same multiple of what is expected."""
         self._shown_ns: Ints = np.zeros(count, np.int64)
@@ -109,10 +111,10 @@ class Rejections:
         self.expected[shown] = fit.predicted[shown]
         self.expected_variance[shown] = fit.factor.estimate_variance[shown]
         model, structure = fit.factor.model, fit.factor.model.structure
-        self.reference[shown] = fit.unknowns[structure.bus_column[structure.bus[shown]]]
+        self.voltage[shown] = fit.unknowns[structure.bus_column[structure.bus[shown]]]
         laws = shown[shown >= structure.first_law] - structure.first_law
         currents = fit.unknowns[structure.branch_column[laws]] * model.current_unit_pu[laws]
-        self.reference[laws + structure.first_law] = currents
+        self.current[laws + structure.first_law] = currents
         points = shown[shown < len(phases_pu)]
         self.phases[points] = phases_pu[points]
         self._follow_ratios(time_ns, points[self.expected[points] != 0])

@@ -22,7 +22,6 @@ import numpy as np
 from phasord.grid._core.incremental import LinearFit
 from phasord.grid._core.live import LiveGrid
 from phasord.grid._core.weights import RowReadings, Weigher
-from phasord.grid.state._bad_data import TIE_SCORE
 from phasord.grid.state._equipment import Amended, try_equipment
 from phasord.grid.state._rejections import Rejections
 from phasord.grid.state._schedule import Backoff, trials_per_set
@@ -35,6 +34,7 @@ from phasord.grid.state._shared_errors import (
     try_whole_grid,
 )
 from phasord.grid.state._switching import Currents, Switched, Switching
+from phasord.grid.state._ties import TIE_SCORE
 from phasord.grid.state._trials import Evidence, Trial, Trials
 from phasord.kernels._jit import Bools, Ints
 

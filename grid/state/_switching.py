@@ -16,7 +16,7 @@ import numpy as np
 from phasord.grid._core.incremental import Factorisation
 from phasord.grid._core.live import LiveGrid
 from phasord.grid._topology import around
-from phasord.grid.state._bad_data import TIE_SCORE
+from phasord.grid.state._ties import TIE_SCORE
 from phasord.grid.state._trials import Trial, Trials
 from phasord.kernels._jit import Bools, Ints
 

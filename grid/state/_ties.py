@@ -25,13 +25,15 @@ from phasord.grid._core.rows import impedance_pu
 from phasord.grid._core.weights import DEAD_PU, RowReadings
 from phasord.kernels._jit import Bools, Complexes, Floats, Ints
 
+TIE_SCORE = 3.0
+"""Explanations whose scores are closer than this are within 20 times as likely as each other."""
 _ABNORMAL_PU = 0.2
 _BLIND_PU = 0.05
 _FITS_SIGMAS = 2.0
 """A shape fits if the error is within this many of its complex sigmas, which is 2.8 of either part's."""
 _TELLING_SHARE = 0.4
 """A fit says something only if that allowance is less than this share of the error."""
-_MOST_IMPEDANCE_ERROR, _MOST_RATIO_ERROR = 1.5, 0.1
+_MOST_IMPEDANCE_ERROR, MOST_RATIO_ERROR = 1.5, 0.1
 """Beyond these shares, no wrong impedance or tap explains a law's error as well as another row can."""
 
 
@@ -43,7 +45,8 @@ class Likeness(IntEnum):
     COMMON = 2
     """A wrong ratio, a shunt in another state, a wrong reactance or tap, or no current at all."""
     UNMISTAKABLE = 3
-    """A reversed or rotated channel, a factor of 1000, or an open branch with a large voltage across it."""
+    """A reversed or rotated channel, a factor of 1000, an open branch with a large voltage across it, or a
+    wrong tap that the currents show too."""
 
 
 class Removal(NamedTuple):
@@ -101,9 +104,11 @@ def settle_tie(fit: LinearFit, readings: RowReadings, group: Ints, hints: Hints)
 
 def lies_along(error: complex, direction: complex, sigma: float) -> bool:
     """The error is a real multiple of `direction`, and is large enough for that to be no accident."""
-    allowance = _FITS_SIGMAS * sigma
-    is_telling = bool(direction) and allowance < _TELLING_SHARE * abs(error)
-    return is_telling and abs((error / direction).imag * direction) < allowance
+    return _FITS_SIGMAS * sigma < _TELLING_SHARE * abs(error) and may_lie_along(error, direction, sigma)
+
+
+def may_lie_along(error: complex, direction: complex, sigma: float) -> bool:
+    return bool(direction) and abs((error / direction).imag * direction) < _FITS_SIGMAS * sigma
 
 
 def _left_out(fit: LinearFit, row: int) -> _Member:
@@ -157,10 +162,29 @@ def _likeness_of_law(fit: LinearFit, member: _Member) -> Likeness:
     ):
         return Likeness.UNMISTAKABLE if abs(error) > _ABNORMAL_PU else Likeness.COMMON
     by_impedance = abs(error) < _MOST_IMPEDANCE_ERROR * impedance * abs(current)
-    by_ratio = bool(branches.is_transformer[branch]) and abs(error) < _MOST_RATIO_ERROR
-    if (by_impedance and lies_along(error, 1j * current, member.sigma)) or (by_ratio and is_ratio):
+    by_ratio = bool(branches.is_transformer[branch]) and abs(error) < MOST_RATIO_ERROR
+    if by_ratio and may_lie_along(error, complex(voltages[1]), member.sigma):
+        support = _support_of_tap(fit, branch, current, (error / voltages[1]).real)
+        if support > TIE_SCORE:
+            return Likeness.UNMISTAKABLE
+        if is_ratio and support > -TIE_SCORE:
+            return Likeness.COMMON
+    if by_impedance and lies_along(error, 1j * current, member.sigma):
         return Likeness.COMMON
     return Likeness.POSSIBLE if by_impedance or by_ratio else Likeness.FAR_FETCHED
+
+
+def _support_of_tap(fit: LinearFit, branch: int, current_pu: complex, share: float) -> float:
+    """The log of how much likelier the currents are if the file's tap is too large by this `share`.
+
+    A wrong tap fails the current at its end by the same share as it does the law. A bad voltage does not.
+    """
+    model, structure = fit.factor.model, fit.factor.model.structure
+    holds_current = structure.rows.ends[:, [2 * branch]].nonzero()[0]
+    errors, variances = fit.errors(holds_current[fit.factor.weights[holds_current] > 0])
+    effect = share * current_pu * model.ends.by_current[branch, 0]
+    supports = (np.abs(errors) ** 2 - np.abs(errors - effect) ** 2) / variances
+    return float(supports[variances.argmin()]) if len(supports) else 0.0
 
 
 def _precedence(
@@ -169,7 +193,9 @@ def _precedence(
     """Lowest first. Files are wrong more often than current transformers, and grids move all at once."""
     structure, row = fit.factor.model.structure, member.row
     if row >= len(structure.points):
-        return 0 if has_grid_moved else 2 if likeness == Likeness.COMMON else 4
+        voltage = complex(member.unknowns[structure.bus_column[structure.bus[row]]])
+        may_be_shunt = row < structure.first_law and may_lie_along(member.error, 1j * voltage, member.sigma)
+        return 0 if has_grid_moved else 2 if likeness == Likeness.COMMON or may_be_shunt else 4
     if structure.is_voltage[row] or likeness == Likeness.UNMISTAKABLE:
         return 1
     reading = complex(readings.value[row])

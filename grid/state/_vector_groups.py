@@ -16,8 +16,8 @@ from phasord.grid._core.equations import Structure
 from phasord.grid._core.live import LiveGrid
 from phasord.grid._core.vector_groups import STEP_RAD, Zones
 from phasord.grid._core.weights import RowReadings
-from phasord.grid.state._bad_data import TIE_SCORE
 from phasord.grid.state._equipment import Amended
+from phasord.grid.state._ties import TIE_SCORE
 from phasord.grid.state._trials import Trials
 from phasord.kernels._jit import Bools, Floats, Ints
 

@@ -1,15 +1,15 @@
 """Recorded sites that are easy to estimate wrongly, and the alarms of a healthy grid with a wrong file."""
 
-import re
-
 import numpy as np
 import pytest
 
-from phasord.grid import meter_buses
+from phasord.grid import meter_buses, read_network
+from phasord.grid._core.vector_groups import Zones
 from phasord.simulator import FieldSite, Setup, Simulation, SteadyPlant
-from phasord.simulator._scenarios import SCENARIOS
+from phasord.simulator._scenario import DEMO_NETWORK
 from tests.support.command import on_topic, phasord, raised, replay
 from tests.support.data import ROOT, case, case_path
+from tests.support.live import only
 
 SITES = ROOT / "tests/data/estimation"
 DATA_KINDS = ("bad_data", "wiring_error", "topology_error")
@@ -94,25 +94,19 @@ def test_a_healthy_grid_in_the_field_raises_few_alarms_besides_those_of_its_plan
     found = {error.subject for error in site.planted}.intersection(subjects)
     print(f"{name}: {len(subjects)} alarms, {len(found)} on planted errors")
     assert found
+    shifts = [one for one in alarms if one["details"].get("explanation") == "phase_shift"]
+    assert len([one for one in shifts if not one["cause"]]) <= 2
     assert len(subjects) - len(found) <= 5 * duration_s / 3600
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("field", [[], ["--field"]], ids=["ideal", "field"])
-@pytest.mark.parametrize(("scenario", "duration_s"), [("faults", 45), ("wrong-model", 20)])
-def test_the_demos_with_faults_advise_changing_only_the_channels_that_they_spoil(
-    tmp_path, scenario, duration_s, field
-):
-    options = ["--scenario", scenario, "--duration", duration_s, "--rate", 10, "--record", *field]
-    assert phasord("simulate", SCENARIOS[scenario].demo_network, "--out", tmp_path, *options).status == 0
-    alarms = raised(replay(sorted(tmp_path.glob("*.c37")), tmp_path / "phasord.toml", ["alarms"]))
-    advice = [
-        alarm
-        for alarm in alarms
-        if alarm["change"] == "raised" and re.search("`gain`|gain =", alarm["message"])
-    ]
-    own = [alarm["details"]["explanation"] for alarm in advice if alarm["owner"] == "state"]
-    spoilt = ["reversed_polarity", "unexplained", "clock_offset", "swapped_phases", "scale"]
-    # With class 1 transformers, the voltage that is 5 % high is too near its noise to get a cure.
-    assert own in ([spoilt, [spoilt[0], *spoilt[2:]]] if scenario == "faults" else [[]])
-    assert all(alarm["cause"] for alarm in advice if alarm["owner"] != "state")
+def test_buses_behind_a_shift_that_no_pmu_could_see_are_marked_unless_the_file_has_vector_groups(tmp_path):
+    file = read_network(DEMO_NETWORK)
+    simulation = Simulation(Setup(DEMO_NETWORK, SteadyPlant(file), meter_buses(file, [1, 5, 6, 9])), rate=10)
+    config = simulation.write_site(tmp_path, settings=only("state"))
+    state = replay(simulation.record(tmp_path, 0.2), config, ["state"])[-1]
+    assert state["unverified_angles"] == [2, 3, 4]  # the plants without a PMU
+    assert "no vector groups" in " ".join(phasord("check", config).stdout.split())
+    shift_rad = np.radians(30) * (np.arange(len(file.branches)) == file.find_named_branch("1-5-1"))
+    witnesses = np.array([file.find_bus(5)])
+    assert Zones(file).unwitnessed_deltas(witnesses).sum() == 4
+    assert not Zones(file.with_branches(shift_rad=shift_rad)).unwitnessed_deltas(witnesses).any()

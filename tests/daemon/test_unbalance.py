@@ -90,13 +90,12 @@ def test_two_dead_phases_page_once(tmp_path):
     assert named(one for one in found if not one["cause"]) == [("unbalance", "bus:7")]
 
 
-def test_the_sag_of_a_fuse_that_blows_ends_up_under_the_diagnosis(tmp_path):
-    messages = replay(*recorded(tmp_path, [misread("7/V A", 0, 2)], 6), ["alarms"])
-    last = {alarm["kind"]: alarm for alarm in messages}
-    assert (
-        last.keys() == {"voltage_sag", "unbalance"}
-        and last["voltage_sag"]["cause"] == last["unbalance"]["id"]
-    )
+def test_a_fuse_that_blows_pages_once_and_a_short_sag_of_one_phase_is_not_lost(tmp_path):
+    page, sag = alarms(tmp_path, misread("7/V A", 0, 2), duration_s=6)
+    assert (page["kind"], page["cause"]) == ("unbalance", None)
+    assert (sag["kind"], sag["cause"]) == ("voltage_sag", page["id"])
+    [sag] = alarms(tmp_path, misread("7/V A", 0.3, 2, 2.2), settings=only("events"))
+    assert (sag["kind"], sag["cause"], sag["time"]) == ("voltage_sag", None, sag["since"])
 
 
 @pytest.mark.slow

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 from typing import Any, ClassVar
 
+import numpy as np
 from pydantic import Field
 
 from phasord.daemon._analytic import Analytic, Context, Report, Sample
@@ -33,7 +34,10 @@ class EventsAnalytic(Analytic):
 
     def __init__(self, context: Context, settings: EventsSettings) -> None:
         self._has_grid = context.site.grid is not None
-        self._voltages = VoltageEvents(context.alarms, self.topic)
+        rows = grid.channels.points.channel_rows if (grid := context.site.grid) else np.zeros((0, 3), int)
+        self._voltages = VoltageEvents(
+            context.alarms, self.topic, set(rows[rows[:, 1] >= 0].ravel().tolist())
+        )
         self._frequency = FrequencyEvents(context, self.topic, settings.rocof_window_s)
         self._adopted: tuple[Layout, float] | None = None
         self._time_ns = 0

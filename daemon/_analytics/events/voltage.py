@@ -2,12 +2,13 @@
 
 import logging
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from itertools import repeat
 
 import numpy as np
 
-from phasord.daemon._alarms.engine import AlarmEngine
+from phasord.daemon._alarms.alarm import Selector
+from phasord.daemon._alarms.engine import AlarmEngine, Finding
 from phasord.daemon._alarms.limits import Limits
 from phasord.daemon._alarms.rules import AlarmKind
 from phasord.daemon._concentrator.layout import FrameSet
@@ -34,6 +35,8 @@ SWELL = AlarmKind(
     clear_after_s=0.05,
     is_of_the_grid=True,
 )
+_LOST_PU = 0.6
+"""Behind a blown fuse, a phase still reads up to half its voltage through the burden of the other two."""
 _RINGING, _RINGING_REPORTS = 0.1, 2
 """An M filter overshoots by under a tenth of a step, before it and after it, for two reports at most."""
 
@@ -53,7 +56,9 @@ _log = logging.getLogger(__name__)
 
 
 class VoltageEvents:
-    def __init__(self, alarms: AlarmEngine, owner: str) -> None:
+    def __init__(self, alarms: AlarmEngine, owner: str, phase_rows: Collection[int] = ()) -> None:
+        """`phase_rows` are the rows of the channel map that are one phase of three."""
+        self._phase_rows, self._rows = phase_rows, np.zeros(0, np.int64)
         self._watches = alarms.watch(SAG, owner), alarms.watch(SWELL, owner)
         self._subjects: list[str] = []
         self._watched_from_s = self._voltage_pu = np.zeros(0)
@@ -72,10 +77,10 @@ class VoltageEvents:
         earlier = dict(zip(self._subjects, self._watched_from_s.tolist(), strict=True))
         self._subjects = frames.layout.naming.phasors.distinct(screen.voltages)
         self._watched_from_s = np.fromiter(map(earlier.get, self._subjects, repeat(np.nan)), np.float64)
-        self._voltage_pu = screen.voltage_pu
+        self._voltage_pu, self._rows = screen.voltage_pu, frames.phasor_row[screen.voltages]
         sags, swells = self._watches
         self._limits = [
-            Limits(sags, self._subjects, self._describe),
+            Limits(sags, self._subjects, self._describe_sag),
             Limits(swells, self._subjects, self._describe_swell),
         ]
         self._labels = Labels(channel=[name.removeprefix("channel:") for name in self._subjects[:MAX_SERIES]])
@@ -105,6 +110,13 @@ class VoltageEvents:
         yield VOLTAGE.many(self._labels, self._voltage_pu)
         yield LOWEST.many(self._labels, self._extremes.lowest())
         yield HIGHEST.many(self._labels, self._extremes.highest())
+
+    def _describe_sag(self, index: int, value_pu: float, limit_pu: float) -> Finding:
+        """One phase that is lost while no other voltage sags may be a blown fuse, so it waits for that verdict."""
+        is_lost = value_pu < _LOST_PU and self._rows[index] in self._phase_rows
+        may_be_fuse = is_lost and np.count_nonzero(self._voltage_pu < limit_pu) == 1
+        causes: list[Selector] = [("unbalance", self._subjects[index])] if may_be_fuse else []
+        return Finding(self._describe(index, value_pu, limit_pu), value_pu, limit_pu, causes=causes)
 
     def _describe_swell(self, index: int, value_pu: float, limit_pu: float) -> str | None:
         subject, watch = self._subjects[index], self._watches[1]

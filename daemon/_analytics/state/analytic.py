@@ -19,7 +19,8 @@ from phasord.daemon._messages import constant, six_decimals, to_polar
 from phasord.daemon._metrics import Series
 from phasord.daemon._signals import Columns, SignalTable, SignalValues
 from phasord.daemon._table import AnalyticSettings
-from phasord.grid import Measurements, solve_power_flow
+from phasord.grid import Measurements, PointKind, solve_power_flow
+from phasord.grid._core.vector_groups import Zones
 from phasord.grid._wording import listed
 from phasord.grid.state import Estimate, Observability, StateEstimator
 from phasord.kernels._jit import Bools, Floats
@@ -60,6 +61,9 @@ class StateAnalytic(Analytic):
         "vm_pu": "Voltage magnitudes, to six decimals; null where unobservable",
         "va_deg": "Voltage angles as the PMUs see them, turning when the frequency is off nominal",
         "sigma_pu": "The expected RMS size of each voltage's complex error",
+        "unverified_angles": "The buses whose `va_deg` is in the network file's convention, and may be a multiple "
+        "of 30 degrees from what a PMU there would read: the file gives no vector groups, and no voltage is "
+        "measured behind their transformers",
         "basis": "With SCADA or assumed loads: what each voltage rests on, as `pmu`, `scada`, `assumed` or null",
         "objective": "Weighted sum of squared residuals of the readings used; chi-square on healthy data",
         "degrees_of_freedom": "Real equations less real unknowns, which is the objective's expected value",
@@ -98,6 +102,9 @@ class StateAnalytic(Analytic):
         self._limits = LimitAlarms(context, grid.network)
         self._metrics = StateMetrics(grid.network)
         self._buses = constant(grid.network.buses.number)
+        points = grid.channels.points
+        witnesses = points.bus_position[points.kind == PointKind.VOLTAGE]
+        self._is_unverified = Zones(grid.network).unwitnessed_deltas(witnesses)
         self._branches = constant(grid.network.branch_names)
         buses = [f"bus:{number}" for number in grid.network.buses.number.tolist()]
         branches = [f"branch:{name}" for name in grid.network.branch_names]
@@ -125,6 +132,10 @@ class StateAnalytic(Analytic):
         notes = {
             "unobservable buses": buses["unobservable"],
             "buses that nothing feeds": buses["dead"],
+            "buses whose angle may be a multiple of 30 degrees off, as the file has no vector groups and no PMU "
+            "stands behind their transformers": numbers[
+                self._is_unverified & (coverage.sigma_pu > 0)
+            ].tolist(),
             "critical channels, whose errors no other channel would show": critical,
             "generator currents not used, as their bus has another load or generator": unused,
         }
@@ -229,6 +240,8 @@ class StateAnalytic(Analytic):
         last = self._latest if self._fields else None
         if last is None or estimate.sigma_pu is not last.sigma_pu:
             self._fields["sigma_pu"] = constant(_three_digits(estimate.sigma_pu))
+            is_unverified = self._is_unverified & ~np.isnan(estimate.sigma_pu)
+            self._fields["unverified_angles"] = constant(self._grid.network.buses.number[is_unverified])
         if self._hybrid and (last is None or not np.array_equal(bases(estimate), bases(last))):
             self._fields["basis"] = constant(BASES[bases(estimate)].tolist())
         if last is None or estimate.observability is not last.observability:
@@ -252,8 +265,7 @@ class StateAnalytic(Analytic):
             self._faults.check(time_ns)
             if self._hybrid:
                 self._hybrid.check()
-        # Between the reports of a slower source, the buses that only it sees are unknown but not lost.
-        if measurements.due.all() and self._is_time("blindness", time_ns):
+        if self._is_time_or_new("blindness", time_ns, measurements.due):
             self._blindness.check(time_ns, estimate, measurements)
         if self._is_time_or_new("voltages", time_ns, measurements.due):
             self._limits.check_voltages(time_ns, estimate)

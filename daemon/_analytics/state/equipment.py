@@ -9,7 +9,7 @@ from phasord.daemon._alarms.engine import Finding
 from phasord.grid import Network
 from phasord.grid._core.corrections import Correction
 from phasord.grid._topology import zones
-from phasord.grid._wording import listed
+from phasord.grid._wording import counted, listed
 from phasord.grid.state._faults import WrongStatus
 
 
@@ -28,7 +28,10 @@ def describe_status(file: Network, wrong: WrongStatus) -> Finding:
 
 
 def describe_equipment(file: Network, found: Mapping[int, list[Correction]]) -> Iterator[tuple[str, Finding]]:
-    """Each with its subject. The transformers that feed one zone turn together, and are one finding."""
+    """Each with its subject. The transformers that feed one zone turn together, and are one finding.
+
+    A file that omits one vector group omits them all, so the first of those findings stands for the rest.
+    """
     shifts: dict[tuple[int, ...], list[tuple[int, float]]] = {}
     zone = None
     for branch, corrections in sorted(found.items()):
@@ -42,8 +45,15 @@ def describe_equipment(file: Network, found: Mapping[int, list[Correction]]) -> 
         else:
             describe = _bypass if "x" in values else _reactors
             yield f"branch:{file.branch_names[branch]}", describe(file, branch, values)
-    for group in shifts.values():
-        yield f"branch:{file.branch_names[group[0][0]]}", _shift(file, group)
+    subjects = [f"branch:{file.branch_names[group[0][0]]}" for group in shifts.values()]
+    for subject, group in zip(subjects, shifts.values(), strict=True):
+        finding = _shift(file, group)
+        if subject != subjects[0]:
+            finding = finding._replace(causes=[("topology_error", subjects[0])])
+        elif others := len(subjects) - 1:
+            more = f" The file omits a shift at {counted(others, 'more place')}, grouped under this alarm."
+            finding = finding._replace(message=finding.message + more)
+        yield subject, finding
 
 
 def _shift(file: Network, group: list[tuple[int, float]]) -> Finding:

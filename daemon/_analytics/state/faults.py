@@ -127,7 +127,9 @@ class FaultAlarms:
                 + listed([names.label(cure.channel_row) for cure in group], 3)
                 for group in groups
             ]
-            message += f" In the channel map, {'; '.join(proposals)} would cure it."
+            is_clock = diagnosis.cause == "clock_offset"
+            message += " Check the PMU's source of time. If that is sound, then in" if is_clock else " In"
+            message += f" the channel map, {'; '.join(proposals)} would cure it."
             details |= {"gain": cures[0].gain, "shift_deg": cures[0].shift_deg}
             details["cures"] = [
                 {**names.entry(cure.channel_row), "gain": cure.gain, "shift_deg": cure.shift_deg}
@@ -182,9 +184,14 @@ class FaultAlarms:
         message = (
             f"The voltage across branch {name} is {law.error_pu:.2g} pu from what its current would give"
         )
+        branches, likes = self._network.branches, []
         if law.reactance_pu is not None:
-            told_pu = self._network.branches.reactance_pu[law.branch_position]
-            message += f", as if its reactance were {law.reactance_pu:.3g} pu, not {told_pu:.3g}"
+            told_pu = branches.reactance_pu[law.branch_position]
+            likes.append(f"its reactance were {law.reactance_pu:.3g} pu, not {told_pu:.3g}")
+        if law.tap is not None:
+            likes.append(f"its ratio were {law.tap:.3f}")
+        if likes:
+            message += f", as if {', or '.join(likes)}"
         finding = Finding(
             f"{message}; its impedance and ratio are left out.",
             law.normalised_residual,
