@@ -74,6 +74,11 @@ class Zones:
         turns = _spread(len(self._kv), [(*pair, int(votes[pair].argmax())) for pair in strongest], roots)
         return self.with_unwitnessed(turns, witnessed) if turns.any() else turns
 
+    def without(self, turns: Ints, is_refused: Bools, buses: Ints) -> Ints:
+        """`turns` less those of some zones, and of the zones that only went with them, having no witness in `buses`."""
+        kept = self.with_unwitnessed(turns * ~is_refused, np.unique(self.of_bus[buses]))
+        return np.where(kept == turns, kept, 0) * ~is_refused
+
     def shifts(self, network: Network, turns: Ints) -> tuple[Ints, Floats]:
         """The branches whose shifts these `turns` change, and their new shifts in radians."""
         steps = (turns[self.ends[0]] - turns[self.ends[1]]) % STEPS

@@ -135,10 +135,9 @@ def _with_omitted_shifts(network: Network, data: WindowData) -> tuple[Network, d
         )
         for one in (network, turned())
     )
-    turns[
-        after
-        > _TURNED_SHARE * before + np.bincount(zones.of_bus[data.meters.bus_position], minlength=len(turns))
-    ] = 0
+    rows = np.bincount(zones.of_bus[data.meters.bus_position], minlength=len(turns))
+    is_refused = (turns != 0) & (after > _TURNED_SHARE * before + rows)
+    turns = zones.without(turns, is_refused, data.meters.bus_position[voltages])
     branches, shifts_rad = zones.shifts(network, turns)
     names = (network.branch_names[branch] for branch in branches)
     return turned(), dict(zip(names, np.degrees(shifts_rad).round(6).tolist(), strict=True))

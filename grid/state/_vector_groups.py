@@ -71,7 +71,7 @@ class VectorGroups:
                 if amended and np.count_nonzero(turns) < suggested:
                     self._look_ns = time_ns  # for the rest by themselves, before they are taken for clocks
                 return amended
-            turns[doubted] = 0
+            turns = self._zones.without(turns, doubted, self._structure.bus[self._rows[used]])
         return None
 
     def _try(self, trials: Trials, turns: Ints) -> tuple[Amended | None, Bools]:

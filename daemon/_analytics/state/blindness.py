@@ -56,7 +56,7 @@ class BlindnessAlarms:
         buses = np.flatnonzero(is_lost)
         lost = {"system": buses}
         if len(buses) <= _MOST_BUSES:
-            lost = {self._subject(bus): np.array([bus]) for bus in buses}
+            lost = {self._subject(bus): np.array([bus]) for bus in buses.tolist()}
         rejected = estimate.rejected.copy()
 
         def describe(subject: str) -> Finding | None:

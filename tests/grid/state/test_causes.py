@@ -7,11 +7,12 @@ import pytest
 
 from phasord.grid import PointKind, meter_buses
 from phasord.simulator._faults import add_load, drop_pmus, misread, move_tap, offset_clock
-from phasord.simulator._plant import Change, switch_branch
+from phasord.simulator._plant import Change, SteadyPlant, switch_branch
 from tests.support.data import case
 from tests.support.estimation import Bench
 from tests.support.field import FIELD, just_enough_pmus
 from tests.support.field_state import FieldBench
+from tests.support.hybrid import WRONG_FILE, off_the_file
 
 ORDINARY = FIELD.but(stale_taps=0, switched_banks=0, switched_reactors=0, omitted_shifts=0)
 
@@ -273,6 +274,19 @@ def test_an_idle_step_up_with_a_stale_tap_is_not_taken_for_open():
     estimate = bench.run(1)
     assert estimate.rejected.any() or len(estimate.rejected_branches)
     assert not bench.estimator.faults.branches()
+
+
+def test_a_turn_that_the_readings_refute_is_not_left_on_the_zones_behind_it():
+    """Far from the file's flows, buses 157 and 158 lead by 18 degrees. No PMU stands at buses 116 to 121."""
+    bench = FieldBench(
+        "case300",
+        2,
+        pmus="fifth",
+        conditions=WRONG_FILE,
+        plant=lambda true: SteadyPlant(off_the_file(true, 2), load_scale=lambda _: 1.0, reactive_limits=True),
+    )
+    bench.run(0.2)
+    assert equipment(bench) == {}
 
 
 def test_a_faint_line_whose_reactors_are_in_is_not_taken_for_open():
