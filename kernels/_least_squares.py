@@ -1,65 +1,130 @@
-"""Sparse least squares, real or complex, on the pattern of `kernels._ldl`."""
+"""Sparse least squares, real or complex, on the pattern of `kernels._ldl`. See `grid._core.projection`."""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from phasord.kernels._jit import Floats, Ints, kernel
 from phasord.kernels._ldl import Scalars
 
+_index = np.uint64  # an unsigned index spares the test for a negative one
+
+
+class PlacedRows(NamedTuple):
+    """A matrix by compressed rows, and where its parts stand in L."""
+
+    starts: Ints
+    columns: Ints
+    values: Scalars
+    position: Ints
+    """Per column."""
+    multiplier: Ints
+    """Per row: the place of its multiplier, or -1."""
+    squares_all: bool
+    """False if a row that has a multiplier enters the gain matrix through that alone."""
+
 
 @kernel
-def widen_pattern(starts: Ints, rows: Ints, width: int) -> tuple[Ints, Ints]:
-    """The pattern of L when each node of a pattern stands for `width` unknowns in a row."""
-    nodes = len(starts) - 1
-    wide_starts = np.zeros(nodes * width + 1, np.int64)
-    wide_rows = np.zeros(len(rows) * width * width + nodes * width * (width - 1) // 2, np.int64)
-    cursor = 0
-    for node in range(nodes):
-        for own in range(width):
-            for other in range(own + 1, width):
-                wide_rows[cursor] = node * width + other
+def widen_pattern(starts: Ints, rows: Ints, firsts: Ints) -> tuple[Ints, Ints]:
+    """The pattern of L when node k of a pattern stands for the unknowns from `firsts[k]` to `firsts[k + 1]`."""
+    wide_starts = np.zeros(firsts[-1] + 1, np.int64)
+    for node in range(len(starts) - 1):
+        below = 0
+        for entry in range(starts[node], starts[node + 1]):
+            below += firsts[rows[entry] + 1] - firsts[rows[entry]]
+        for own in range(firsts[node], firsts[node + 1]):
+            wide_starts[own + 1] = wide_starts[own] + below + firsts[node + 1] - own - 1
+    wide_rows, cursor = np.empty(wide_starts[-1], np.int64), 0
+    for node in range(len(starts) - 1):
+        for own in range(firsts[node] + 1, firsts[node + 1]):
+            wide_rows[_index(cursor)] = own
+            cursor += 1
+        for entry in range(starts[node], starts[node + 1]):
+            for other in range(firsts[rows[entry]], firsts[rows[entry] + 1]):
+                wide_rows[_index(cursor)] = other
                 cursor += 1
-            for entry in range(starts[node], starts[node + 1]):
-                for other in range(width):
-                    wide_rows[cursor] = rows[entry] * width + other
-                    cursor += 1
-            wide_starts[node * width + own + 1] = cursor
+        for own in range(firsts[node] + 1, firsts[node + 1]):  # each is the one before, less its first entry
+            for entry in range(wide_starts[own - 1] + 1, wide_starts[own]):
+                wide_rows[_index(cursor)] = wide_rows[_index(entry)]
+                cursor += 1
     return wide_starts, wide_rows
 
 
 @kernel
-def multiply_on_pattern(
-    by_columns: tuple[Ints, Ints, Scalars],
-    by_rows: tuple[Ints, Ints, Scalars],
-    starts: Ints,
-    rows: Ints,
-    lower: Scalars,
-    diagonal: Floats,
-) -> None:
-    """Fill `lower` and `diagonal` with A^H A, given A in both compressed forms (starts, indices, values)."""
-    column_starts, column_rows, column_values = by_columns
-    row_starts, row_columns, row_values = by_rows
-    at = np.uint64  # an unsigned index spares the test for a negative one
-    work = np.zeros(len(diagonal), lower.dtype)  # what lands above the diagonal is never read
-    for column in range(len(diagonal)):
-        for entry in range(column_starts[column], column_starts[column + 1]):
-            row, value = column_rows[entry], column_values[entry]
-            for other in range(row_starts[row], row_starts[row + 1]):
-                work[at(row_columns[at(other)])] += np.conj(row_values[at(other)]) * value
-        diagonal[column] = work[column].real
-        for entry in range(starts[column], starts[column + 1]):
-            row = at(rows[at(entry)])
-            lower[at(entry)], work[row] = work[row], 0
+def add_squares(matrix: PlacedRows, starts: Ints, rows: Ints, lower: Scalars, diagonal: Floats) -> None:
+    """Add A^H A to `lower` and `diagonal`.
+
+    Successive rows mostly have the same columns, as a branch's P and Q do. Such a run shares one search of L.
+    """
+    row_starts, columns, values, position, multiplier, squares_all = matrix
+    height, longest = len(multiplier), np.diff(row_starts).max()
+    places, offsets = np.empty(longest, np.int64), np.empty(longest, np.uint64)
+    last = 0
+    while last < height:
+        first, last = last, last + 1
+        if multiplier[first] >= 0 and not squares_all:
+            continue
+        begin, count = row_starts[first], row_starts[last] - row_starts[first]
+        while last < height and row_starts[last + 1] - row_starts[last] == count:
+            differs = multiplier[last] >= 0 and not squares_all
+            for k in range(count):
+                differs |= columns[_index(begin + k)] != columns[_index(row_starts[last] + k)]
+            if differs:
+                break
+            last += 1
+        for k in range(count):  # an insertion sort by place
+            place, at = position[_index(columns[_index(begin + k)])], k
+            while at > 0 and places[_index(at - 1)] > place:
+                places[_index(at)], offsets[_index(at)] = places[_index(at - 1)], offsets[_index(at - 1)]
+                at -= 1
+            places[_index(at)], offsets[_index(at)] = place, k
+        end, stride = _index(row_starts[last]), _index(count)
+        for k in range(count):
+            column, own = _index(places[_index(k)]), offsets[_index(k)]
+            target = _index(starts[column])
+            for below in range(k, count):
+                total, row, other = 0 * values[0], _index(begin), offsets[_index(below)]
+                while row < end:
+                    total += np.conj(values[row + other]) * values[row + own]
+                    row += stride
+                if below == k:
+                    diagonal[column] += total.real
+                    continue
+                while rows[target] != places[_index(below)]:
+                    target += _index(1)
+                lower[target] += total
 
 
 @kernel
-def factorise_in_pairs(starts: Ints, rows: Ints, lower: Floats, diagonal: Floats) -> None:
-    """What `_ldl.factorise` does, for a real pattern of width 2: one search serves eight products."""
-    at = np.uint64
+def add_borders(matrix: PlacedRows, starts: Ints, rows: Ints, lower: Scalars) -> None:
+    """Put each row that has a multiplier into that multiplier's row of the gain matrix."""
+    row_starts, columns, values, position, multiplier, _ = matrix
+    for row in np.flatnonzero(multiplier >= 0):
+        for entry in range(row_starts[row], row_starts[row + 1]):
+            own, other, value = multiplier[row], position[columns[entry]], values[entry]
+            if own < other:
+                own, other, value = other, own, np.conj(value)
+            target = _index(starts[other])
+            while rows[target] != own:
+                target += _index(1)
+            lower[target] += value
+
+
+@kernel
+def factorise_in_pairs(starts: Ints, rows: Ints, lower: Floats, diagonal: Floats, least: float) -> None:
+    """What `_ldl.factorise` does, for a real pattern of width 2: one search serves eight products.
+
+    A pivot that is nearer to zero than `least` is raised to that.
+    """
     for pivot in range(0, len(diagonal), 2):
         first, second = starts[pivot] + 1, starts[pivot + 1]
         count = second - first
+        if abs(diagonal[pivot]) < least:
+            diagonal[pivot] = least
         link = lower[first - 1] / diagonal[pivot]
         diagonal[pivot + 1] -= link * lower[first - 1]
+        if abs(diagonal[pivot + 1]) < least:
+            diagonal[pivot + 1] = least
         lower[first - 1] = link
         for k in range(count):
             lower[second + k] -= link * lower[first + k]
@@ -74,32 +139,77 @@ def factorise_in_pairs(starts: Ints, rows: Ints, lower: Floats, diagonal: Floats
             target = starts[column] + 1
             offset = starts[column + 1] - target
             for below in range(k + 2, count, 2):
-                row = rows[at(first + below)]
-                while rows[at(target)] != row:
+                row = rows[_index(first + below)]
+                while rows[_index(target)] != row:
                     target += 2
                 for half in range(2):
-                    u, v = lower[at(first + below + half)], lower[at(second + below + half)]
-                    lower[at(target + half)] -= a * u + b * v
-                    lower[at(target + offset + half)] -= c * u + d * v
+                    u, v = lower[_index(first + below + half)], lower[_index(second + below + half)]
+                    lower[_index(target + half)] -= a * u + b * v
+                    lower[_index(target + offset + half)] -= c * u + d * v
                 target += 2
             lower[first + k], lower[second + k], lower[first + k + 1], lower[second + k + 1] = a, b, c, d
 
 
 @kernel
+def invert_in_pairs(
+    starts: Ints, rows: Ints, lower: Floats, diagonal: Floats, inverse_lower: Floats, inverse_diagonal: Floats
+) -> None:
+    """What `_ldl.invert_selected` does, for a real pattern of width 2. `inverse_lower` comes in as zeros."""
+    for pivot in range(len(diagonal) - 2, -1, -2):
+        first, second = starts[pivot] + 1, starts[pivot + 1]
+        count = second - first
+        for k in range(0, count, 2):
+            column = rows[first + k]
+            a, b, c, d = lower[first + k], lower[second + k], lower[first + k + 1], lower[second + k + 1]
+            upper, mixed = inverse_diagonal[column], inverse_lower[starts[column]]
+            sum_a, sum_b = upper * a + mixed * c, upper * b + mixed * d
+            sum_c = mixed * a + inverse_diagonal[column + 1] * c
+            sum_d = mixed * b + inverse_diagonal[column + 1] * d
+            target = starts[column] + 1
+            offset = starts[column + 1] - target
+            for below in range(k + 2, count, 2):
+                row = rows[_index(first + below)]
+                while rows[_index(target)] != row:
+                    target += 2
+                for half in range(2):
+                    of_first, of_second = _index(first + below + half), _index(second + below + half)
+                    u, v = inverse_lower[_index(target + half)], inverse_lower[_index(target + offset + half)]
+                    inverse_lower[of_first] -= u * a + v * c
+                    inverse_lower[of_second] -= u * b + v * d
+                    sum_a, sum_b = sum_a + u * lower[of_first], sum_b + u * lower[of_second]
+                    sum_c, sum_d = sum_c + v * lower[of_first], sum_d + v * lower[of_second]
+                target += 2
+            inverse_lower[first + k] -= sum_a
+            inverse_lower[second + k] -= sum_b
+            inverse_lower[first + k + 1] -= sum_c
+            inverse_lower[second + k + 1] -= sum_d
+        link, of_second = lower[first - 1], 1 / diagonal[pivot + 1]
+        of_first, between = 1 / diagonal[pivot], 0.0
+        for k in range(count):
+            inverse_lower[first + k] -= link * inverse_lower[second + k]
+            of_second -= lower[second + k] * inverse_lower[second + k]
+            between -= lower[first + k] * inverse_lower[second + k]
+            of_first -= lower[first + k] * inverse_lower[first + k]
+        between -= link * of_second
+        inverse_lower[first - 1] = between
+        inverse_diagonal[pivot], inverse_diagonal[pivot + 1] = of_first - link * between, of_second
+
+
+@kernel
 def unexplained_squares(
     vectors: tuple[Ints, Ints, Scalars],
-    by_rows: tuple[Ints, Ints, Scalars],
+    matrix: PlacedRows,
     starts: Ints,
     rows: Ints,
     inverse_lower: Scalars,
     inverse_diagonal: Floats,
 ) -> tuple[Floats, Floats]:
-    """For each sparse column b: b^H b - a^H Z a, where a = A^H b and Z is a selected inverse; and b^H b.
+    """For each sparse column b: b^H S b, from a selected inverse Z of the gain matrix; and b^H b.
 
     Entries of Z outside the pattern count as zero, so the pattern must hold all that are not.
     """
     vector_starts, vector_rows, vector_values = vectors
-    row_starts, row_columns, row_values = by_rows
+    row_starts, columns, values, position, multiplier, squares_all = matrix
     count, size = len(vector_starts) - 1, len(inverse_diagonal)
     unexplained, whole = np.zeros(count), np.zeros(count)
     work = np.zeros(size, inverse_lower.dtype)
@@ -108,10 +218,17 @@ def unexplained_squares(
         used, last = 0, 0
         for entry in range(vector_starts[vector], vector_starts[vector + 1]):
             row, value = vector_rows[entry], vector_values[entry]
-            whole[vector] += (np.conj(value) * value).real
+            square = (np.conj(value) * value).real
+            whole[vector] += square
+            if multiplier[row] >= 0:
+                work[multiplier[row]], touched[used] = value, multiplier[row]
+                used, last = used + 1, max(last, multiplier[row])
+                if not squares_all:
+                    continue
+            unexplained[vector] += square
             for other in range(row_starts[row], row_starts[row + 1]):
-                column = row_columns[other]
-                work[column] += np.conj(row_values[other]) * value
+                column = position[columns[other]]
+                work[column] += np.conj(values[other]) * value
                 if owner[column] != vector:
                     owner[column], touched[used] = vector, column
                     used, last = used + 1, max(last, column)
@@ -119,12 +236,12 @@ def unexplained_squares(
         for index in range(used):
             column = touched[index]
             total = 0.5 * inverse_diagonal[column] * np.conj(work[column])
-            for entry in range(starts[column], starts[column + 1]):
+            for entry in range(_index(starts[column]), _index(starts[column + 1])):
                 if rows[entry] > last:
                     break
-                total += np.conj(work[rows[entry]]) * inverse_lower[entry]
+                total += np.conj(work[_index(rows[entry])]) * inverse_lower[entry]
             explained += 2 * (total * work[column]).real
         for index in range(used):
             work[touched[index]] = 0
-        unexplained[vector] = whole[vector] - explained
+        unexplained[vector] -= explained
     return unexplained, whole

@@ -10,6 +10,8 @@ So many snapshots go in *batches*. Each batch has deviations of its own, widened
 batches has the prior's sigma: no number of snapshots then makes an ordinary error look remarkable.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import sparse
 
@@ -18,8 +20,9 @@ from phasord.grid._core.rows import Rows, is_jumper, parameter_values
 from phasord.grid._core.uncertainty import ModelError
 from phasord.grid._network import Network
 from phasord.grid._ordering import analyse_pattern
-from phasord.kernels._jit import Floats
+from phasord.kernels._jit import Floats, Ints
 
+_NO_ROWS = np.zeros(0, np.int64)
 _JUMPER_DOUBT = 0.5
 """A jumper's impedance is a stand-in, so those in parallel may share their current in any way."""
 _HIDDEN_LOAD_MVA, _HIDDEN_LOAD_SHARE = 0.6, 0.2
@@ -42,34 +45,40 @@ def hidden_load_pu(network: Network) -> float:
 
 
 def plan_with_deviations(
-    network: Network, rows: Rows, width: int, kinds: int, batches: int = 1, *, padded: bool
+    network: Network,
+    rows: Rows,
+    width: int,
+    kinds: int,
+    batches: int = 1,
+    *,
+    padded: bool,
+    held: Ints = _NO_ROWS,
+    states: int = 1,
 ) -> Elimination:
-    """For `width` unknowns per bus and `kinds` of deviation per branch, in independent `batches`.
+    """For independent `batches` of `states`, with `width` unknowns per bus and `kinds` of deviation per branch.
 
-    The unknowns are in the order batch, bus, width; and after them the deviations, in the order batch, kind,
-    branch. No row is exact. `padded` is as for `plan_elimination`.
+    The unknowns are in the order batch, state, bus, width; then the deviations, by batch, kind and branch; and
+    then a multiplier for each `held` row, by batch and state. `padded` is as for `plan_elimination`.
     """
-    buses, branches = len(network.buses), len(network.branches)
-    of_branches = rows.rows_of_branches()
-    cliques = sparse.hstack([rows.buses_of_rows(network), of_branches.T], format="csr")
+    buses, nodes = len(network.buses), len(network.buses) + len(network.branches)
+    of_branches, held_buses = rows.rows_of_branches(), rows.bus[held]
+    touched = sparse.hstack([rows.buses_of_rows(network), of_branches.T], format="csr")
+    # A held row links its own bus, where its multiplier stands, to all that it touches, but not those to each other.
+    is_squared = np.ones(len(rows.bus))
+    is_squared[held] = 0
+    at_multipliers = sparse.csr_array((np.ones(len(held)), (held, held_buses)), touched.shape)
+    sides = sparse.diags_array(is_squared) @ touched + at_multipliers
+    links = sides.T @ touched + sparse.eye_array(nodes)
     if padded:
-        cliques = sparse.vstack([cliques, of_branches @ cliques], format="csr")
-    pattern = analyse_pattern(cliques.T @ cliques + sparse.eye_array(buses + branches))
-    widths = np.where(pattern.order < buses, width, kinds)
-    firsts, size = np.append(0, np.cumsum(widths)), int(widths.sum())
-    spread = sparse.csc_array((np.ones(size, np.bool_), np.arange(size), firsts))
-    shape = buses + branches, buses + branches
-    nodes = sparse.csc_array((np.ones(len(pattern.rows), np.bool_), pattern.rows, pattern.starts), shape)
-    lower = sparse.tril(spread @ (nodes + sparse.eye_array(shape[0], dtype=np.bool_)) @ spread.T, -1, "csc")
-    lower.sort_indices()
-    offsets, places = np.arange(batches)[:, None], firsts[pattern.rank]
-    unknowns = (places[:buses, None] + np.arange(width)).ravel() + size * offsets
-    deviations = (places[buses:] + np.arange(kinds)[:, None]).ravel() + size * offsets
-    starts = np.append(lower.indptr[:-1] + lower.nnz * offsets, lower.nnz * batches)
-    in_pairs = width % 2 == 0 and kinds % 2 == 0
-    return Elimination(
-        np.append(unknowns, deviations),
-        starts,
-        (lower.indices + size * offsets).ravel(),
-        2 if in_pairs else 1,
-    )
+        moved = of_branches @ sides
+        links += moved.T @ moved
+    counts = np.bincount(held_buses, minlength=buses)
+    before = states * counts + states * counts % 2  # a spare column keeps the voltages in pairs
+    widths = np.append(before + states * width, np.full(nodes - buses, kinds))
+    plan = Elimination.of(analyse_pattern(links), widths, batches)
+    firsts, state = plan.position[:, None], np.arange(states)[:, None]
+    unknowns = (firsts[..., :buses] + before + width * state)[..., None] + np.arange(width)
+    deviations = firsts[..., buses:] + np.arange(kinds)[:, None]
+    turn = np.argsort(np.argsort(held_buses, kind="stable")) - (np.cumsum(counts) - counts)[held_buses]
+    multipliers = firsts[..., held_buses] + counts[held_buses] * state + turn
+    return replace(plan, position=np.concatenate([unknowns, deviations, multipliers], axis=None))

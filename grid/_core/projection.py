@@ -11,10 +11,16 @@ statistics of a fit are products with S. K is factorised without pivoting: each 
 eliminated right after the voltage of its own bus, so that its pivot is not zero.
 
 In place of constraints there may be *deviations*: further unknowns, with the columns N and a unit normal prior
-each. Then M = [A N] and K = M^H M + diag(0, I), and v^H S v includes what the prior costs.
+each, so that v^H S v includes what the prior costs. Squaring an injection's row would then tie together the
+deviations of all the branches at its bus, and fill L many times over. So those rows, J, are not squared, but get
+a multiplier each, which comes to minus their residual (Hachtel's form). With F the other rows of [A N],
+
+    K = [F^H F + diag(0, I)  J^H; J  -I],        S = diag(I, 0) - diag(F, I) K^-1 diag(F, I)^H,
+
+and K has only the pattern of the bus admittance matrix. Each multiplier goes just before its own bus's voltage.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -22,23 +28,41 @@ from scipy import sparse
 
 from phasord.grid._core.rows import Rows
 from phasord.grid._network import Network
-from phasord.grid._ordering import analyse_pattern, minimum_degree_order
+from phasord.grid._ordering import Pattern, analyse_pattern, minimum_degree_order
 from phasord.kernels import _ldl, _least_squares
 from phasord.kernels._jit import Bools, Floats, Ints
 from phasord.kernels._ldl import Scalars
+from phasord.kernels._least_squares import PlacedRows
 
 # Keeps the pivots of unobservable buses, and of constraints that repeat others, away from zero.
 _DAMPING = 1e-14
+_LEAST_PIVOT = 0.05
+"""In Hachtel's form a bus may be fixed only by a neighbour's injection, whose multiplier comes later. Raising its
+pivot holds its step to zero, with a sigma of several pu, which moves no solution."""
 
 
 @dataclass(frozen=True, eq=False)
 class Elimination:
-    """`position` gives the place in L of each unknown, and then of each multiplier or deviation."""
+    """`position` gives the place in L of each unknown, and then of each deviation and each multiplier."""
 
     position: Ints
     starts: Ints
     rows: Ints
     width: int
+
+    @classmethod
+    def of(cls, pattern: Pattern, widths: Ints, copies: int) -> "Elimination":
+        """For independent `copies` of a pattern whose nodes each stand for `widths` columns of L.
+
+        Its `position` has the shape (copies, nodes), and gives the first of those columns.
+        """
+        firsts = np.append(0, np.cumsum(widths[pattern.order]))
+        starts, rows = _least_squares.widen_pattern(pattern.starts, pattern.rows, firsts)
+        offsets = np.arange(copies)[:, None]
+        if copies > 1:
+            starts = np.append(starts[:-1] + len(rows) * offsets, len(rows) * copies)
+            rows = (rows + firsts[-1] * offsets).ravel()
+        return cls(firsts[pattern.rank] + firsts[-1] * offsets, starts, rows, 1 if (widths % 2).any() else 2)
 
 
 def plan_elimination(
@@ -58,46 +82,34 @@ def plan_elimination(
     links = (cliques.T @ cliques).tocsr()
     rank = np.argsort(minimum_degree_order(links[:buses, :buses]))
     order = np.argsort(np.concatenate([rank, rank[rows.bus[held]]]), kind="stable")
-    pattern = analyse_pattern(links, order)
-    offsets, entries = np.arange(copies)[:, None], len(pattern.rows)
-    starts = np.append(pattern.starts[:-1] + entries * offsets, entries * copies)
-    ranks = pattern.rank + len(pattern.rank) * offsets
-    nodes = np.concatenate([ranks[:, :buses].ravel(), ranks[:, buses:].ravel()])
-    wide = _least_squares.widen_pattern(starts, (pattern.rows + len(pattern.rank) * offsets).ravel(), width)
-    return Elimination((nodes[:, None] * width + np.arange(width)).ravel(), *wide, width)
+    plan = Elimination.of(analyse_pattern(links, order), np.full(len(order), width), copies)
+    nodes = np.append(plan.position[:, :buses], plan.position[:, buses:])
+    return replace(plan, position=(nodes[:, None] + np.arange(width)).ravel())
 
 
 class Projection:
+    """`held_rows` have a multiplier. They are exact, unless there are `deviations`."""
+
     def __init__(
         self,
         jacobian: sparse.csr_array,
-        exact_rows: Ints,
+        held_rows: Ints,
         elimination: Elimination,
-        deviations: sparse.csc_array | None = None,
+        deviations: sparse.sparray | None = None,
     ) -> None:
-        self.jacobian = jacobian
-        (height, unknowns), size = jacobian.shape, len(elimination.starts) - 1
+        self.jacobian = self._matrix = jacobian
+        if deviations is not None:
+            self._matrix = sparse.hstack([jacobian, deviations.tocsr()], format="csr")
+        self._held_rows, self._are_exact = held_rows, deviations is None
+        (height, columns), unknowns = self._matrix.shape, jacobian.shape[1]
+        self._places, self._multipliers = elimination.position[:columns], elimination.position[columns:]
+        self._unknowns, self._deviations = self._places[:unknowns], self._places[unknowns:]
+        multiplier = np.full(height, -1)
+        multiplier[held_rows] = self._multipliers
+        self._rows = PlacedRows(*compressed(self._matrix), self._places, multiplier, self._are_exact)
         self._pattern = elimination.starts, elimination.rows
-        whole = (
-            jacobian if deviations is None else sparse.hstack([jacobian, deviations.tocsr()], format="csr")
-        )
-        self._unknowns, self._deviations, self._multipliers = np.split(
-            elimination.position, [unknowns, whole.shape[1]]
-        )
-        ends = whole.indptr[exact_rows + 1]
-        columns = np.insert(elimination.position[whole.indices], ends, self._multipliers)
-        starts = whole.indptr + np.searchsorted(exact_rows, np.arange(height + 1))
-        self._by_rows = starts, columns, np.insert(whole.data, ends, 1.0)
-        self._matrix = sparse.csr_array(self._by_rows[::-1], (height, size))
-        lower, diagonal = np.zeros(len(elimination.rows), jacobian.dtype), np.zeros(size)
-        by_columns = compressed(self._matrix.tocsc())
-        _least_squares.multiply_on_pattern(by_columns, self._by_rows, *self._pattern, lower, diagonal)
-        diagonal[self._deviations] += 1.0
-        diagonal = np.where(diagonal > 1e-20, diagonal * (1 + _DAMPING), 1.0)
-        diagonal[self._multipliers] = -100 * _DAMPING
-        in_pairs = elimination.width == 2 and lower.dtype == np.float64
-        (_least_squares.factorise_in_pairs if in_pairs else _ldl.factorise)(*self._pattern, lower, diagonal)
-        self._factors = lower, diagonal
+        self._is_in_pairs = elimination.width == 2 and jacobian.dtype == np.float64
+        self._factors = self._factorise()
 
     def fit(self, target: Scalars) -> Scalars:
         """The unknowns that come closest to `target`."""
@@ -105,17 +117,17 @@ class Projection:
 
     def step(self, target: Scalars) -> Scalars:
         """`fit` without its refinement, for an iteration that will mend the rounding itself."""
-        return self._solve_once(self._transposed(target))[self._unknowns]
+        return self._divide(self._pull(target))[self._unknowns]
 
     def remainder(self, target: Scalars) -> Scalars:
         """S times `target`."""
-        return np.asarray(target - self._matrix @ self._solve(target))
+        solution = self._solve(target)
+        return self._with_multipliers(target - self._matrix @ solution[self._places], solution)
 
     def unexplained(self, columns: sparse.csc_array) -> tuple[Floats, Floats]:
         """The diagonals of B^H S B and of B^H B."""
-        return _least_squares.unexplained_squares(
-            compressed(columns), self._by_rows, *self._pattern, *self._inverse
-        )
+        vectors = compressed(columns)
+        return _least_squares.unexplained_squares(vectors, self._rows, *self._pattern, *self._inverse)
 
     def variances(self) -> Floats:
         """Of the unknowns."""
@@ -127,15 +139,13 @@ class Projection:
 
     def deviations(self, target: Scalars) -> tuple[Scalars, Floats]:
         """Those that go with `step`, and their variances."""
-        return self._solve_once(self._transposed(target))[self._deviations], self._inverse[1][
-            self._deviations
-        ]
+        return self._divide(self._pull(target))[self._deviations], self._inverse[1][self._deviations]
 
     def draw(self, random: np.random.Generator, further_error: Floats) -> tuple[Floats, Floats]:
         """Errors that the unknowns and the deviations could have: those of a fit of pure noise."""
-        pull = self._transposed(random.standard_normal(len(further_error)) + further_error)
+        pull = self._pull(random.standard_normal(len(further_error)) + further_error)
         pull[self._deviations] += random.standard_normal(len(self._deviations))
-        errors = self._solve_once(pull)
+        errors = self._divide(pull)
         return errors[self._unknowns], errors[self._deviations]
 
     def undetermined(self) -> Bools:
@@ -143,20 +153,49 @@ class Projection:
         truth = np.random.default_rng(0).standard_normal(len(self._unknowns))
         return np.asarray(~(np.abs(self.fit(self.jacobian @ truth) - truth) < 1e-4))
 
-    def _solve(self, target: Scalars) -> Scalars:
-        """K^-1 M^H `target`, refined once, as normal equations lose twice the digits that A does."""
-        solution = self._solve_once(self._transposed(target))
-        defect = self._transposed(target - self._matrix @ solution)
-        defect[self._multipliers] += solution[self._multipliers]
-        defect[self._deviations] -= solution[self._deviations]
-        return np.asarray(solution + self._solve_once(defect))
+    def _factorise(self) -> tuple[Scalars, Floats]:
+        starts, rows = self._pattern
+        lower, diagonal = np.zeros(len(rows), self.jacobian.dtype), np.zeros(len(starts) - 1)
+        _least_squares.add_squares(self._rows, starts, rows, lower, diagonal)
+        _least_squares.add_borders(self._rows, starts, rows, lower)
+        diagonal[self._deviations] += 1.0
+        is_hachtel = len(self._held_rows) > 0 and not self._are_exact
+        diagonal = np.where(diagonal > 1e-20, diagonal * (1 + _DAMPING), 0.0 if is_hachtel else 1.0)
+        diagonal[self._multipliers] = -1.0 if is_hachtel else -100 * _DAMPING
+        if self._is_in_pairs:
+            _least_squares.factorise_in_pairs(starts, rows, lower, diagonal, is_hachtel * _LEAST_PIVOT)
+        else:
+            _ldl.factorise(starts, rows, lower, diagonal)
+        return lower, diagonal
 
-    def _solve_once(self, vector: Scalars) -> Scalars:
+    def _solve(self, target: Scalars) -> Scalars:
+        """Refined once, as normal equations lose twice the digits that A does."""
+        solution = self._divide(self._pull(target))
+        return np.asarray(solution + self._divide(self._pull(target, solution)))
+
+    def _pull(self, target: Scalars, solution: Scalars | None = None) -> Scalars:
+        """The right-hand side for `target`, less K times `solution`."""
+        pull = np.zeros(len(self._factors[1]), np.result_type(target, self._factors[0]))
+        if solution is None:
+            solution = np.zeros_like(pull)
+        else:
+            target = target - self._matrix @ solution[self._places]
+        pull[self._places] = (self._transpose @ self._with_multipliers(target, solution).conj()).conj()
+        pull[self._deviations] -= solution[self._deviations]
+        pull[self._multipliers] = target[self._held_rows]
+        if not self._are_exact:
+            pull[self._multipliers] += solution[self._multipliers]
+        return pull
+
+    def _with_multipliers(self, residual: Scalars, solution: Scalars) -> Scalars:
+        held, remainder = self._held_rows, residual.copy()
+        remainder[held] = self._are_exact * residual[held] - solution[self._multipliers]
+        return remainder
+
+    def _divide(self, vector: Scalars) -> Scalars:
+        """K^-1 times `vector`, in place."""
         _ldl.solve(*self._pattern, *self._factors, vector)
         return vector
-
-    def _transposed(self, vector: Scalars) -> Scalars:
-        return np.asarray(self._transpose @ vector.conj()).conj()
 
     @cached_property
     def _transpose(self) -> sparse.csc_array:
@@ -165,7 +204,8 @@ class Projection:
     @cached_property
     def _inverse(self) -> tuple[Scalars, Floats]:
         lower, diagonal = map(np.zeros_like, self._factors)
-        _ldl.invert_selected(*self._pattern, *self._factors, lower, diagonal)
+        invert = _least_squares.invert_in_pairs if self._is_in_pairs else _ldl.invert_selected
+        invert(*self._pattern, *self._factors, lower, diagonal)
         return lower, diagonal
 
 

@@ -14,6 +14,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from phasord.grid._core.constrained import count_parameters
 from phasord.grid._core.deviations import deviation_sigmas, hidden_load_pu, plan_with_deviations
 from phasord.grid._core.meters import Meters, Quantity
 from phasord.grid._core.projection import Elimination, Projection, compressed, plan_elimination
@@ -53,8 +54,11 @@ class SnapshotModel:
         powers = np.tile([Quantity.P, Quantity.Q], len(self.held_buses))
         quantity = np.concatenate([snapshots.quantity, powers, np.full(len(self._references), Quantity.VA)])
         read = Meters.at(snapshots.quantity, snapshots.bus_position, snapshots.branch_position)
-        self._rows = Rows(self.network, read + Meters.at(quantity[len(read) :], extra))
+        meters = read + Meters.at(quantity[len(read) :], extra)
+        self._rows = Rows(self.network, meters)
         self._exact = len(snapshots.meters) + np.arange(len(powers))
+        self._held = np.flatnonzero(meters.is_injection) if model_error else self._exact
+        """The rows that have a multiplier."""
         self._eliminations: dict[bool, Elimination] = {}
         self._file_phasors = compressed(self._rows.phasors(self.network))
         self._quantity = quantity.astype(np.int64)
@@ -93,20 +97,19 @@ class SnapshotModel:
         return np.asarray(np.exp(1j * np.array(angles)))
 
     def linearise(self, network: Network, voltage_pu: Complexes, padded: bool) -> tuple[Projection, Floats]:
+        padded |= bool(self.model_error)  # it then adds next to nothing, so one plan serves
         if padded not in self._eliminations:
             self._eliminations[padded] = self._plan(padded)
-        (starts, buses, _), (values, residual, _) = self._evaluate(network, voltage_pu)
+        (starts, buses, _), (values, residual, sensitivity) = self._evaluate(network, voltage_pu)
         copies = np.arange(len(voltage_pu))[:, None]
         columns = 2 * (buses + voltage_pu.shape[1] * copies)[:, :, None] + np.arange(2)
         row_starts = 2 * np.append(starts[:-1] + len(buses) * copies, len(buses) * len(copies))
         jacobian = sparse.csr_array(
             (values.ravel(), columns.ravel(), row_starts), (residual.size, 2 * voltage_pu.size)
         )
-        exact_rows = (self._exact + residual.shape[1] * copies).ravel()
-        if not self.model_error:
-            return Projection(jacobian, exact_rows, self._eliminations[padded]), residual.ravel()
-        deviations = self._deviation_columns(network, voltage_pu)
-        return Projection(jacobian, exact_rows[:0], self._eliminations[padded], deviations), residual.ravel()
+        held = (self._held + residual.shape[1] * copies).ravel()
+        deviations = self._deviation_columns(network, voltage_pu, sensitivity) if self.model_error else None
+        return Projection(jacobian, held, self._eliminations[padded], deviations), residual.ravel()
 
     def prior_sigmas(self, network: Network) -> Floats:
         if self.model_error:
@@ -122,10 +125,9 @@ class SnapshotModel:
         self, network: Network, voltage_pu: Complexes, as_admittance: bool = False
     ) -> sparse.csc_array:
         _, (_, _, sensitivity) = self._evaluate(network, voltage_pu)
-        rows = self._rows.entry_rows
-        changes = self._rows.derivatives(network, voltage_pu.T, as_admittance) * sensitivity.T[rows]
-        stacked_rows = rows[:, None] + sensitivity.shape[1] * np.arange(len(voltage_pu))
-        return self._rows.columns(changes.real, stacked_rows, sensitivity.size)
+        changes = self._parameter_changes(network, voltage_pu, sensitivity, as_admittance)
+        stacked_rows = self._rows.entry_rows[:, None] + sensitivity.shape[1] * np.arange(len(voltage_pu))
+        return self._rows.columns(changes, stacked_rows, sensitivity.size)
 
     def advance(self, voltage_pu: Complexes, step: Floats) -> Complexes:
         angle, magnitude = np.moveaxis(step.reshape(*voltage_pu.shape, 2), -1, 0)
@@ -143,20 +145,34 @@ class SnapshotModel:
         if not self.model_error:
             return plan_elimination(network, self._rows, self._exact[::2], 2, count, padded=padded)
         batches, size = self._batches()
-        plan = plan_with_deviations(network, self._rows, 2 * size, len(PARAMETERS), batches, padded=padded)
-        places, deviations = np.split(plan.position, [2 * size * batches * len(network.buses)])
-        by_snapshot = places.reshape(batches, -1, size, 2).transpose(0, 2, 1, 3).reshape(batches * size, -1)
-        return replace(plan, position=np.append(by_snapshot[:count], deviations))
-
-    def _deviation_columns(self, network: Network, voltage_pu: Complexes) -> sparse.csc_array:
-        batches, size = self._batches()
-        entries, sigmas = (
-            self.parameter_columns(network, voltage_pu).tocoo(),
-            self.prior_sigmas(network).ravel(),
+        plan = plan_with_deviations(
+            network, self._rows, 2, len(PARAMETERS), batches, padded=padded, held=self._held, states=size
         )
-        columns = entries.col + len(sigmas) * (entries.row // (size * len(self._quantity)))
-        values = entries.data * sigmas[entries.col] * np.sqrt(batches)
-        return sparse.csc_array((values, (entries.row, columns)), (entries.shape[0], batches * len(sigmas)))
+        # The last batch may not be full.
+        ends = batches * np.cumsum([2 * size * len(network.buses), count_parameters(network)])
+        unknowns, deviations, multipliers = np.split(plan.position, ends)
+        used = unknowns[: 2 * count * len(network.buses)], deviations, multipliers[: count * len(self._held)]
+        return replace(plan, position=np.concatenate(used))
+
+    def _parameter_changes(
+        self, network: Network, voltage_pu: Complexes, sensitivity: Complexes, as_admittance: bool = False
+    ) -> Floats:
+        """Of the weighted readings, shaped like `Rows.derivatives`."""
+        derivatives = self._rows.derivatives(network, voltage_pu.T, as_admittance)
+        return np.asarray((derivatives * sensitivity.T[self._rows.entry_rows]).real)
+
+    def _deviation_columns(
+        self, network: Network, voltage_pu: Complexes, sensitivity: Complexes
+    ) -> sparse.csc_array:
+        (batches, size), rows = self._batches(), self._rows
+        sigmas = np.sqrt(batches) * self.prior_sigmas(network)[:, rows.entry_branches, None]
+        changes = sigmas * self._parameter_changes(network, voltage_pu, sensitivity)
+        stacked_rows = rows.entry_rows[:, None] + sensitivity.shape[1] * np.arange(len(voltage_pu))
+        blocks = [
+            rows.columns(changes[..., batch], stacked_rows[:, batch], sensitivity.size)
+            for batch in (slice(first, first + size) for first in range(0, batches * size, size))
+        ]
+        return sparse.hstack(blocks, format="csc") if batches > 1 else blocks[0]
 
     def _evaluate(
         self, network: Network, voltage_pu: Complexes
