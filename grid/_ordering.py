@@ -37,6 +37,14 @@ def analyse_pattern(structure: sparse.sparray, order: Ints | None = None) -> Pat
     return Pattern(order, np.argsort(order).astype(np.int64), starts, rows)
 
 
+def occurrences(labels: Ints) -> Ints:
+    """For each label, how many equal ones stand before it."""
+    order = np.argsort(labels, kind="stable")
+    counts = np.empty(len(labels), np.int64)
+    counts[order] = np.arange(len(labels)) - np.searchsorted(labels[order], labels[order])
+    return counts
+
+
 def _symmetric_ones(structure: sparse.sparray) -> sparse.csr_array:
     stored = sparse.csr_array(structure)
     ones = sparse.csr_array((np.ones(len(stored.indices)), stored.indices, stored.indptr), shape=stored.shape)

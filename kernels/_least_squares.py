@@ -8,6 +8,9 @@ from phasord.kernels._jit import Floats, Ints, kernel
 from phasord.kernels._ldl import Scalars
 
 _index = np.uint64  # an unsigned index spares the test for a negative one
+_ONE = np.uint64(1)
+_SEARCH_COST = 10
+"""Of finding an entry in a long column, in entries passed over."""
 
 
 class PlacedRows(NamedTuple):
@@ -51,48 +54,66 @@ def widen_pattern(starts: Ints, rows: Ints, firsts: Ints) -> tuple[Ints, Ints]:
 
 
 @kernel
-def add_squares(matrix: PlacedRows, starts: Ints, rows: Ints, lower: Scalars, diagonal: Floats) -> None:
+def _find(rows: Ints, begin: np.uint64, end: np.uint64, row: int) -> np.uint64:
+    """The last entry of a stretch of ascending `rows` that is not beyond `row`; or else its first."""
+    count = (end - begin) * _index(rows[begin] != row)
+    while count > _ONE:
+        half = count >> _ONE
+        begin += half * _index(rows[begin + half] <= row)
+        count -= half
+    return begin
+
+
+@kernel
+def add_squares(
+    matrix: PlacedRows, lanes: tuple[int, ...], starts: Ints, rows: Ints, lower: Scalars, diagonal: Floats
+) -> None:
     """Add A^H A to `lower` and `diagonal`.
 
-    Successive rows mostly have the same columns, as a branch's P and Q do. Such a run shares one search of L.
+    `lanes` is (0, 1) if the entries of A and of L come in pairs, or else (0,). As a tuple its length is known to
+    the compiler. Successive rows mostly have the same columns, as a branch's P and Q do, and share their searches.
     """
     row_starts, columns, values, position, multiplier, squares_all = matrix
-    height, longest = len(multiplier), np.diff(row_starts).max()
-    places, offsets = np.empty(longest, np.int64), np.empty(longest, np.uint64)
+    height, width, longest = len(multiplier), len(lanes), np.diff(row_starts).max()
+    places, offsets = np.empty(longest, np.int64), np.empty(longest, np.int64)
     last = 0
     while last < height:
-        first, last = last, last + 1
-        if multiplier[first] >= 0 and not squares_all:
-            continue
-        begin, count = row_starts[first], row_starts[last] - row_starts[first]
-        while last < height and row_starts[last + 1] - row_starts[last] == count:
-            differs = multiplier[last] >= 0 and not squares_all
-            for k in range(count):
-                differs |= columns[_index(begin + k)] != columns[_index(row_starts[last] + k)]
-            if differs:
-                break
-            last += 1
+        begin, is_squared = row_starts[last], squares_all or multiplier[last] < 0
+        length, last = row_starts[last + 1] - begin, last + 1
+        count, is_same = is_squared * length // width, is_squared
+        while is_same and last < height and row_starts[last + 1] - row_starts[last] == length:
+            is_same = squares_all or multiplier[last] < 0
+            for k in range(0, length, width):
+                is_same &= columns[_index(begin + k)] == columns[_index(row_starts[last] + k)]
+            last += is_same
         for k in range(count):  # an insertion sort by place
-            place, at = position[_index(columns[_index(begin + k)])], k
-            while at > 0 and places[_index(at - 1)] > place:
-                places[_index(at)], offsets[_index(at)] = places[_index(at - 1)], offsets[_index(at - 1)]
-                at -= 1
-            places[_index(at)], offsets[_index(at)] = place, k
-        end, stride = _index(row_starts[last]), _index(count)
+            place, at = position[_index(columns[_index(begin + k * width)])], _index(k)
+            while at > 0 and places[at - _ONE] > place:
+                places[at], offsets[at] = places[at - _ONE], offsets[at - _ONE]
+                at -= _ONE
+            places[at], offsets[at] = place, k * width
         for k in range(count):
-            column, own = _index(places[_index(k)]), offsets[_index(k)]
-            target = _index(starts[column])
-            for below in range(k, count):
-                total, row, other = 0 * values[0], _index(begin), offsets[_index(below)]
-                while row < end:
-                    total += np.conj(values[row + other]) * values[row + own]
-                    row += stride
-                if below == k:
-                    diagonal[column] += total.real
-                    continue
-                while rows[target] != places[_index(below)]:
-                    target += _index(1)
-                lower[target] += total
+            column, own = places[_index(k)], offsets[_index(k)]
+            target, end = _index(starts[_index(column)]), _index(starts[_index(column + 1)])
+            row, next_column = begin, end - target - _ONE
+            while row < row_starts[_index(last)]:
+                for lane in range(width):
+                    value = values[_index(row + own + lane)]
+                    diagonal[_index(column + lane)] += (np.conj(value) * value).real
+                if width == 2:
+                    lower[target] += np.conj(values[_index(row + own + 1)]) * values[_index(row + own)]
+                row += length
+            target += _index(width - 1)
+            for below in range(k + 1, count):
+                target = _find(rows, target, end, places[_index(below)])
+                row, other = begin, offsets[_index(below)]
+                while row < row_starts[_index(last)]:
+                    for lane in range(width):
+                        for half in range(width):
+                            product = np.conj(values[_index(row + other + half)]) * values[_index(row + own + lane)]
+                            lower[target + _index(lane) * next_column + _index(half)] += product
+                    row += length
+                target += _index(width)
 
 
 @kernel
@@ -104,10 +125,7 @@ def add_borders(matrix: PlacedRows, starts: Ints, rows: Ints, lower: Scalars) ->
             own, other, value = multiplier[row], position[columns[entry]], values[entry]
             if own < other:
                 own, other, value = other, own, np.conj(value)
-            target = _index(starts[other])
-            while rows[target] != own:
-                target += _index(1)
-            lower[target] += value
+            lower[_find(rows, _index(starts[other]), _index(starts[other + 1]), own)] += value
 
 
 @kernel
@@ -236,10 +254,17 @@ def unexplained_squares(
         for index in range(used):
             column = touched[index]
             total = 0.5 * inverse_diagonal[column] * np.conj(work[column])
-            for entry in range(_index(starts[column]), _index(starts[column + 1])):
-                if rows[entry] > last:
-                    break
-                total += np.conj(work[_index(rows[entry])]) * inverse_lower[entry]
+            begin, end = _index(starts[column]), _index(starts[column + 1])
+            if starts[column + 1] - starts[column] > _SEARCH_COST * used:
+                for row in touched[:used]:
+                    if row > column:
+                        found = _find(rows, begin, end, row)
+                        total += (rows[found] == row) * np.conj(work[row]) * inverse_lower[found]
+            else:
+                for at in range(begin, end):
+                    if rows[at] > last:
+                        break
+                    total += np.conj(work[_index(rows[at])]) * inverse_lower[at]
             explained += 2 * (total * work[column]).real
         for index in range(used):
             work[touched[index]] = 0

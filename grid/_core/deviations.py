@@ -19,7 +19,7 @@ from phasord.grid._core.projection import Elimination
 from phasord.grid._core.rows import Rows, is_jumper, parameter_values
 from phasord.grid._core.uncertainty import ModelError
 from phasord.grid._network import Network
-from phasord.grid._ordering import analyse_pattern
+from phasord.grid._ordering import analyse_pattern, occurrences
 from phasord.kernels._jit import Floats, Ints
 
 _NO_ROWS = np.zeros(0, np.int64)
@@ -79,6 +79,5 @@ def plan_with_deviations(
     firsts, state = plan.position[:, None], np.arange(states)[:, None]
     unknowns = (firsts[..., :buses] + before + width * state)[..., None] + np.arange(width)
     deviations = firsts[..., buses:] + np.arange(kinds)[:, None]
-    turn = np.argsort(np.argsort(held_buses, kind="stable")) - (np.cumsum(counts) - counts)[held_buses]
-    multipliers = firsts[..., held_buses] + counts[held_buses] * state + turn
+    multipliers = firsts[..., held_buses] + counts[held_buses] * state + occurrences(held_buses)
     return replace(plan, position=np.concatenate([unknowns, deviations, multipliers], axis=None))

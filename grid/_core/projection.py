@@ -49,6 +49,7 @@ class Elimination:
     starts: Ints
     rows: Ints
     width: int
+    """2 if the columns of L come in pairs with one pattern. The entries of every squared row then do too."""
 
     @classmethod
     def of(cls, pattern: Pattern, widths: Ints, copies: int) -> "Elimination":
@@ -156,7 +157,8 @@ class Projection:
     def _factorise(self) -> tuple[Scalars, Floats]:
         starts, rows = self._pattern
         lower, diagonal = np.zeros(len(rows), self.jacobian.dtype), np.zeros(len(starts) - 1)
-        _least_squares.add_squares(self._rows, starts, rows, lower, diagonal)
+        lanes = (0, 1) if self._is_in_pairs else (0,)
+        _least_squares.add_squares(self._rows, lanes, starts, rows, lower, diagonal)
         _least_squares.add_borders(self._rows, starts, rows, lower)
         diagonal[self._deviations] += 1.0
         is_hachtel = len(self._held_rows) > 0 and not self._are_exact

@@ -13,6 +13,7 @@ from phasord.grid._core.meters import Quantity
 from phasord.grid._input.errors import InputError, Problems
 from phasord.grid._input.tables import Row, read_rows
 from phasord.grid._network import Network
+from phasord.grid._ordering import occurrences
 from phasord.kernels._jit import Bools, Floats, Ints
 
 MAX_READINGS = 1_000_000
@@ -76,13 +77,12 @@ class Snapshots:
 
     def current_phasors(self) -> tuple[Ints, Ints]:
         """The meters of current magnitudes and of current angles that belong together."""
-        places: dict[tuple[int, int], tuple[list[int], list[int]]] = {}
-        for meter in np.flatnonzero(self.quantity >= Quantity.IM).tolist():
-            place = int(self.bus_position[meter]), int(self.branch_position[meter])
-            places.setdefault(place, ([], []))[self.quantity[meter] - Quantity.IM].append(meter)
-        pairs = [pair for sizes, angles in places.values() for pair in zip(sizes, angles, strict=False)]
-        sizes, angles = np.array(pairs, np.int64).reshape(-1, 2).T
-        return sizes, angles
+        places = self.branch_position * (self.bus_position.max(initial=0) + 1) + self.bus_position
+        sizes, angles = (np.flatnonzero(self.quantity == kind) for kind in (Quantity.IM, Quantity.IA))
+        # Of several at one place, the first magnitude goes with the first angle, and so on.
+        keys = (places[each] * len(places) + occurrences(places[each]) for each in (sizes, angles))
+        _, of_sizes, of_angles = np.intersect1d(*keys, assume_unique=True, return_indices=True)
+        return sizes[of_sizes], angles[of_angles]
 
 
 def read_snapshots(path: Path | str, network: Network) -> Snapshots:

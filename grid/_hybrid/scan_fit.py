@@ -116,10 +116,13 @@ class ScanFit:
             self.anchor.objective + BAD_SCORE**2 * model.is_out.sum() + _FREED_SCORE**2 * model.is_freed.sum()
         )
 
-    def troubled_buses(self) -> Ints:
-        branches, is_freed = self.model.network.branches, self.model.is_freed
-        ends = branches.from_position[is_freed], branches.to_position[is_freed]
-        return np.concatenate([self.model.meters.bus_position[self.model.is_out], *ends])
+    def is_strained_at(self, branch: int) -> bool:
+        """Whether more was set aside at the branch's ends than a bad meter or two would account for."""
+        model, branches = self.model, self.model.network.branches
+        ends = branches.from_position[branch], branches.to_position[branch]
+        freed_ends = branches.from_position[model.is_freed], branches.to_position[model.is_freed]
+        left_out = np.isin(model.meters.bus_position[model.is_out], ends)
+        return bool(left_out.sum() > 2 or np.isin(freed_ends, ends).any())
 
     def _model_error(self) -> ModelError:
         return self._scan.model_error or ModelError(*(self._error_scale * size for size in ModelError()))

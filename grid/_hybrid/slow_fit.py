@@ -13,17 +13,17 @@ from phasord.grid._core.uncertainty import InstrumentErrors
 from phasord.grid._hybrid.assumptions import typical_load_pu
 from phasord.grid._hybrid.conventions import find_conventions
 from phasord.grid._hybrid.scan import Anchor, ScadaReadings, Scan
-from phasord.grid._hybrid.scan_fit import ScanFit
+from phasord.grid._hybrid.scan_fit import BAD_SCORE, ScanFit
 from phasord.grid._hybrid.scan_model import expected_readings
+from phasord.grid._hybrid.start import smooth_start
 from phasord.grid._network import Network
 from phasord.grid._topology import around
-from phasord.kernels._jit import Complexes, Floats, Ints
+from phasord.kernels._jit import Bools, Complexes, Floats, Ints
 
 _ABSURD_FACTOR, _ABSURD_VOLTAGE_PU = 10.0, 0.3
 _IDLE_SIGMAS, _LOADED_SIGMAS = 4.0, 10.0
 _MOST_OPENINGS = 3
-_OPENING_PRICE = 50.0
-"""More than a pair of meters that wrongly read zero would cost."""
+_OPENING_PRICE = 9.0
 
 
 def fit_anchor(scan: Scan) -> Anchor | None:
@@ -50,9 +50,8 @@ def _converged_fit(scan: Scan) -> ScanFit | None:
         if scan.carried and (fit := _fit_from(scan, scan.carried.voltage_pu, scan.network)):
             return fit
         unread = scan.scada._replace(value_pu=scan.scada.value_pu + np.nan)
-        rough = ScanFit(scan, unread)
-        flat_pu = rough.model.flat_start()[0]
-        found = rough.run(flat_pu) or ScanFit(scan, unread).run(scan.network.buses.voltage_pu)
+        flat_pu = smooth_start(scan)
+        found = ScanFit(scan, unread).run(flat_pu) or ScanFit(scan, unread).run(scan.network.buses.voltage_pu)
         if np.isnan(scan.scada.value_pu).all():
             return found
         if found is None:
@@ -74,38 +73,46 @@ def _fit_from(scan: Scan, start_pu: Complexes, network: Network) -> ScanFit | No
     if scan.carried:
         is_doubted[: len(scan.carried.left_out)] |= scan.carried.left_out
 
-    def fit_with(opened: list[int]) -> ScanFit | None:
+    def fit_with(opened: list[int], is_out: Bools) -> ScanFit | None:
         closed = scan.network.branches.in_service.copy()
         closed[opened] = False
         fit = ScanFit(
             replace(scan, network=scan.network.with_branches(in_service=closed)), scada, conventions
         )
-        fit.model.is_out[fit.model.scada] = is_doubted[fit.model.scada_points]
+        fit.model.is_out[fit.model.scada] = is_out[fit.model.scada_points]
         return fit.run(start_pu)
 
     idle = _newly_idle(network, scada, expected_pu)
     opened = [branch for branch in idle if scan.carried and branch in scan.carried.open_branches]
-    best, branches = fit_with(opened), network.branches
-    if best:
-        is_troubled = around(network, best.troubled_buses(), 1)
-        idle = [
-            k for k in idle if is_troubled[branches.from_position[k]] and is_troubled[branches.to_position[k]]
-        ]
-    for branch in [branch for branch in idle if branch not in opened][:_MOST_OPENINGS]:
-        trial = fit_with([*opened, branch])
-        if trial and (best is None or trial.cost() + _OPENING_PRICE < best.cost()):
+    best = fit_with(opened, is_doubted)
+    candidates = [k for k in idle if k not in opened and (best is None or best.is_strained_at(k))]
+    for branch in candidates[:_MOST_OPENINGS]:
+        ends = np.array([network.branches.from_position[branch], network.branches.to_position[branch]])
+        is_far = ~around(network, ends, 2)[scada.meters.bus_position]
+        trial = fit_with([*opened, branch], best.anchor.carried.left_out & is_far if best else is_doubted)
+        if trial and (best is None or trial.cost() + _price(best, branch) < best.cost()):
             best, opened = trial, [*opened, branch]
     if best and opened:
         best.anchor = best.anchor.with_open(np.array(opened))
     return best
 
 
+def _price(closed: ScanFit, branch: int) -> float:
+    """What an opening must gain: more than taking back the branch's own meters, which may wrongly read zero."""
+    own = closed.model.is_out & (closed.model.meters.branch_position == branch)
+    return _OPENING_PRICE + BAD_SCORE**2 * int(own.sum())
+
+
 def _newly_idle(network: Network, scada: ScadaReadings, expected_pu: Floats) -> list[int]:
-    """The branches whose meters all read nothing although they should not, the heaviest first."""
+    """The branches whose meters read nothing although they should not, the heaviest first.
+
+    Up to half of a branch's meters may say otherwise, since they may be bad or frozen.
+    """
     read = np.flatnonzero(~np.isnan(scada.value_pu + expected_pu) & (scada.meters.branch_position >= 0))
     branch, sigma_pu = scada.meters.branch_position[read], scada.meters.errors.floor_pu[read]
-    now, expected = np.zeros((2, len(network.branches)))
-    np.maximum.at(now, branch, np.abs(scada.value_pu[read]) / sigma_pu)
-    np.maximum.at(expected, branch, np.abs(expected_pu[read]) / sigma_pu)
-    idle = np.flatnonzero((now < _IDLE_SIGMAS) & (expected > _LOADED_SIGMAS))
+    is_idle = np.abs(scada.value_pu[read]) < _IDLE_SIGMAS * sigma_pu
+    expected = np.zeros(len(network.branches))
+    np.maximum.at(expected, branch, is_idle * np.abs(expected_pu[read]) / sigma_pu)
+    votes = np.bincount(branch, np.where(is_idle, 1, -1), len(expected))
+    idle = np.flatnonzero((votes >= 0) & (expected > _LOADED_SIGMAS))
     return list(idle[np.argsort(-expected[idle], kind="stable")].tolist())

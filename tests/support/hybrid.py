@@ -77,7 +77,8 @@ class HybridRun:
         time_s, time_ns, measurements, truth = self.field.frame()
         if self.system and (rows := self._edit(self.system.observe(truth))):
             for report in self.points.take(time_ns, "simulator", as_rows(rows)):
-                self.live.report_breaker(report.branch, report.bus, bool(report.value))
+                if report.value != self.live.reported[report.branch]:
+                    self.live.report_breaker(report.branch, report.bus, bool(report.value))
         self.live.follow(time_ns, measurements)
         measured = self.estimator.estimate(time_ns, measurements)
         filled = self.tracker.fill(time_ns, measurements, measured)
