@@ -28,7 +28,7 @@ from scipy import sparse
 
 from phasord.grid._core.rows import Rows
 from phasord.grid._network import Network
-from phasord.grid._ordering import Pattern, analyse_pattern, minimum_degree_order
+from phasord.grid._ordering import Pattern, analyse_cliques, order_cliques
 from phasord.kernels import _ldl, _least_squares
 from phasord.kernels._jit import Bools, Floats, Ints
 from phasord.kernels._ldl import Scalars
@@ -74,16 +74,15 @@ def plan_elimination(
     The variance of a parameter's multiplier needs K^-1 between all the unknowns of the rows that the
     parameter moves. `padded` adds those entries to the pattern.
     """
-    buses, height = len(network.buses), len(rows.bus)
-    of_rows = rows.buses_of_rows(network)
-    multipliers = sparse.csr_array((np.ones(len(held)), (held, np.arange(len(held)))), (height, len(held)))
-    cliques = sparse.hstack([of_rows, multipliers], format="csr")
+    buses, of_rows = len(network.buses), rows.buses_of_rows(network)
+    members = np.insert(of_rows.indices, of_rows.indptr[held + 1], buses + np.arange(len(held)))
+    starts = of_rows.indptr + np.searchsorted(held, np.arange(len(of_rows.indptr)))
+    cliques = sparse.csr_array((np.ones(len(members)), members, starts), (len(rows.bus), buses + len(held)))
     if padded:
         cliques = sparse.vstack([cliques, rows.rows_of_branches() @ cliques], format="csr")
-    links = (cliques.T @ cliques).tocsr()
-    rank = np.argsort(minimum_degree_order(links[:buses, :buses]))
+    rank = np.argsort(order_cliques(cliques, buses))
     order = np.argsort(np.concatenate([rank, rank[rows.bus[held]]]), kind="stable")
-    plan = Elimination.of(analyse_pattern(links, order), np.full(len(order), width), copies)
+    plan = Elimination.of(analyse_cliques(cliques, order), np.full(len(order), width), copies)
     nodes = np.append(plan.position[:, :buses], plan.position[:, buses:])
     return replace(plan, position=(nodes[:, None] + np.arange(width)).ravel())
 

@@ -13,6 +13,7 @@ from scipy import sparse
 
 from phasord.grid._core.meters import Meters
 from phasord.grid._network import Branches, Network
+from phasord.kernels._incidence import sum_currents
 from phasord.kernels._jit import Bools, Complexes, Floats, Ints
 from phasord.kernels._ldl import Scalars
 
@@ -91,27 +92,29 @@ class Rows:
     def __init__(self, network: Network, meters: Meters) -> None:
         self.bus = bus = meters.bus_position
         self._is_voltage, self._is_injection = meters.is_voltage, meters.is_injection
-        branch = meters.branch_position
-        branches, buses = network.branches, len(network.buses)
+        branch, branches = meters.branch_position, network.branches
         self._end_buses = np.column_stack([branches.from_position, branches.to_position])
-        ends = self._end_buses.size
-        flows, injections = np.flatnonzero(branch >= 0), np.flatnonzero(self._is_injection)
-        flow_ends = 2 * branch[flows] + (branches.from_position[branch[flows]] != bus[flows])
-        at_bus = _incidence(self._end_buses.ravel(), np.arange(ends), buses, ends)
-        self.ends = _incidence(flows, flow_ends, len(bus), ends)
+        degrees = np.bincount(self._end_buses.ravel(), minlength=len(network.buses))
+        counts = np.where(self._is_injection, degrees[bus], branch >= 0)
+        starts, row = np.append(0, np.cumsum(counts)), np.repeat(np.arange(len(bus)), counts)
+        # Each entry as if its row were an injection; and then those of the flows.
+        by_bus = np.argsort(self._end_buses.ravel(), kind="stable")
+        ends = by_bus[((np.cumsum(degrees) - degrees)[bus] - starts[:-1])[row] + np.arange(len(row))]
+        flows = np.flatnonzero(branch >= 0)
+        ends[starts[flows]] = 2 * branch[flows] + (branches.from_position[branch[flows]] != bus[flows])
+        self.ends = sparse.csr_array((np.ones(len(ends)), ends, starts), (len(bus), self._end_buses.size))
         """Rows by ends: 1 where the row holds the current into that end."""
-        self.ends += _incidence(injections, bus[injections], len(bus), buses) @ at_bus
         by_end = self.ends.tocsc()
         self.entry_rows: Ints = by_end.indices.astype(np.int64)
         """An *entry* is a row that holds the current of one branch end. They are sorted by branch."""
-        self._entry_ends = np.repeat(np.arange(ends), np.diff(by_end.indptr))
+        self._entry_ends = np.repeat(np.arange(self._end_buses.size), np.diff(by_end.indptr))
         self.entry_branches: Ints = self._entry_ends // 2
         self._branch_starts = by_end.indptr[::2].astype(np.int64)
 
     def phasors(self, network: Network) -> sparse.csr_array:
-        """The matrix that turns bus voltages into the rows' phasors."""
-        # Never quite zero, so that each row keeps an entry for its own bus.
-        return self._combined(end_coefficients(network), self.own(network) + 1e-30, len(network.buses))
+        """The matrix that turns bus voltages into the rows' phasors. Each row has an entry for its own bus."""
+        layout = self._summed(end_coefficients(network), self.own(network))
+        return sparse.csr_array(layout, (len(self.bus), len(network.buses)))
 
     def own(self, network: Network) -> Complexes:
         """Per row: the multiple of its own bus's voltage that it holds besides the currents."""
@@ -125,8 +128,9 @@ class Rows:
 
     def buses_of_rows(self, network: Network) -> sparse.csr_array:
         """The pattern of `phasors`, whatever the parameters."""
-        closed = np.repeat(network.branches.in_service, 4).astype(np.float64)
-        return self._combined(closed, np.ones(len(self.bus)), len(network.buses))
+        closed = np.repeat(network.branches.in_service, 4).reshape(-1, 2)
+        values, buses, starts = self._summed(closed, np.ones(len(self.bus)))
+        return sparse.csr_array((values.real.copy(), buses, starts), (len(self.bus), len(network.buses)))
 
     def rows_of_branches(self) -> sparse.csr_array:
         shape = len(self._end_buses), len(self.bus)
@@ -160,12 +164,9 @@ class Rows:
         layout = values.ravel(), np.tile(rows.ravel(), kinds), np.append(starts, values.size)
         return sparse.csc_array(layout, (height, len(starts)))
 
-    def _combined(self, two_ports: Scalars, own: Scalars, buses: int) -> sparse.csr_array:
-        ends, rows = self._end_buses.size, len(self.bus)
-        columns = np.tile(self._end_buses, 2).ravel()
-        currents = sparse.csr_array((two_ports.ravel(), columns, 2 * np.arange(ends + 1)), (ends, buses))
-        return self.ends @ currents + sparse.csr_array((own, self.bus, np.arange(rows + 1)), (rows, buses))
-
-
-def _incidence(rows: Ints, columns: Ints, height: int, width: int) -> sparse.csr_array:
-    return sparse.csr_array((np.ones(len(rows)), (rows, columns)), (height, width))
+    def _summed(self, by_end: Scalars, own: Scalars) -> tuple[Complexes, Ints, Ints]:
+        starts, ends, end_buses, bus = (
+            np.ascontiguousarray(each, np.int64)
+            for each in (self.ends.indptr, self.ends.indices, self._end_buses, self.bus)
+        )
+        return sum_currents(starts, ends, end_buses, by_end + 0j, bus, own + 0j)

@@ -61,6 +61,7 @@ class SnapshotModel:
         """The rows that have a multiplier."""
         self._eliminations: dict[bool, Elimination] = {}
         self._file_phasors = compressed(self._rows.phasors(self.network))
+        self._layout: tuple[object, tuple[Ints, Ints]] | None = None
         self._quantity = quantity.astype(np.int64)
         self.load(snapshots)
 
@@ -100,13 +101,11 @@ class SnapshotModel:
         padded |= bool(self.model_error)  # it then adds next to nothing, so one plan serves
         if padded not in self._eliminations:
             self._eliminations[padded] = self._plan(padded)
-        (starts, buses, _), (values, residual, sensitivity) = self._evaluate(network, voltage_pu)
+        phasors, (values, residual, sensitivity) = self._evaluate(network, voltage_pu)
         copies = np.arange(len(voltage_pu))[:, None]
-        columns = 2 * (buses + voltage_pu.shape[1] * copies)[:, :, None] + np.arange(2)
-        row_starts = 2 * np.append(starts[:-1] + len(buses) * copies, len(buses) * len(copies))
-        jacobian = sparse.csr_array(
-            (values.ravel(), columns.ravel(), row_starts), (residual.size, 2 * voltage_pu.size)
-        )
+        if self._layout is None or self._layout[0] is not phasors:
+            self._layout = phasors, _jacobian_layout(*phasors[:2], *voltage_pu.shape)
+        jacobian = sparse.csr_array((values.ravel(), *self._layout[1]), (residual.size, 2 * voltage_pu.size))
         held = (self._held + residual.shape[1] * copies).ravel()
         deviations = self._deviation_columns(network, voltage_pu, sensitivity) if self.model_error else None
         return Projection(jacobian, held, self._eliminations[padded], deviations), residual.ravel()
@@ -244,6 +243,14 @@ class SnapshotModel:
             blocks.append(spanning(weights[:meters], stacked[:meters]))
             blocks.append(spanning(weights[:meters] * self._reading.T[:meters] * has_gain, stacked[:meters]))
         return sparse.hstack(blocks, format="csc")
+
+
+def _jacobian_layout(starts: Ints, buses: Ints, snapshots: int, bus_count: int) -> tuple[Ints, Ints]:
+    """Its columns and the starts of its rows, from those of one snapshot's phasors."""
+    copies = np.arange(snapshots)[:, None]
+    columns = np.repeat(2 * (buses + bus_count * copies), 2)
+    columns[1::2] += 1
+    return columns, 2 * np.append(starts[:-1] + len(buses) * copies, len(buses) * snapshots)
 
 
 def _spread_angles(network: Network, known_buses: Ints, known_rad: Floats) -> Floats:

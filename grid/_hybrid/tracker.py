@@ -258,18 +258,16 @@ class HybridTracker:
         last = self._shown[0] if self._shown else (None,) * 4
         if self._shown is None or inputs[3] != last[3] or any(inputs[k] is not last[k] for k in range(3)):
             is_measured = ~np.isnan(estimate.sigma_pu)
-            is_lost = is_adrift | (estimate.observability == Observability.DEAD) | np.isnan(sigma_pu)
-            basis = np.select([is_lost, is_measured], [Basis.NONE, Basis.PMU], self._fill.anchor.basis)
-            is_filled = ~is_measured & (basis <= self._last_basis) & (sigma_pu <= self._max_sigma_pu)
-            shown = np.select([is_measured, is_filled], [Basis.PMU, basis], Basis.NONE)
-            least_sure = Basis(basis[basis != Basis.NONE].max(initial=Basis.PMU))
-            self._shown = (
-                inputs,
-                is_filled,
-                np.where(is_filled, sigma_pu, estimate.sigma_pu),
-                shown,
-                least_sure,
-            )
+            is_lost = is_adrift | (estimate.observability == Observability.DEAD.value) | np.isnan(sigma_pu)
+            basis = self._fill.anchor.basis * ~is_measured  # which leaves `Basis.PMU`
+            least_sure = Basis((basis * (~is_lost & (basis != Basis.NONE.value))).max())
+            is_filled = ~(is_measured | is_lost) & (basis <= self._last_basis.value)
+            is_filled &= sigma_pu <= self._max_sigma_pu
+            shown = np.where(is_measured | is_filled, basis, Basis.NONE.value)
+            if self._shown and np.array_equal(shown, self._shown[3]):
+                shown = self._shown[3]
+            shown_sigma_pu = np.where(is_filled, sigma_pu, estimate.sigma_pu)
+            self._shown = inputs, is_filled, shown_sigma_pu, shown, least_sure
         return self._shown[1:]
 
 
