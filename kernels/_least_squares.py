@@ -110,7 +110,9 @@ def add_squares(
                 while row < row_starts[_index(last)]:
                     for lane in range(width):
                         for half in range(width):
-                            product = np.conj(values[_index(row + other + half)]) * values[_index(row + own + lane)]
+                            product = (
+                                np.conj(values[_index(row + other + half)]) * values[_index(row + own + lane)]
+                            )
                             lower[target + _index(lane) * next_column + _index(half)] += product
                     row += length
                 target += _index(width)

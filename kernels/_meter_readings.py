@@ -16,6 +16,7 @@ import math
 import numpy as np
 
 from phasord.kernels._jit import Complexes, Floats, Ints, kernel
+from phasord.kernels._scalars import wrapped
 
 MAGNITUDE, ANGLE, COMPONENT, POWER = range(4)
 
@@ -52,7 +53,7 @@ def linearise_readings(
             miss = reading[snapshot, row] - (g * u).real
             if kind == ANGLE:
                 g = -1j * np.conj(u) * (1 / abs(u) ** 2)
-                miss = (reading[snapshot, row] - math.atan2(u.imag, u.real) + np.pi) % (2 * np.pi) - np.pi
+                miss = wrapped(reading[snapshot, row] - math.atan2(u.imag, u.real))
             scale = weight[snapshot, row]
             residual[snapshot, row], sensitivity[snapshot, row] = miss * scale, g * scale
             for entry in range(starts[row], starts[row + 1]):

@@ -18,8 +18,6 @@ from phasord.grid._network import Network
 from phasord.kernels._jit import Bools, Complexes, Floats
 from phasord.kernels._ldl import Scalars
 
-_FASTEST_RATE = 1e-3
-"""No step is trusted to be followed by less than this share of itself."""
 _MOST_IMPEDANCE_FACTOR = 300.0
 _LEAST_IMPEDANCE_SHARE, _STIFFEST_PU = 1 / 30, 1e-3
 """What the meters say of a smaller impedance would be lost in the rounding of its admittance."""
@@ -36,7 +34,7 @@ class MeasurementModel(Protocol):
     is_complex: Bools
     meter_columns: sparse.csc_array
     tolerance: float
-    """Converged means that the next step would move no fitted reading by more sigmas than this."""
+    """Converged means that a step moves no fitted reading by more sigmas than this."""
 
     def linearise(self, network: Network, voltage_pu: Complexes, padded: bool) -> tuple[Projection, Scalars]:
         """The factorised Jacobian and the weighted residuals."""
@@ -88,7 +86,6 @@ def refine(
     model: MeasurementModel, fit: Iterate, chosen: Sequence[int] = (), most_iterations: int = 50
 ) -> Iterate:
     """Iterate from `fit`, with the corrections of the `chosen` hypotheses free."""
-    before = 0.0
     for iteration in range(1, most_iterations + 1):
         projection, residual = linearise(model, fit)
         corrections, moved = fit.corrections, 0 * residual
@@ -101,11 +98,8 @@ def refine(
         largest = np.abs(projection.jacobian @ step + moved).max(initial=0.0)
         if not np.isfinite(largest):
             break
-        # With the state alone unknown, the steps shrink so fast that the next need not be taken to be known.
-        is_plain = not chosen and not model.model_error and largest < before
-        expected, before = largest * (max(largest / before, _FASTEST_RATE) if is_plain else 1.0), largest
         fit = Iterate(
-            model.advance(fit.voltage_pu, step), corrections, bool(expected < model.tolerance), iteration
+            model.advance(fit.voltage_pu, step), corrections, bool(largest < model.tolerance), iteration
         )
         if fit.converged:
             break

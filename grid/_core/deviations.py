@@ -15,11 +15,13 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from phasord.grid._core.meters import Meters
 from phasord.grid._core.projection import Elimination
 from phasord.grid._core.rows import Rows, is_jumper, parameter_values
 from phasord.grid._core.uncertainty import ModelError
 from phasord.grid._network import Network
 from phasord.grid._ordering import analyse_pattern, occurrences
+from phasord.grid._topology import around
 from phasord.kernels._jit import Floats, Ints
 
 _NO_ROWS = np.zeros(0, np.int64)
@@ -42,6 +44,16 @@ def hidden_load_pu(network: Network) -> float:
     loads = np.abs(network.buses.load_pu)
     typical_pu = float(np.median(loads[loads > 0])) if loads.any() else np.inf
     return min(_HIDDEN_LOAD_MVA / network.base_mva, _HIDDEN_LOAD_SHARE * typical_pu)
+
+
+def unsquared_rows(network: Network, meters: Meters) -> Ints:
+    """The injections, but for those beside a bus that has no flow or injection of its own to give it a pivot."""
+    branches, metered = network.branches, meters.branch_position[meters.branch_position >= 0]
+    is_bare = np.ones(len(network.buses), np.bool_)
+    is_bare[meters.bus_position[meters.is_injection]] = False
+    is_bare[branches.from_position[metered]] = is_bare[branches.to_position[metered]] = False
+    is_beside = around(network, np.flatnonzero(is_bare), 1)
+    return np.flatnonzero(meters.is_injection & ~is_beside[meters.bus_position])
 
 
 def plan_with_deviations(

@@ -37,8 +37,8 @@ from phasord.kernels._least_squares import PlacedRows
 # Keeps the pivots of unobservable buses, and of constraints that repeat others, away from zero.
 _DAMPING = 1e-14
 _LEAST_PIVOT = 0.05
-"""In Hachtel's form a bus may be fixed only by a neighbour's injection, whose multiplier comes later. Raising its
-pivot holds its step to zero, with a sigma of several pu, which moves no solution."""
+"""In Hachtel's form a bus whose readings are lost may be fixed only by a neighbour's injection, whose multiplier
+comes later. Raising its pivot holds its step to zero, with a sigma of several pu, which moves no solution."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +49,7 @@ class Elimination:
     starts: Ints
     rows: Ints
     width: int
-    """2 if the columns of L come in pairs with one pattern. The entries of every squared row then do too."""
+    """2 if the columns of L come in pairs with one pattern. A row's entries for one bus are then a pair too."""
 
     @classmethod
     def of(cls, pattern: Pattern, widths: Ints, copies: int) -> "Elimination":
@@ -156,7 +156,7 @@ class Projection:
     def _factorise(self) -> tuple[Scalars, Floats]:
         starts, rows = self._pattern
         lower, diagonal = np.zeros(len(rows), self.jacobian.dtype), np.zeros(len(starts) - 1)
-        lanes = (0, 1) if self._is_in_pairs else (0,)
+        lanes = (0, 1) if self._is_in_pairs and not len(self._deviations) else (0,)
         _least_squares.add_squares(self._rows, lanes, starts, rows, lower, diagonal)
         _least_squares.add_borders(self._rows, starts, rows, lower)
         diagonal[self._deviations] += 1.0

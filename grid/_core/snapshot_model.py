@@ -15,7 +15,12 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from phasord.grid._core.constrained import count_parameters
-from phasord.grid._core.deviations import deviation_sigmas, hidden_load_pu, plan_with_deviations
+from phasord.grid._core.deviations import (
+    deviation_sigmas,
+    hidden_load_pu,
+    plan_with_deviations,
+    unsquared_rows,
+)
 from phasord.grid._core.meters import Meters, Quantity
 from phasord.grid._core.projection import Elimination, Projection, compressed, plan_elimination
 from phasord.grid._core.rows import PARAMETERS, Rows, auditable, with_jumpers_lengthened
@@ -57,7 +62,7 @@ class SnapshotModel:
         meters = read + Meters.at(quantity[len(read) :], extra)
         self._rows = Rows(self.network, meters)
         self._exact = len(snapshots.meters) + np.arange(len(powers))
-        self._held = np.flatnonzero(meters.is_injection) if model_error else self._exact
+        self._held = unsquared_rows(network, meters) if model_error else self._exact
         """The rows that have a multiplier."""
         self._eliminations: dict[bool, Elimination] = {}
         self._file_phasors = compressed(self._rows.phasors(self.network))

@@ -6,7 +6,7 @@ import pytest
 from phasord.grid import ModelError
 from phasord.grid._core.constrained import linearise, start_at
 from phasord.grid._core.snapshot_model import SnapshotModel
-from phasord.grid.audit import audit_model, gather_snapshots
+from phasord.grid.audit import audit_model, estimate_states, gather_snapshots
 from phasord.simulator import FieldSite
 from tests.support.data import case
 from tests.support.field import FIELD
@@ -19,11 +19,15 @@ def audit(network, readings):
     return audit_model(network, gather_snapshots(readings, network))
 
 
-@pytest.mark.parametrize("count", [1, 3, 7])
-def test_the_sparse_deviations_give_what_the_dense_covariance_does(count):
-    """Seven snapshots make two batches, of which the second is not full."""
+@pytest.mark.parametrize(("count", "unmetered"), [(1, ()), (3, ()), (7, ()), (1, (2, 3))])
+def test_the_sparse_deviations_give_what_the_dense_covariance_does(count, unmetered):
+    """Seven snapshots make two batches, of which the second is not full.
+
+    The unmetered buses are fixed by their neighbours' injections alone.
+    """
     network, random = case("case9"), np.random.default_rng(0)
     readings = [r for k in range(count) for r in scada_readings(network, random, str(k))]
+    readings = [r for r in readings if r.bus not in unmetered and r.to_bus not in unmetered]
     model = SnapshotModel(network, gather_snapshots(readings, network), model_error=ModelError())
     fit = start_at(model, np.tile(true_voltage(network), (count, 1)))
     projection, residual = linearise(model, fit, padded=True)
@@ -37,6 +41,16 @@ def test_the_sparse_deviations_give_what_the_dense_covariance_does(count):
     assert projection.remainder(residual) == pytest.approx(dense @ residual, abs=1e-5)
     information = np.diag(columns.T @ dense @ columns)
     assert projection.unexplained(columns)[0] == pytest.approx(information, rel=1e-4, abs=1e-3)
+
+
+def test_a_bus_that_has_lost_all_its_readings_is_fixed_by_its_neighbours():
+    network = case("case9")
+    readings = [
+        reading.model_copy(update={"value": None}) if 2 in (reading.bus, reading.to_bus) else reading
+        for reading in scada_readings(network)
+    ]
+    (estimate,) = estimate_states(network, gather_snapshots(readings, network), model_error=ModelError())
+    assert np.abs(estimate.voltage_pu - true_voltage(network)).max() < 1e-6
 
 
 @pytest.mark.parametrize(

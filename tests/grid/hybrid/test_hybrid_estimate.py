@@ -85,9 +85,10 @@ def test_a_new_anchor_takes_over_without_a_jump():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "seed"), [("step", 0), ("metered trip", 0), ("unreported trip", 3)])
-def test_unseen_buses_follow_an_event_in_its_first_frame(name, seed):
-    steps, run = trial(case("case118"), name, seed)
+@pytest.mark.parametrize("name", ["step", "metered trip", "unreported trip"])
+def test_unseen_buses_follow_an_event_in_its_first_frame(name):
+    """The branch that trips unreported has a bad meter, which goes on reading a flow."""
+    steps, run = trial(case("case118"), name, 0)
     held_pu = run.tracker.anchor.voltage_pu
     held_pu = held_pu * np.exp(1j * np.angle(np.vdot(held_pu, steps[0].truth.voltage_pu)))
     held_error = 1e3 * np.sqrt(np.mean(np.abs(held_pu - steps[0].truth.voltage_pu)[run.unseen] ** 2))
