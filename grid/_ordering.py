@@ -36,7 +36,7 @@ def order_cliques(cliques: sparse.csr_array, nodes: int) -> Ints:
 
 
 def analyse_cliques(cliques: sparse.csr_array, order: Ints) -> Pattern:
-    """`analyse_pattern` of C^T C. It is enough to link the first of each clique to the rest, as the fill does the others."""
+    """`analyse_pattern` of C^T C. Linking the first of each clique to the rest is enough: fill does the others."""
     rank = np.argsort(order).astype(np.int64)
     ranks, is_used = rank[cliques.indices], np.diff(cliques.indptr) > 0
     firsts = np.zeros(cliques.shape[0], np.int64)
