@@ -80,8 +80,8 @@ class Snapshots:
         places = self.branch_position * (self.bus_position.max(initial=0) + 1) + self.bus_position
         sizes, angles = (np.flatnonzero(self.quantity == kind) for kind in (Quantity.IM, Quantity.IA))
         # Of several at one place, the first magnitude goes with the first angle, and so on.
-        keys = (places[each] * len(places) + occurrences(places[each]) for each in (sizes, angles))
-        _, of_sizes, of_angles = np.intersect1d(*keys, assume_unique=True, return_indices=True)
+        one, other = (places[each] * len(places) + occurrences(places[each]) for each in (sizes, angles))
+        _, of_sizes, of_angles = np.intersect1d(one, other, assume_unique=True, return_indices=True)
         return sizes[of_sizes], angles[of_angles]
 
 
