@@ -3,6 +3,7 @@
 import hashlib
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from itertools import chain
 from typing import NamedTuple, Self
 from urllib.parse import quote
 
@@ -36,7 +37,10 @@ class Names(NamedTuple):
 
     @classmethod
     def joined(cls, parts: Iterable[Self]) -> Self:
-        return cls(*map(np.concatenate, zip(cls.of([]), *parts, strict=True)))
+        texts, hashes = zip(cls.of([]), *parts, strict=True)
+        # `numpy.concatenate` takes microseconds for each part, and a site may have thousands of sources.
+        every = chain.from_iterable(map(np.ndarray.tolist, texts))
+        return cls(np.fromiter(every, object), np.frombuffer(b"".join(hashes), np.int64))
 
     def distinct(self, chosen: Ints | slice = slice(None)) -> list[str]:
         """As `distinct_names` gives the chosen ones, none of which may be blank."""

@@ -16,11 +16,15 @@ MOST_READ_BYTES = 2**16
 ADDRESS_WORDS = 4
 """Room for a `struct sockaddr_in6`, in 64-bit words."""
 _MSG_DONTWAIT = 0x40
+_EPOLL_CTL_MOD, _EPOLLIN = 3, 0x1
+ON_ARRIVAL = _EPOLLIN | 0x2000 | 2**31
+"""With `EPOLLRDHUP` and `EPOLLET`: a TCP socket is reported once for what has come, and not looked at again."""
 _IDCODE_AT, _HEAD_BYTES, _STAT_AT = 4, 6, 14
 
 _epoll_wait = types.ExternalFunction(
     "epoll_wait", types.intc(types.intc, types.uintp, types.intc, types.intc)
 )
+_epoll_ctl = types.ExternalFunction("epoll_ctl", types.intc(types.intc, types.intc, types.intc, types.uintp))
 _recv = types.ExternalFunction("recv", types.intp(types.intc, types.uintp, types.uintp, types.intc))
 _recvfrom = types.ExternalFunction(
     "recvfrom", types.intp(types.intc, types.uintp, types.uintp, types.intc, types.uintp, types.uintp)
@@ -29,21 +33,28 @@ _errno_location = types.ExternalFunction("__errno_location", types.CPointer(type
 
 
 @kernel
-def read_ready(epoll: int, events: Bytes, buffer: Bytes, descriptors: Ints, sizes: Ints) -> tuple[int, int]:
+def read_ready(
+    epoll: int, events: Bytes, wanted: Ints, buffer: Bytes, descriptors: Ints, sizes: Ints
+) -> tuple[int, int]:
     """Read once from each ready socket, end to end into `buffer`. Returns the counts of reads and of bytes.
 
-    A read's size is 0 at the end of a stream, and minus its `errno` on a failure. Sockets for which there
-    is no room stay ready.
+    A read's size is 0 at the end of a stream, and minus its `errno` on a failure. `wanted` has, by descriptor, the
+    events that each is registered for. One that may have more to tell is registered anew, so that it is reported
+    again even `ON_ARRIVAL`.
     """
-    words = events.view(np.int32)
-    ready = _epoll_wait(epoll, events.ctypes.data, len(descriptors), 0)
+    words = events.view(np.uint32)
     count = used = 0
-    while count < ready and used + MOST_READ_BYTES <= len(buffer):
-        descriptors[count] = words[count * EVENT_WORDS + _DESCRIPTOR_WORD]
-        size = _recv(descriptors[count], buffer[used:].ctypes.data, MOST_READ_BYTES, _MSG_DONTWAIT)
-        sizes[count] = size if size >= 0 else -_errno_location()[0]
-        used += max(size, 0)
-        count += 1
+    for index in range(_epoll_wait(epoll, events.ctypes.data, len(descriptors), 0)):
+        event = words[index * EVENT_WORDS :]
+        descriptor, is_emptied = event[_DESCRIPTOR_WORD], False
+        if used + MOST_READ_BYTES <= len(buffer):
+            size = _recv(descriptor, buffer[used:].ctypes.data, MOST_READ_BYTES, _MSG_DONTWAIT)
+            descriptors[count], sizes[count] = descriptor, size if size >= 0 else -_errno_location()[0]
+            count, used = count + 1, used + max(size, 0)
+            is_emptied = 0 < size < MOST_READ_BYTES and event[0] == _EPOLLIN
+        if not is_emptied:
+            event[0] = wanted[descriptor]
+            _epoll_ctl(epoll, _EPOLL_CTL_MOD, descriptor, event.ctypes.data)
     return count, used
 
 

@@ -138,6 +138,12 @@ class Layout:
         return np.concatenate([np.zeros(0, np.int64), *(source.pmu_keys for source in self.sources)])
 
     @cached_property
+    def periods_s(self) -> Floats:
+        """Per PMU: between its reports."""
+        rates_hz = (source.configuration.rate_hz for source in self.sources)
+        return np.repeat([rate.denominator / rate.numerator for rate in rates_hz], np.diff(self.pmu_starts))
+
+    @cached_property
     def naming(self) -> Naming:
         parts = zip(Naming.of(()), *(source.naming for source in self.sources), strict=True)
         return Naming(*map(Names.joined, parts))

@@ -131,8 +131,7 @@ class QualityMonitor:
     def _adopt(self, layout: Layout, period_s: float, time_ns: int) -> None:
         self._source_names = [source.name for source in layout.sources]
         self._pmu_source = np.repeat(np.arange(len(layout.sources)), np.diff(layout.pmu_starts))
-        periods_s = np.array([1 / float(source.configuration.rate_hz) for source in layout.sources])
-        self._periods_s = np.maximum(periods_s, period_s)[self._pmu_source]
+        self._periods_s = np.maximum(layout.periods_s, period_s)
         tallies, totals = np.zeros(len(layout.pmus), TALLY), np.zeros((len(self._totals), len(layout.pmus)))
         tallies["usable_ns"] = time_ns - np.rint(self._periods_s * 1e9).astype(np.int64)
         layout.carry_over(self._layout, (tallies, self._tallies), (totals.T, self._totals.T))

@@ -109,27 +109,26 @@ class BatchReader(Batches):
         self._receivers: dict[int, Receiver] = {}
         self._descriptors, self._sizes = np.empty((2, MOST_READS), np.int64)
         self._others = np.empty((3, MOST_READS), np.int64)
-        self._inlets, self._signatures, self._steady_s = (
-            np.empty(0, object),
-            np.empty(0, np.int64),
-            np.empty(0),
-        )
+        self._inlets, self._steady_s = np.empty(0, object), np.empty(0)
+        self._signatures, self._wanted = np.empty((2, 0), np.int64)
         super().__init__(wake, deliver)
 
     @property
     def count(self) -> int:
         return len(self._receivers)
 
-    def add(self, descriptor: int, receiver: Receiver) -> None:
+    def add(self, descriptor: int, receiver: Receiver, is_udp: bool) -> None:
         """Nobody else may read the socket from now on."""
-        self._epoll.register(descriptor, select.EPOLLIN)
+        # One read takes all that TCP has, but only one datagram.
+        wanted = select.EPOLLIN if is_udp else _sockets.ON_ARRIVAL
+        self._epoll.register(descriptor, wanted)
         self._receivers[descriptor] = receiver
         if descriptor >= len(self._inlets):
             size = 2 * descriptor + 1
             self._inlets, self._signatures = np.resize(self._inlets, size), np.resize(self._signatures, size)
-            self._steady_s = np.resize(self._steady_s, size)
+            self._steady_s, self._wanted = np.resize(self._steady_s, size), np.resize(self._wanted, size)
         self._inlets[descriptor], self._signatures[descriptor] = receiver.link.inlet, 0
-        self._steady_s[descriptor] = -np.inf
+        self._steady_s[descriptor], self._wanted[descriptor] = -np.inf, wanted
 
     def steady_data_s(self, descriptor: int) -> float:
         """When the last steady frame came, of which its link knows nothing."""
@@ -148,7 +147,7 @@ class BatchReader(Batches):
 
     def _read(self) -> int:
         count, used = _sockets.read_ready(
-            self._epoll.fileno(), self._events, self._buffer, self._descriptors, self._sizes
+            self._epoll.fileno(), self._events, self._wanted, self._buffer, self._descriptors, self._sizes
         )
         frame_count, other_count = _sockets.cut_steady_frames(
             self._buffer, self._descriptors, self._sizes[:count], self._signatures, self._frames, self._others

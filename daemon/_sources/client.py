@@ -60,7 +60,7 @@ class Connection(asyncio.Protocol, asyncio.DatagramProtocol):
         else:
             transport.pause_reading()
         self._batch = reader, self._transport.get_extra_info("socket").fileno()
-        reader.add(self._batch[1], self)
+        reader.add(self._batch[1], self, self._is_udp)
 
     def reading_ended(self, error: OSError | None) -> None:
         if not self._is_udp:

@@ -16,7 +16,7 @@ from phasord.daemon._concentrator.aligner import Aligner
 from phasord.daemon._concentrator.inlet import Inlet
 from phasord.daemon._settings.root import AlignSettings
 from phasord.daemon._settings.sources import SourceSettings
-from phasord.daemon._sources import manager
+from phasord.daemon._sources import batch_reader, manager
 from phasord.daemon._sources.batch_reader import BatchReader
 from phasord.daemon._sources.client import Connection
 from phasord.daemon._sources.datagram_reader import DatagramReader
@@ -270,6 +270,28 @@ def test_batched_sources_of_every_kind_stream_end_and_return(monkeypatch):
             assert await reader.volts("caller") == {3}
 
     monkeypatch.setattr(manager, "PAYS_FROM_CONNECTIONS", 1)
+    uvloop.run(story())
+
+
+def test_what_one_batch_leaves_in_the_sockets_comes_with_the_next_and_so_does_their_end(monkeypatch):
+    async def story():
+        reader, pairs = BatchReader(lambda: None, lambda *_: None), [socket.socketpair() for _ in range(4)]
+        sizes, heard = [100_000, 100_000, 10, 0], [[] for _ in pairs]
+        for (own, ours), size, reads in zip(pairs, sizes, heard, strict=True):
+            receiver = SimpleNamespace(link=SimpleNamespace(inlet=None, steady_signature=lambda: 0))
+            receiver.take = lambda data, now_s, reads=reads: reads.append(len(data))
+            receiver.reading_ended = lambda error, reads=reads: reads.append(0)
+            reader.add(ours.fileno(), receiver, is_udp=False)
+            with own:
+                own.setblocking(False)
+                own.sendall(bytes(size))
+        for _ in range(12):
+            reader._read()
+        for each in (reader, *(ours for _, ours in pairs)):
+            each.close()
+        assert [(sum(reads), reads[-1]) for reads in heard] == [(size, 0) for size in sizes]
+
+    monkeypatch.setattr(batch_reader, "_BUFFER_BYTES", 2**16 + 100)
     uvloop.run(story())
 
 

@@ -161,10 +161,9 @@ class FrequencyEvents:
 
     def adopt(self, frames: FrameSet, period_s: float) -> None:
         layout, self._period_s = frames.layout, period_s
-        periods_s = [1 / float(source.configuration.rate_hz) for source in layout.sources]
         self._nominal_hz = layout.nominal_hz
         self._tracker = tracker = FrequencyTracker(
-            layout.nominal_hz, np.repeat(periods_s, np.diff(layout.pmu_starts)), period_s, self._window_s
+            layout.nominal_hz, layout.periods_s, period_s, self._window_s
         )
         self._gap_ns = round(1e9 * tracker.stale_s.max(initial=0))
         names = layout.pmu_labels
