@@ -32,6 +32,10 @@ def export(
     Returns the count of rows, which is 0 for a plot. A file appears whole or not at all.
     """
     suffix = (path := Path(path)).suffix.lower()
+    if path.is_dir():
+        raise InputError(f"{path} is a folder; give the name of a file")
+    if blocking := next((parent for parent in path.parents if parent.is_file()), None):
+        raise InputError(f"{path} cannot be written, as {blocking} is a file and not a folder")
     if suffix in PLOT_SUFFIXES:
         with saved_figure(path, *_PLOT_SIZE_IN) as figure:
             draw(history, patterns, start, end, figure)

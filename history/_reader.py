@@ -13,8 +13,9 @@ import orjson
 
 from phasord.grid._input.errors import InputError
 from phasord.grid._input.times import Span, parse_span, unix_ns
+from phasord.grid._wording import counted
 from phasord.history._files import StoredSignals
-from phasord.history._folder import KINDS, MESSAGES, RESULTS, SIGNALS, Folder, Interval
+from phasord.history._folder import DAMAGED, KINDS, MESSAGES, RESULTS, SIGNALS, Folder, Interval
 from phasord.history._parquet import time_array, value_array
 from phasord.history._patterns import split_signal
 from phasord.history._rows import Values
@@ -170,13 +171,19 @@ class History:
 
     def _nothing_held(self, interval: Interval, what: str) -> InputError:
         if not (everything := self._stored.extent()):
-            return InputError(f"the history in {self.folder} is empty")
-        message = f"the history has {what} {_worded(interval)}. It holds "
+            message = f"the history in {self.folder} is empty"
+        else:
+            message = f"the history has {what} {_worded(interval)}. It holds {self._held(everything)}"
+        if damaged := len(self._stored.folder.loose(DAMAGED)):
+            message += f". It has set {counted(damaged, 'damaged file')} aside in {self.folder / DAMAGED}"
+        return InputError(message)
+
+    def _held(self, everything: Interval) -> str:
         full_rate = self._stored.extent([SIGNALS])
         if full_rate and full_rate.start_us - everything.start_us < 10**6:
-            return InputError(f"{message}data {_worded(everything)}")
-        message += f"the full rate {_worded(full_rate)}, and " if full_rate else "only "
-        return InputError(f"{message}overviews and slow results {_worded(everything)}")
+            return f"data {_worded(everything)}"
+        first = f"the full rate {_worded(full_rate)}, and" if full_rate else "only"
+        return f"{first} overviews and slow results {_worded(everything)}"
 
 
 def utc_text(time_us: int) -> str:
@@ -197,7 +204,9 @@ def _as_text(moment: str | int | None) -> str | None:
 def _worded(interval: Interval) -> str:
     start = f"from {utc_text(interval.start_us)}" if interval.start_us else ""
     end = f"to {utc_text(interval.end_us // 1000 * 1000)}" if interval.end_us < 2**53 else ""
-    return " ".join(filter(None, (start, end, "UTC" if start or end else "at all")))
+    if not end:
+        return f"{start} UTC onwards" if start else "at all"
+    return f"{start or 'up'} {end} UTC"
 
 
 def _union(axes: list[Ints]) -> Ints:

@@ -134,6 +134,8 @@ def test_bad_requests_say_what_there_is(site, tmp_path):
     assert held in error("--signal", "bus:8/vm_pu", "--from", "2001-01-01", "--to", "2001-01-02")
     assert "is not a time" in error("--signal", "bus:8/vm_pu", "--from", "+soon")
     assert "end the name in .csv" in error("--signal", "bus:8/vm_pu", "--out", tmp_path / "a.txt")
+    assert "is a folder" in error("--signal", "bus:8/vm_pu", "--out", tmp_path)
+    assert "is a file and not a folder" in error("--signal", "bus:8/vm_pu", "--out", site.config / "a.csv")
     with pytest.raises(InputError, match="there is no history here"):
         History(tmp_path)
 

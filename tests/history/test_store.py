@@ -116,6 +116,8 @@ def test_a_damaged_file_is_set_aside_and_the_rest_is_served(tmp_path, damage, ca
         flip_byte(path, path.read_bytes().index(b"phasord.contents") + 40)
     assert_holds(tmp_path, np.delete(at_us, slice(100, 200)))
     assert len(list(tmp_path.glob("damaged/*"))) == 1 and "is damaged" in caplog.text
+    with pytest.raises(InputError, match="has set 1 damaged file aside"):
+        History(tmp_path).read(VA, "+11s", "+1s")
 
 
 def test_a_newer_format_is_refused(tmp_path):
