@@ -36,7 +36,7 @@ _ITEM_OVERHEAD_BYTES = 300
 _BATCH_BYTES = 2**19
 """Sets are rounded, summed and written in batches that stay in the processor's cache."""
 _MOST_SPARES = 128
-"""Of each table: half a second at 240 frames/s."""
+"""Of each shape: half a second at 240 frames/s."""
 
 
 class _Published(NamedTuple):
@@ -107,7 +107,7 @@ class HistoryFeed:
         self._queue: deque[tuple[_Published | _Message | Alarm, int]] = deque()
         self._put_bytes = self._taken_bytes = 0  # each is written by one thread only
         self._kept: dict[str, _Kept] = {}
-        self._spares: dict[tuple[int, int], list[Values]] = defaultdict(list)
+        self._spares: dict[tuple[int, ...], list[Values]] = {}
         """Arrays whose sets are written, by shape. On a large site, fresh memory costs more than the copying."""
         self._naming: tuple[SiteNames, Callable[[str], str | None]] | None = None
 
@@ -144,7 +144,7 @@ class HistoryFeed:
                 length = max(1, _BATCH_BYTES // published[0].values.nbytes)
                 for start in range(0, len(published), length):
                     self._write_sets(table, published[start : start + length])
-                self._keep_as_spares(published)
+            self._keep_as_spares([item.values for published in sets.values() for item in published])
             self.writer.end_if_idle()
         finally:
             self._taken_bytes += sum(size for _, size in items)
@@ -189,10 +189,13 @@ class HistoryFeed:
             with self._counting("values", len(values) * values[0].size):
                 self.writer.add_sets(kept.contents, times_us, values)
 
-    def _keep_as_spares(self, published: list[_Published]) -> None:
-        for item in published:
-            if len(spares := self._spares[item.values.shape]) < _MOST_SPARES:
-                spares.append(item.values)
+    def _keep_as_spares(self, written: list[Values]) -> None:
+        """Those of a shape that no longer comes are let go."""
+        spares = {values.shape: self._spares.get(values.shape, []) for values in written}
+        for values in written:
+            if len(spares[values.shape]) < _MOST_SPARES:
+                spares[values.shape].append(values)
+        self._spares = spares
 
     def _write_results(self, item: _Published) -> None:
         if not _is_left_out(kept := self._kept_of(item.table), item.table):

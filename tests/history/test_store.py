@@ -67,6 +67,17 @@ def test_an_absent_value_is_null_to_other_programs(tmp_path):
     assert (tmp_path / "a.csv").read_text().splitlines()[1] == "2026-01-05T00:00:00.000000Z,"
 
 
+@pytest.mark.parametrize(("subjects", "has_differences"), [(3, True), (100, False)])
+def test_times_that_many_subjects_repeat_are_left_to_the_compressor(tmp_path, subjects, has_differences):
+    contents = Contents("channels", [f"channel:7/{name}" for name in range(subjects)], ["magnitude"], True)
+    at_us = times_us(0, 1, 60)
+    write_sets(tmp_path, at_us, np.ones((len(at_us), 1, subjects)), contents=contents)
+    [path] = files(tmp_path, "signals")
+    encodings = pq.read_metadata(path).row_group(0).column(1).encodings
+    assert ("DELTA_BINARY_PACKED" in encodings) == has_differences
+    np.testing.assert_array_equal(pq.read_table(path)["time"].cast("int64"), np.tile(at_us, subjects))
+
+
 def test_a_signal_goes_on_across_a_change_of_the_channels(tmp_path):
     at_us = times_us(0, 4, 10)
     write_sets(tmp_path, at_us[:20])
