@@ -1,6 +1,7 @@
 """The symbolic half of every sparse factorisation: an order that keeps fill low, and L's pattern."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -8,7 +9,7 @@ from scipy.sparse.linalg import splu
 
 from phasord.kernels import _ldl
 from phasord.kernels._incidence import link_cliques
-from phasord.kernels._jit import Ints
+from phasord.kernels._jit import Indices, Ints
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +20,12 @@ class Pattern:
     rank: Ints
     starts: Ints
     rows: Ints
+
+    @cached_property
+    def entries(self) -> tuple[Indices, Indices]:
+        """The row and the column of each."""
+        columns = np.repeat(np.arange(len(self.order), dtype=np.uint32), np.diff(self.starts))
+        return self.rows.astype(np.uint32), columns
 
 
 def minimum_degree_order(structure: sparse.sparray) -> Ints:

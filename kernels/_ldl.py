@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from phasord.kernels._jit import Floats, Ints, kernel, vector_kernel
+from phasord.kernels._jit import Floats, Indices, Ints, kernel, vector_kernel
 
 Scalars: TypeAlias = NDArray[Any]
 """float64 or complex128, the same throughout a call."""
@@ -84,6 +84,20 @@ def solve(starts: Ints, rows: Ints, lower: Scalars, diagonal: Floats, vector: Sc
         for entry in range(_index(starts[column]), _index(starts[column + 1])):
             value -= np.conj(lower[entry]) * vector[_index(rows[entry])]
         vector[column] = value
+
+
+@vector_kernel
+def solve_by_entries(
+    rows: Indices, columns: Indices, lower: Scalars, diagonal: Floats, vector: Scalars
+) -> None:
+    """`solve`, given each entry's column. Where columns are short and uneven, their ends cost more than this."""
+    for entry in range(len(rows)):
+        vector[rows[entry]] -= lower[entry] * vector[columns[entry]]
+    for column in range(len(diagonal)):
+        vector[column] *= 1.0 / diagonal[column]
+    for count in range(len(rows)):
+        last = _index(len(rows) - 1 - count)
+        vector[columns[last]] -= np.conj(lower[last]) * vector[rows[last]]
 
 
 @kernel

@@ -120,8 +120,7 @@ class Factorisation:
 
     def divide(self, vector: Complexes) -> Complexes:
         """G^-1 times `vector`, in place."""
-        pattern = self.model.structure.pattern
-        _ldl.solve(pattern.starts, pattern.rows, self.lower, self.diagonal, vector)
+        _ldl.solve_by_entries(*self.model.structure.pattern.entries, self.lower, self.diagonal, vector)
         return vector
 
     def influence(self, row: int) -> Complexes:

@@ -39,8 +39,11 @@ def test_the_factors_multiply_to_the_matrix(factored):
 def test_a_solve_agrees_with_lapack(factored):
     vector = factored.random.standard_normal(len(factored.dense)).astype(factored.kind)
     expected = np.linalg.solve(factored.dense, vector)
-    _ldl.solve(*factored.pattern, *factored.factors, vector)
-    np.testing.assert_allclose(vector, expected, atol=1e-12)
+    starts, rows = factored.pattern
+    columns, again = np.repeat(np.arange(len(vector)), np.diff(starts)), vector.copy()
+    _ldl.solve(starts, rows, *factored.factors, vector)
+    _ldl.solve_by_entries(rows.astype(np.uint32), columns.astype(np.uint32), *factored.factors, again)
+    np.testing.assert_allclose([vector, again], [expected] * 2, atol=1e-12)
 
 
 def test_the_selected_inverse_is_part_of_the_dense_one(factored):
