@@ -2,11 +2,13 @@
 
 python -m benchmarks.realtime [--seconds S] [--size PMUS]... [--field] [--off ANALYTIC]...
 
-After the timed seconds, one stream changes its configuration a few times. With no `--size`, the largest grid also
-runs in the field, which is a wrong network file and ordinary instruments.
+After the timed seconds, one stream changes its configuration a few times, and then the daemon reloads with a new
+alarm rule. With no `--size`, the largest grid also runs in the field: a wrong network file and ordinary instruments.
 """
 
 import argparse
+import os
+import signal
 import tempfile
 import time
 from dataclasses import dataclass, field
@@ -40,7 +42,8 @@ SIZES = {
     1000: ("case1354pegase", 1000),
 }
 SETTLE_S = 3.0
-CHANGES, CHANGE_EVERY_S = 4, 1.0
+CHANGES, CHANGE_EVERY_S = 5, 1.0
+"""The last is the reload."""
 SCRAPE_EVERY_S = 5.0
 DISTINCT_S = 5.0
 TIME_AT = slice(25, 52)
@@ -85,6 +88,14 @@ def subscribe(port: int, sender: Sender, arrived_s: Any, size: Any) -> None:
         )
 
 
+def reload_near_the_end(sender: Sender, config: Path, process_id: int) -> None:
+    while np.isnan(sender.sent_s[-round(CHANGE_EVERY_S * RATE)]):
+        time.sleep(0.1)
+    with config.open("a") as file:
+        file.write("[alarms.clock_error]\nhold_off_s = 2\n")
+    os.kill(process_id, signal.SIGHUP)
+
+
 def run_daemon(
     simulation: Simulation, sender: Sender, server: RedisServer, folder: Path, settings: str
 ) -> Run:
@@ -95,10 +106,14 @@ def run_daemon(
         with Daemon(config) as daemon:
             run, process_id = Run(None, ready_s=time.monotonic() - began_s), daemon.process.pid
             began_s, used_s = time.monotonic(), processor_s(process_id)
-            while sending.is_alive():
-                sending.join(SCRAPE_EVERY_S)
-                daemon.get("/metrics")
-                run.samples_mb.append(sum(resident_mb(member, "RssAnon") for member in family(process_id)))
+            with forked(lambda: reload_near_the_end(sender, config, process_id)):
+                while sending.is_alive():
+                    sending.join(SCRAPE_EVERY_S)
+                    daemon.get("/metrics")
+                    run.samples_mb.append(
+                        sum(resident_mb(member, "RssAnon") for member in family(process_id))
+                    )
+            daemon.wait_for_log("reloaded")
             run.load = (processor_s(process_id) - used_s) / (time.monotonic() - began_s)
             run.daemon_mb = resident_mb(process_id, "VmHWM")
             run.peak_mb = sum(resident_mb(member, "VmHWM") for member in family(process_id))
@@ -130,7 +145,7 @@ def measure(pmus: int, is_field: bool, seconds: float, settings: str) -> tuple[R
     sets = [[frame or b"" for frame in tick.frames] for tick in simulation.ticks(DISTINCT_S)]
     streams = [(stream.idcode, stream.configuration) for stream in simulation.streams]
     with tempfile.TemporaryDirectory() as folder, RedisServer(Path(folder)) as server:
-        *changes_s, end_s = SETTLE_S + seconds + CHANGE_EVERY_S * np.arange(CHANGES + 1)
+        *changes_s, _, end_s = SETTLE_S + seconds + CHANGE_EVERY_S * np.arange(CHANGES + 1)
         sender = Sender(streams, sets, end_s, changes_s)
         ours = run_daemon(simulation, sender, server, Path(folder), settings)
         ours.delays_s, changing_s = np.split(ours.delays_s, [-round(CHANGES * CHANGE_EVERY_S * RATE)])
@@ -166,7 +181,8 @@ def main() -> None:
             duration(np.nanmax(ours.delays_s)),
             duration(floor_s),
             f"{median_s / floor_s:.1f}",
-            f"{ours.holds_s.max() * RATE:.1f}",
+            f"{ours.holds_s[:-1].max() * RATE:.1f}",
+            f"{ours.holds_s[-1] * RATE:.1f}",
         )
         latency.append([name, published, *timing])
         tenths = " ".join(
@@ -191,7 +207,8 @@ def main() -> None:
         "Longest",
         "Relay's median",
         "Ratio",
-        "Longest at a change, in periods",
+        "Longest at a stream's change, in periods",
+        "At a reload",
     ]
     print_table(f"Latency at {RATE} frames/s, over {arguments.seconds:g} s", columns, latency)
     columns = [

@@ -3,6 +3,7 @@
 import hashlib
 import os
 import tomllib
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -11,7 +12,7 @@ from pydantic import BaseModel, ValidationError
 from phasord.daemon._alarms.subjects import with_numbers
 from phasord.daemon._analytics import ANALYTICS
 from phasord.daemon._settings.root import GridSettings, Settings
-from phasord.daemon._site import Grid, Site
+from phasord.daemon._site import Grid, Site, file_digest
 from phasord.daemon._table import table_in
 from phasord.grid import InputError, ModelError, read_channels, read_network
 from phasord.grid._channels import read_channel_rows
@@ -22,8 +23,8 @@ from phasord.grid.generators import read_machines
 _Table = TypeVar("_Table", bound=BaseModel)
 
 
-def load_site(path: Path | None) -> Site:
-    """With no path, the defaults: no grid and no sources."""
+def load_site(path: Path | None, earlier: Grid | None = None) -> Site:
+    """With no path, the defaults: no grid and no sources. An `earlier` grid serves again if it is unchanged."""
     problems = Problems(path)
     tables = _read_toml(path) if path else {}
     folder = path.absolute().parent if path else Path()
@@ -38,7 +39,9 @@ def load_site(path: Path | None) -> Site:
     grid = None
     if grid_settings:
         with problems.gathering():
-            grid = _load_grid(grid_settings, path)
+            made_from = grid_settings, _digests(grid_settings)
+            is_unchanged = earlier and earlier.made_from == made_from
+            grid = earlier if is_unchanged else replace(_load_grid(grid_settings, path), made_from=made_from)
     if settings and grid:
         names = [source.name for source in settings.source]
         for name in sorted({source for source, _ in grid.channels.pmus if source and names} - set(names)):
@@ -130,6 +133,12 @@ def _salvaged_grid(values: Any, folder: Path) -> GridSettings | None:
         else {}
     )
     return _validated(GridSettings, known, (), folder, Problems())
+
+
+def _digests(settings: GridSettings) -> list[bytes]:
+    """A CGMES model may be a folder."""
+    paths = [settings.network, *sorted(settings.network.rglob("*")), settings.channels, settings.machines]
+    return [file_digest(path) for path in paths if path]
 
 
 def _load_grid(settings: GridSettings, path: Path | None) -> Grid:

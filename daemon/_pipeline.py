@@ -158,8 +158,11 @@ class Pipeline:
         except BaseException:
             self.alarms.settings = self.site.settings.alarms
             raise
-        self.site, self._context, self._decoder = site, context, SetDecoder(site)
-        self.names = SiteNames(site.grid)
+        if not self._decoder.serves(site):
+            self._decoder = SetDecoder(site, self._decoder)
+        if site.grid is not self.site.grid:
+            self.names = SiteNames(site.grid)
+        self.site, self._context = site, context
         self.concentrator.configure(site.settings.align, site.settings.source, now_s)
         self._replace(analytics)
 

@@ -9,7 +9,6 @@ A reload must end where a fresh start with the new files does, and yet lose noth
 All that can fail comes before anything old is touched, so a refused reload changes nothing.
 """
 
-import hashlib
 import logging
 import time
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
@@ -26,7 +25,7 @@ from phasord.daemon._analytic import Analytic, Context, Sample, SwitchedOff
 from phasord.daemon._analytics import ANALYTICS
 from phasord.daemon._jobs import Jobs, Runner
 from phasord.daemon._metrics import Metric, Series
-from phasord.daemon._site import Site
+from phasord.daemon._site import Site, file_digest
 from phasord.grid._core.learnt import Learnt
 from phasord.grid._core.live import LiveGrid
 from phasord.grid._input.errors import Problems
@@ -130,9 +129,9 @@ def with_feeders(topics: Collection[str]) -> set[str]:
 
 def start_analytics(context: Context, runner: Runner, earlier: Analytics | None = None) -> Analytics:
     """Raises `InputError` with the faults of all. `earlier` is what ran before a reload."""
-    site, problems, digest = context.site, Problems(), cache(_digest)
-    shaping = [site.settings.grid, *site.transformers.unit]
-    live_inputs = shaping, list(map(digest, _files(shaping)))
+    site, problems, digest = context.site, Problems(), cache(file_digest)
+    units = site.transformers.unit
+    live_inputs = site.grid and site.grid.made_from, units, list(map(digest, _files(units)))
     if earlier and earlier.live_inputs == live_inputs:
         live = earlier.live
     elif (live := _make_live_grid(site, problems)) and earlier and earlier.live:
@@ -208,12 +207,3 @@ def _files(value: object) -> Iterator[Path]:
     elif isinstance(value, dict | list | tuple):
         for item in value.values() if isinstance(value, dict) else value:
             yield from _files(item)
-
-
-def _digest(path: Path) -> bytes:
-    """Of the content: a deployment tool may rewrite a file unchanged, or change it and keep its date."""
-    try:
-        with path.open("rb") as file:
-            return hashlib.file_digest(file, "sha256").digest()
-    except OSError:  # a folder; or missing, which its reader reports
-        return b""

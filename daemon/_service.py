@@ -3,6 +3,7 @@
 import asyncio
 import gc
 import logging
+import sys
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
 from contextlib import AsyncExitStack, asynccontextmanager
@@ -51,6 +52,7 @@ _log = logging.getLogger(__name__)
 _NEED_A_RESTART = ("state_dir", "redis", "http", "cluster")
 _RETRY_JOURNAL_EVERY_S = 2.0
 _LONGEST_COMPILE_S = 600
+_SWITCH_INTERVAL_S = 0.0002
 
 JOURNAL_FAILURE = AlarmKind(
     "storage", "The alarm journal cannot be written, so alarms would not outlive a restart", "critical"
@@ -146,7 +148,7 @@ class Daemon:
         async with AsyncExitStack() as stack:
             stack.callback(self._journal.close)
             self.history.check(self._first_settings.history)
-            _avoid_huge_pages()
+            _tune_process()
             self._notifier.status("Compiling kernels")
             with compiling(self.pipeline.site.path, self._notifier.status):
                 self.pipeline.warm_up()
@@ -185,7 +187,8 @@ class Daemon:
         """Read the configuration again. If it is wrong, the old one stays."""
         self._notifier.reloading()
         try:
-            await self._apply(await asyncio.to_thread(load_site, self.pipeline.site.path))
+            site = self.pipeline.site
+            await self._apply(await asyncio.to_thread(load_site, site.path, site.grid))
         except (InputError, OSError) as error:
             self._reloads["refused"] += 1
             for line in str(error).splitlines():
@@ -362,7 +365,10 @@ class Daemon:
             yield from part.collect() if part else ()
 
 
-def _avoid_huge_pages() -> None:
-    """numpy asks Linux for them under large arrays. The first write to each then waits for 2 MB to be found and
-    cleared, which can hold a set for tens of milliseconds while the windows fill."""
+def _tune_process() -> None:
+    # numpy asks Linux for huge pages under large arrays. The first write to each then waits for 2 MB to be found
+    # and cleared, which can hold a set for tens of milliseconds while the windows fill.
     np._core.multiarray._set_madvise_hugepage(False)  # type: ignore[attr-defined]
+    # A set lets go of the interpreter's lock at every kernel. While another thread runs Python, it would by
+    # default wait 5 ms to get it back each time.
+    sys.setswitchinterval(_SWITCH_INTERVAL_S)

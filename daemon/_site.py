@@ -1,5 +1,6 @@
 """A site: the configuration, with the files that it names read and checked."""
 
+import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -22,6 +23,8 @@ class Grid:
     machines: Path | None
     model_error: ModelError | None = None
     """None leaves it to be found from the data."""
+    made_from: object = None
+    """It compares equal for as long as the table `[grid]` and its files say the same."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,3 +56,12 @@ class Site:
         sources = [source.name for source in self.settings.source]
         network, channels = (self.grid.network, self.grid.channels) if self.grid else (None, None)
         return list(idle_rules(alarms, sources, network, channels))
+
+
+def file_digest(path: Path) -> bytes:
+    """Of the content: a deployment tool may rewrite a file unchanged, or change it and keep its date."""
+    try:
+        with path.open("rb") as file:
+            return hashlib.file_digest(file, "sha256").digest()
+    except OSError:  # a folder; or missing, which its reader reports
+        return b""

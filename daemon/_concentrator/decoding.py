@@ -30,10 +30,21 @@ class SetDecoder:
     _frames: FrameSet
     _due: Bools | None
 
-    def __init__(self, site: Site) -> None:
-        self._settings = site.settings
-        self.binding = Binding(site.grid) if site.grid else None
-        self._lay_out(())
+    def __init__(self, site: Site, earlier: "SetDecoder | None" = None) -> None:
+        """It takes the `earlier` one's binding if the grid is the same."""
+        self._settings, self._grid = site.settings, site.grid
+        self.binding: Binding | None = None
+        if site.grid:
+            self.binding = earlier.binding if earlier and earlier._grid is site.grid else Binding(site.grid)
+        self._sources: tuple[SourceLayout, ...] | None = None
+
+    def serves(self, site: Site) -> bool:
+        """Whether one made for `site` would decode the same."""
+        ours, theirs = (
+            (each.source, each.nominal_volts, each.align.max_time_error_us)
+            for each in (self._settings, site.settings)
+        )
+        return site.grid is self._grid and ours == theirs
 
     def warm_up(self) -> None:
         fast_checksum(bytes(_KERNEL_PAYS_FROM_BYTES))
@@ -52,10 +63,10 @@ class SetDecoder:
             frames.due[:] = np.repeat(aligned.due, np.diff(layout.pmu_starts))
         received = list(filter(None, aligned.frames))
         frames.present[:] = True
-        if len(received) < len(self._sources):
+        if len(received) < len(aligned.sources):
             received = [
                 frame or source.absent_frame
-                for frame, source in zip(aligned.frames, self._sources, strict=True)
+                for frame, source in zip(aligned.frames, aligned.sources, strict=True)
             ]
             frames.present[:] = np.repeat(list(map(bool, aligned.frames)), np.diff(layout.pmu_starts))
         _decode_frames(np.frombuffer(b"".join(received), np.uint8), frames)

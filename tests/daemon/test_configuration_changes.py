@@ -141,3 +141,20 @@ def test_joined_names_are_made_distinct_as_single_ones_are(chosen):
     names = Names.joined([Names.of(texts[:2]), Names.of(texts[2:])])
     assert names.distinct(np.array(chosen, int)) == list(distinct_names(texts[k] for k in chosen))
     assert names.texts.tolist() == texts
+
+
+def test_a_reload_reads_the_grid_again_only_if_its_files_have_changed(tmp_path):
+    site, config = Site(tmp_path, 12), tmp_path / "phasord.toml"
+    site.play(2)
+    pipeline, layout = site.pipeline, site.pipeline.sample.frames.layout
+    grid = pipeline.site.grid
+    config.write_text(config.read_text() + "[alarms.clock_error]\nhold_off_s = 2\n")
+    pipeline.reconfigure(load_site(config, grid), 0.0)
+    site.play(1)
+    assert pipeline.site.grid is grid
+    assert pipeline.sample.frames.layout is layout
+    *kept, _ = (tmp_path / "channels.csv").read_text().splitlines(keepends=True)
+    (tmp_path / "channels.csv").write_text("".join(kept))
+    pipeline.reconfigure(load_site(config, grid), 0.0)
+    site.play(1)
+    assert len(pipeline.sample.measurements.phasor_pu) == len(grid.channels.points) - 1

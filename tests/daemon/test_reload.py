@@ -154,16 +154,16 @@ class Run:
         self.replay = Replay(self.site(self.edits), {*TOPICS, "alarms"}, lambda *_: None)
         self.pipeline = self.replay.pipeline
 
-    def site(self, edits):
+    def site(self, edits, earlier=None):
         config = simulation().write_site(self.folder)
         for name in edits:
             EDITS[name](self.folder)
-        return load_site(config)
+        return load_site(config, earlier)
 
     def play(self, arrivals, edits=None):
         for index, arrival in enumerate(arrivals):
             if index == RELOAD_S * RATE and edits is not None:
-                self.pipeline.reconfigure(self.site(edits), RELOAD_S)
+                self.pipeline.reconfigure(self.site(edits, self.pipeline.site.grid), RELOAD_S)
                 self.pipeline.clear_orphaned_alarms(arrival.time_ns)
             self.replay.feed(arrival)
         self.replay.finish()
