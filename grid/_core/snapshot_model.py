@@ -133,6 +133,14 @@ class SnapshotModel:
         stacked_rows = self._rows.entry_rows[:, None] + sensitivity.shape[1] * np.arange(len(voltage_pu))
         return self._rows.columns(changes, stacked_rows, sensitivity.size)
 
+    def buses_of(self, hypotheses: Ints) -> Ints:
+        """Both ends of each parameter's branch, and the bus of each meter."""
+        branches, first_meter = self.network.branches, count_parameters(self.network)
+        branch = hypotheses[hypotheses < first_meter] % len(branches)
+        rows = self.meter_columns[:, hypotheses[hypotheses >= first_meter] - first_meter].indices
+        of_meters = self._rows.bus[rows % len(self._quantity)]
+        return np.concatenate([branches.from_position[branch], branches.to_position[branch], of_meters])
+
     def advance(self, voltage_pu: Complexes, step: Floats) -> Complexes:
         angle, magnitude = np.moveaxis(step.reshape(*voltage_pu.shape, 2), -1, 0)
         growth = 1 + np.clip(magnitude, -_LARGEST_MAGNITUDE_STEP, _LARGEST_MAGNITUDE_STEP)

@@ -77,15 +77,18 @@ class Case(NamedTuple):
         return Case(network, snapshots, self.zero_injection)
 
 
-def propose(case: Case, residuals: Floats) -> Iterator[Sequence[Amendment]]:
-    """Each proposal is tried as a whole. `residuals` are per meter, in sigmas, of the best fit so far."""
+def propose(case: Case, residuals: Floats, troubled: Bools) -> Iterator[Sequence[Amendment]]:
+    """Each proposal is tried as a whole. `residuals` are per meter, in sigmas, of the best fit so far.
+
+    Only a branch with an end at a `troubled` bus is switched.
+    """
     sizes = np.abs(np.nan_to_num(residuals))
     yield from ([one] for one in _voltage_scales(case))
     yield from _shifts(case)
     if np.mean(sizes > _FAILING_SIGMAS) > _LEAST_FAILING_SHARE:
         yield from ([one] for one in _conventions(case))
     yield from ([one] for one in _dead_buses(case))
-    yield from ([_switching(case.network, branch)] for branch in _doubtful_branches(case, sizes))
+    yield from ([_switching(case.network, branch)] for branch in _doubtful_branches(case, sizes, troubled))
 
 
 def _voltage_scales(case: Case) -> Iterator[Amendment]:
@@ -181,7 +184,7 @@ def _dead_buses(case: Case) -> Iterator[Amendment]:
             yield Amendment("dead_bus", f"bus:{numbers[0]}", message, positions=tuple(cut))
 
 
-def _doubtful_branches(case: Case, sizes: Floats) -> list[int]:
+def _doubtful_branches(case: Case, sizes: Floats, troubled: Bools) -> list[int]:
     """Those whose own meters contradict their state, and those with poor fits at both ends."""
     snapshots, branches = case.snapshots, case.network.branches
     is_size = (snapshots.branch_position >= 0) & (snapshots.quantity != Quantity.IA)
@@ -192,6 +195,7 @@ def _doubtful_branches(case: Case, sizes: Floats) -> list[int]:
     at_bus = np.bincount(snapshots.bus_position, sizes**2, len(case.network.buses))
     misfit = np.sqrt(at_bus[branches.from_position] * at_bus[branches.to_position])
     misfit += 0.1 * (at_bus[branches.from_position] + at_bus[branches.to_position])
+    misfit *= troubled[branches.from_position] | troubled[branches.to_position]
     doubtful: list[int] = []
     for is_chosen in (is_metered & (is_carrying != branches.in_service), ~is_metered):
         ranked = np.flatnonzero(is_chosen)[np.argsort(-misfit[is_chosen], kind="stable")]

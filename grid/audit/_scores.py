@@ -113,11 +113,12 @@ class Scores:
         self._overlaps = overlaps
         return True
 
-    def supposing(self, hypothesis: int) -> "Scores":
-        """A copy in which one more hypothesis is accepted."""
+    def supposing(self, *hypotheses: int) -> "Scores":
+        """A copy in which these hypotheses are accepted too."""
         other = copy(self)
         other._accepted, other._amounts = list(self._accepted), list(self._amounts)
-        other.accept(hypothesis)
+        for hypothesis in hypotheses:
+            other.accept(hypothesis)
         return other
 
     def unit_count(self) -> int:

@@ -55,6 +55,8 @@ class Rules:
     """These need a score of only 3, since without the prior on the parameters they explain everything."""
     standing: tuple[int, ...] = ()
     """Parameters that an earlier audit has blamed. They are favoured as meters are, or the verdict would waver."""
+    gives_up: bool = False
+    """The search ends with no blames as soon as it holds `most_findings`, rather than improve on them."""
 
 
 class Blame(NamedTuple):
@@ -97,15 +99,20 @@ class Search:
         self._opened: dict[int, float] = {}
         """The score of each branch that was found open."""
 
-    def run(self, fit: Iterate) -> Outcome:
-        """From a fit with no corrections; or, after the model's prior has changed, from the last outcome's."""
+    def run(self, fit: Iterate, scores: Scores | None = None) -> Outcome:
+        """From a fit with no corrections; or, after the model's prior has changed, from the last outcome's.
+
+        The `scores` of a fit that has no prior may be given, and are left as they are.
+        """
         chosen = self._chosen
         self._releases.clear()
         if self._model.model_error:
             fit = self._refit(fit, chosen)
-        scores = Scores(self._model, fit)
+        scores = scores.supposing() if scores else Scores(self._model, fit)
         for _ in range(_MOST_PASSES):
             revised = self._revise(chosen, fit, scores)
+            if self._rules.gives_up and len(revised) >= self._rules.most_findings:
+                return Outcome([], fit, scores, False)
             if revised == chosen:
                 return self._outcome(fit, scores, len(chosen) < self._rules.most_findings)
             self._releases.update(set(chosen) - set(revised))

@@ -18,6 +18,7 @@ from phasord.grid._core.deviations import deviation_sigmas
 from phasord.grid._core.snapshot_model import SnapshotModel
 from phasord.grid._core.uncertainty import ModelError
 from phasord.grid._input.errors import InputError
+from phasord.grid._topology import around
 from phasord.grid.audit._amendments import Amendment, Case, propose
 from phasord.grid.audit._estimate import SnapshotEstimate, estimate_states
 from phasord.grid.audit._file_error import search_with_prior
@@ -25,15 +26,16 @@ from phasord.grid.audit._passing import PassingChange, find_passing_changes
 from phasord.grid.audit._scores import Scores
 from phasord.grid.audit._search import Blame, Outcome, Rules, Search, scaled_threshold
 from phasord.grid.audit._suspects import describe_suspect
-from phasord.kernels._jit import Complexes, Floats
+from phasord.kernels._jit import Bools, Complexes, Floats
 
 MOST_FINDINGS = 100
 UNLIKELY = 0.01
 """The share of sound audits that find anything, and of sound snapshots that fail the chi-square test."""
 _MOST_AMENDMENTS = 10
 _FEW_ERRORS, _MOST_FAVOURED = 10, 2
-"""The search that takes the file as exact gives up at the first. It costs a tenth of that with a prior."""
+"""The search that takes the file as exact gives up at the first."""
 _SCREENED_SNAPSHOTS = 3
+_TROUBLE_HOPS = 1
 _FAILED_COST = 1e15
 """Of a snapshot that does not converge: more than any that does."""
 
@@ -53,6 +55,11 @@ class Study(NamedTuple):
         return [
             blame for blame in self.outcome.blames if blame.hypothesis < count_parameters(self.model.network)
         ]
+
+    def troubled_buses(self) -> Bools:
+        """Those near an error that it had to assume. Nothing is to be gained by a switching elsewhere."""
+        blamed = np.array([blame.hypothesis for blame in self.outcome.blames], np.int64)
+        return around(self.model.network, self.model.buses_of(blamed), _TROUBLE_HOPS)
 
     def cost(self, rival: "Study | None" = None) -> float:
         """A prior would lower any objective, so a file that fits as an exact one is not held to fit worse than a
@@ -98,7 +105,8 @@ def study_case(
         model, voltage = _stack(case, estimates, {change.snapshot for change in changes})
     fit = start_at(model, voltage)
     scores = Scores(model, fit)
-    exact = Search(model, replace(rules, most_findings=_FEW_ERRORS) if prior else rules).run(fit)
+    exact_rules = replace(rules, most_findings=_FEW_ERRORS, gives_up=True) if prior else rules
+    exact = Search(model, exact_rules).run(fit, scores)
     fits = model_error is None and _fits(model, exact)
     if not prior or (fits and (not exact.blames or _shows_ordinary_errors(model, exact))):
         return Study(case, estimates, changes, rules, model, scores, exact)
@@ -115,10 +123,12 @@ def amend_and_study(
     adopted: list[Amendment] = []
     study = study_case(case, estimates, threshold, model_error)
     for _ in range(_MOST_AMENDMENTS):
-        if study and not study.outcome.blames and all(one.converged for one in estimates):
+        is_explained = study and study.outcome.complete and all(one.converged for one in estimates)
+        troubled = study.troubled_buses() if study and is_explained else np.ones(len(case.network.buses), bool)
+        if not troubled.any():
             break
         price = (study.rules.threshold if study else 0.0) ** 2
-        if not (proposal := _best_proposal(case, estimates, price)):
+        if not (proposal := _best_proposal(case, estimates, troubled, price)):
             break
         amended = case.amended(proposal)
         try:
@@ -155,13 +165,13 @@ def _shows_ordinary_errors(model: SnapshotModel, outcome: Outcome) -> bool:
     return bool(rises.sum() > 3 * np.sqrt(2 * model.degrees_of_freedom()))
 
 
-def _best_proposal(case: Case, estimates: list[SnapshotEstimate], price: float) -> Sequence[Amendment]:
+def _best_proposal(case: Case, estimates: list[SnapshotEstimate], troubled: Bools, price: float) -> Sequence[Amendment]:
     """The one with which a few snapshots fit best, if that is better by its `price`."""
     chosen = np.unique(np.linspace(0, len(estimates) - 1, _SCREENED_SNAPSHOTS).round().astype(int)).tolist()
     case, estimates = case._replace(snapshots=case.snapshots.select(chosen)), [estimates[k] for k in chosen]
     residuals: Floats = np.median(np.abs(np.nan_to_num([one.residuals for one in estimates])), axis=0)
     ranked = []
-    for proposal in propose(case, residuals):
+    for proposal in propose(case, residuals, troubled):
         amended = case.amended(proposal)
         try:
             ranked.append((_objective(amended, estimate_states(*amended)), proposal))
