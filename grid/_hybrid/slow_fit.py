@@ -9,12 +9,13 @@ from dataclasses import replace
 import numpy as np
 
 from phasord.grid._core.meters import Meters, Quantity
-from phasord.grid._core.uncertainty import InstrumentErrors
+from phasord.grid._core.snapshot_model import SnapshotModel
+from phasord.grid._core.uncertainty import InstrumentErrors, ModelError
 from phasord.grid._hybrid.assumptions import typical_load_pu
 from phasord.grid._hybrid.conventions import find_conventions
 from phasord.grid._hybrid.scan import Anchor, ScadaReadings, Scan
 from phasord.grid._hybrid.scan_fit import BAD_SCORE, ScanFit
-from phasord.grid._hybrid.scan_model import expected_readings
+from phasord.grid._hybrid.scan_model import as_snapshot, expected_readings
 from phasord.grid._hybrid.start import smooth_start
 from phasord.grid._network import Network
 from phasord.grid._topology import around
@@ -30,6 +31,18 @@ def fit_anchor(scan: Scan) -> Anchor | None:
     """None if there is no PMU voltage to give the angle, or the fit does not converge."""
     fit = _converged_fit(scan)
     return fit.anchor if fit else None
+
+
+def warm_up_fit(network: Network) -> None:
+    """Compile the fit's kernels, so that a worker need only load them."""
+    meter, none = (
+        Meters.at(Quantity.VM, np.zeros(1, np.int64), sigma_pu=1.0),
+        np.zeros(len(network.buses), bool),
+    )
+    model = SnapshotModel(network, as_snapshot(meter, np.ones(1)), none, ModelError())
+    projection, residual = model.linearise(network, model.flat_start(), False)
+    projection.step(residual)
+    projection.redundancies()
 
 
 def kept_rows(scan: Scan) -> tuple[Meters, Floats, Ints] | None:

@@ -27,6 +27,7 @@ from phasord.grid._hybrid.estimate import FilledEstimate, WholeState
 from phasord.grid._hybrid.fill import Fill, Filled, FillEquations
 from phasord.grid._hybrid.scada_points import LATENESS_S, ScadaPoints
 from phasord.grid._hybrid.scan import Anchor, Basis, Carried, ScadaReadings, Scan
+from phasord.grid._hybrid.slow_fit import warm_up_fit
 from phasord.grid._measurements import Measurements
 from phasord.grid._network import Network
 from phasord.grid.state import Estimate, Observability
@@ -92,6 +93,7 @@ class HybridTracker:
 
     def warm_up(self) -> None:
         self._means.warm_up()
+        warm_up_fit(self._live.file)
 
     def fill(self, time_ns: int, measurements: Measurements, estimate: Estimate) -> Estimate:
         """A `FilledEstimate` once there is an anchor; until then, `estimate` itself."""

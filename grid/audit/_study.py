@@ -124,7 +124,9 @@ def amend_and_study(
     study = study_case(case, estimates, threshold, model_error)
     for _ in range(_MOST_AMENDMENTS):
         is_explained = study and study.outcome.complete and all(one.converged for one in estimates)
-        troubled = study.troubled_buses() if study and is_explained else np.ones(len(case.network.buses), bool)
+        troubled = (
+            study.troubled_buses() if study and is_explained else np.ones(len(case.network.buses), bool)
+        )
         if not troubled.any():
             break
         price = (study.rules.threshold if study else 0.0) ** 2
@@ -165,7 +167,9 @@ def _shows_ordinary_errors(model: SnapshotModel, outcome: Outcome) -> bool:
     return bool(rises.sum() > 3 * np.sqrt(2 * model.degrees_of_freedom()))
 
 
-def _best_proposal(case: Case, estimates: list[SnapshotEstimate], troubled: Bools, price: float) -> Sequence[Amendment]:
+def _best_proposal(
+    case: Case, estimates: list[SnapshotEstimate], troubled: Bools, price: float
+) -> Sequence[Amendment]:
     """The one with which a few snapshots fit best, if that is better by its `price`."""
     chosen = np.unique(np.linspace(0, len(estimates) - 1, _SCREENED_SNAPSHOTS).round().astype(int)).tolist()
     case, estimates = case._replace(snapshots=case.snapshots.select(chosen)), [estimates[k] for k in chosen]

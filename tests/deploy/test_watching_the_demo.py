@@ -18,7 +18,7 @@ from tests.support.prometheus import Prometheus, dashboard_queries
 
 # The default scenario has no conductor data and a sound model, so these series need another.
 ONLY_IN = {
-    "scada": "phasord_scada_|phasord_slow_fit",  # see tests/daemon/test_scada.py
+    "scada": "phasord_scada_|phasord_slow_fit",
     "untransposed": "phase_departure|voltage_unbalance",
     "heating": r"phasord_line_(temperature|ampacity|weather)",
     "hours of load": r"phasord_(calibration|instrument)_",  # see tests/daemon/test_calibration.py
@@ -138,19 +138,20 @@ def test_the_metrics_pass_promtool_and_keep_their_labels(prometheus):
 
 @pytest.mark.long
 @pytest.mark.parametrize(
-    ("scenario", "alarm", "panel", "shown"),
+    ("scenario", "alarm", "view", "panel", "shown"),
     [
-        ("heating", "conductor temperature", "lines", "Conductor"),
-        ("wrong-model", "parameter error", "parameters", "identified"),
-        ("untransposed", "", "lines", "7-8-1"),
+        ("heating", "conductor temperature", "Equipment", "lines", "Conductor"),
+        ("wrong-model", "parameter error", "Equipment", "parameters", "identified"),
+        ("untransposed", "", "Equipment", "lines", "7-8-1"),
+        ("scada", "bad data", "Data", "scada", "where the other meters give"),
     ],
 )
-def test_the_other_queries_have_data_in_their_scenario(tmp_path, scenario, alarm, panel, shown):
+def test_the_other_queries_have_data_in_their_scenario(tmp_path, scenario, alarm, view, panel, shown):
     with watched_demo(tmp_path, "--scenario", scenario) as prometheus:
         assert_all_return_data(prometheus, queries_of(scenario))
         with browser_page() as page:
             page.goto(f"http://{prometheus.instance}/")
             expect(page.locator("#alarms")).to_contain_text(alarm)
-            page.locator("nav").get_by_text("Equipment").click()
+            page.locator("nav").get_by_text(view).click()
             expect(page.locator(f"#{panel}")).to_contain_text(shown)
             assert page.errors == []

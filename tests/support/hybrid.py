@@ -71,7 +71,7 @@ class HybridRun:
         self.system = scada and ScadaSystem(field.file, scada, seed)
         self.points = ScadaPoints(field.file)
         self.tracker = HybridTracker(self.live, field.file.zero_injection(), assume_loads=assume_loads)
-        self.scans = []
+        self.scans, self.failed_fits = [], 0
 
     def step(self):
         time_s, time_ns, measurements, truth = self.field.frame()
@@ -84,7 +84,8 @@ class HybridRun:
         filled = self.tracker.fill(time_ns, measurements, measured)
         if scan := self.tracker.next_scan(time_ns, self.points):
             self.scans.append(scan)
-            self.tracker.offer(scan, fit_anchor(scan))
+            self.tracker.offer(scan, anchor := fit_anchor(scan))
+            self.failed_fits += anchor is None
         return Step(time_s, time_ns, truth, measured, filled)
 
     def steps(self, duration_s):
@@ -141,34 +142,24 @@ def drifting_loads(network, seed):
 
 
 EVENT_S = 16.0
-TRIALS = (
-    "quiet",
-    "wrong file",
-    "step",
-    "metered trip",
-    "reported trip",
-    "unreported trip",
-    "silent",
-    "assumed",
-)
 
 
 def trial(network, name, seed):
     """The steps that are to be judged, and the run."""
-    probe = HybridRun(network, seed)
     options, start_s, duration_s = {}, EVENT_S, 4.0
     if name == "wrong file":
         options["conditions"] = WRONG_FILE
     elif name == "step":
-        buses = np.flatnonzero(probe.unseen & (probe.file.buses.load_pu != 0))
+        buses = np.flatnonzero(HybridRun(network, seed).unseen & (network.buses.load_pu != 0))
         options["changes"] = [load_step(EVENT_S, np.random.default_rng(seed).choice(buses))]
     elif name.endswith("trip"):
-        options["changes"] = [switch_branch(EVENT_S, heavy_branch(probe, seed, name == "metered trip"))]
+        branch = heavy_branch(HybridRun(network, seed), seed, name == "metered trip")
+        options["changes"] = [switch_branch(EVENT_S, branch)]
         options["scada"] = ScadaConditions(has_breakers=name == "reported trip")
         start_s, duration_s = (EVENT_S + 5.1, 1.0) if name == "reported trip" else (EVENT_S, 4.0)
     elif name == "silent":
         options |= {"scada": ScadaConditions(silent_s=(EVENT_S, np.inf)), "rate": 1, "solve_every_s": 30.0}
-        options["load_scale"], start_s, duration_s = drifting_loads(probe.file, seed), EVENT_S + 600, 10.0
+        options["load_scale"], start_s, duration_s = drifting_loads(network, seed), EVENT_S + 600, 10.0
     elif name == "assumed":
         options, start_s, duration_s = _far_from_the_file(seed), 3.0, 1.0
     run = HybridRun(network, seed, **{"rate": 5, **options})

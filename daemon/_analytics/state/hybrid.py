@@ -16,6 +16,7 @@ from phasord.daemon._settings.scada import ScadaSettings
 from phasord.daemon._site import Grid
 from phasord.grid import Measurements
 from phasord.grid._core.live import LiveGrid
+from phasord.grid._core.meters import Quantity
 from phasord.grid._hybrid.conventions import explain_factor
 from phasord.grid._hybrid.estimate import FilledEstimate
 from phasord.grid._hybrid.scada_points import ScadaPoints, point_name
@@ -63,7 +64,7 @@ FITS = Metric(
 )
 
 
-@job("fit_scan")
+@job("fit_scan", is_urgent=True)
 def fit_scan(scan: Scan) -> Anchor | None:
     return fit_anchor(scan)
 
@@ -147,6 +148,9 @@ class HybridState:
                 cause := explain_factor(read / expected, meters.quantity[point], self._network.base_mva, 1.15)
             ):
                 message += f": it is {cause}"
+            elif meters.quantity[point] == Quantity.Q and meters.branch_position[point] < 0:
+                # A bus's shunt is no part of its injection, so one in another state looks just the same.
+                message += ", unless a shunt there is in another state than the network file's"
             place = f"{bus}-{to_bus}-{circuit or 1}" if to_bus else bus
             findings[f"channel:scada/{name or f'{kind}@{place}'}"] = Finding(
                 message, round(float(sizes[point]), 1)

@@ -10,6 +10,7 @@ from phasord.grid import PointKind
 from phasord.grid._hybrid.conventions import explain_factor
 from phasord.grid._hybrid.scan import Basis
 from phasord.grid._hybrid.slow_fit import fit_anchor
+from phasord.grid._hybrid.start import smooth_start
 from phasord.simulator import switch_branch
 from phasord.simulator._scada import ScadaConditions
 from tests.support.data import case
@@ -182,18 +183,43 @@ def test_a_scan_and_its_anchor_can_travel_to_a_shared_worker(quiet):
     assert np.array_equal(anchor.voltage_pu, fit_anchor(scan).voltage_pu)
 
 
-@pytest.mark.long
-@pytest.mark.parametrize("name", LIMITS)
-@pytest.mark.parametrize("network", ["case118", "case_ACTIVSg500"])
-def test_errors_and_their_sigmas_over_eight_seeds(network, name):
+def test_the_start_spreads_the_angle_between_two_pmus_over_the_branches_between_them(quiet):
+    run, (*_, step) = quiet
+    start_pu = smooth_start(run.scans[-1])
+    branches = run.file.branches
+    across, true_across = (
+        np.abs(np.angle(voltage_pu[branches.from_position] / voltage_pu[branches.to_position]))
+        for voltage_pu in (start_pu, step.truth.voltage_pu)
+    )
+    assert (across / branches.reactance_pu).max() < (true_across / branches.reactance_pu).max()
+    assert np.abs(np.vdot(start_pu, step.truth.voltage_pu)) > 0.99 * np.abs(step.truth.voltage_pu).sum()
+
+
+def _over_seeds(network, name, count):
     pooled = []
-    for seed in range(8):
+    for seed in range(count):
         steps, run = trial(case(network), name, seed)
+        assert run.failed_fits == 0
         pooled += [step.errors(run.unseen) for step in steps]
     errors, sigmas = np.concatenate(pooled, axis=1)
     error, cover = 1e3 * np.sqrt(np.mean(errors**2)), np.mean(errors < 2 * sigmas)
     print(f"{network}, {name}: {error:.2f}, {cover:.0%}")
+    return error, cover
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", LIMITS)
+@pytest.mark.parametrize("network", ["case118", "case_ACTIVSg500"])
+def test_errors_and_their_sigmas_over_eight_seeds(network, name):
+    error, cover = _over_seeds(network, name, 8)
     assert error < LIMITS[name] and cover > 0.85
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", ["wrong file", "assumed"])
+@pytest.mark.parametrize("network", ["case_RTS_GMLC", "case89pegase", "case300", "case1354pegase"])
+def test_the_fit_converges_on_other_grids_and_its_sigmas_hold(network, name):
+    assert _over_seeds(network, name, 4)[1] > 0.85
 
 
 @pytest.mark.long
