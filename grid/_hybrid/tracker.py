@@ -8,6 +8,7 @@
   the phasors or a switching, the old anchor serves until every station has been read again.
 - **An anchor takes over a fixed time after its scan,** however soon the worker has it. So a replay, which fits
   in line, gives the states of the live run.
+- **Scans fall on whole multiples of their interval.** A live run whose worker was late falls back into step.
 - **It takes over without a jump.** What the two anchors disagree by fades out, as far as it is mere noise.
 - **When SCADA stops,** the fits go on from the injections that it last gave, and the sigmas grow.
 """
@@ -37,7 +38,7 @@ _TICK_NS = 250_000_000
 _MEAN_NS, _WINDOW_S = 10**9, 2.5
 _BUSES_PER_SECOND = 2500
 """The pace that the slow fit is given."""
-_LEAST_INTERVAL_S, _UNREAD_INTERVAL_S = 2.0, 10.0
+_LEAST_INTERVAL_S, _LONGEST_INTERVAL_S = 2, 10
 _LONGEST_WAIT_S = 30.0
 """Beyond a scan's length. A grid that never calms down is fitted all the same."""
 _FADE_S = 2.0
@@ -123,12 +124,12 @@ class HybridTracker:
         """Call it after `fill`. Give what it returns to `fit_anchor`, and both to `offer`."""
         if (tick := time_ns // _TICK_NS) == self._tick:
             return None
-        self._tick, self._first_ns = tick, self._first_ns or time_ns
+        before_ns, self._tick, self._first_ns = self._tick * _TICK_NS, tick, self._first_ns or time_ns
         if not (blocks := self._means.blocks(time_ns)):
             return None
         if self._has_jumped(blocks):
             self._note_jump(time_ns)
-        if not (may_start and self._pending is None and self._is_due(time_ns, scada)):
+        if not (may_start and self._pending is None and self._is_due(before_ns, time_ns, scada)):
             return None
         recent = [
             block for block in blocks if block.start_ns > max(blocks[-1].start_ns - _MEAN_NS, self._jump_ns)
@@ -151,15 +152,19 @@ class HybridTracker:
             self._pending = _Pending(anchor.time_ns + self._delay_ns, self._scanned_model, scan, anchor)
             self.carried = anchor.carried
 
-    def _is_due(self, time_ns: int, scada: ScadaPoints | None) -> bool:
+    def _is_due(self, before_ns: int, time_ns: int, scada: ScadaPoints | None) -> bool:
+        def has_passed(interval_s: float) -> bool:
+            whole_s = max(round(interval_s), _LEAST_INTERVAL_S, self._delay_ns // 10**9 + 1)
+            return time_ns // (whole_s * 10**9) > before_ns // (whole_s * 10**9)
+
         since_s = (time_ns - self._scanned_ns) / 1e9
-        if time_ns - self._first_ns < _MEAN_NS or since_s < max(_LEAST_INTERVAL_S, self._delay_ns / 1e9):
+        if time_ns - self._first_ns < _MEAN_NS or since_s < self._delay_ns / 1e9:
             return False
         if not (scada and scada.fresh_feeds(time_ns)):
             if self._waits_since_ns:
                 is_calm = time_ns - self._jump_ns > LATENESS_S * 1e9
-                return is_calm or time_ns - self._waits_since_ns > _UNREAD_INTERVAL_S * 1e9
-            return since_s >= max(_UNREAD_INTERVAL_S, 3 * self._delay_ns / 1e9)
+                return is_calm or time_ns - self._waits_since_ns > _LONGEST_INTERVAL_S * 1e9
+            return not self._scanned_ns or has_passed(max(_LONGEST_INTERVAL_S, 3 * self._delay_ns / 1e9))
         if scada.taken == self._taken:
             return False
         scan_s = scada.scan_s()
@@ -167,7 +172,9 @@ class HybridTracker:
             has_waited = time_ns - self._waits_since_ns > (scan_s + _LONGEST_WAIT_S) * 1e9
             return has_waited or scada.is_read_since(self._jump_ns, time_ns)
         is_incomplete = self.carried is None or len(self.carried.left_out) < len(scada)
-        return is_incomplete or since_s >= 0.9 * scan_s
+        return (is_incomplete and since_s >= _LEAST_INTERVAL_S) or has_passed(
+            min(scan_s, _LONGEST_INTERVAL_S)
+        )
 
     def _note_jump(self, time_ns: int) -> None:
         self.skipped_scans += not self._waits_since_ns

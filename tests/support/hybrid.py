@@ -71,7 +71,7 @@ class HybridRun:
         self.system = scada and ScadaSystem(field.file, scada, seed)
         self.points = ScadaPoints(field.file)
         self.tracker = HybridTracker(self.live, field.file.zero_injection(), assume_loads=assume_loads)
-        self.scans, self.failed_fits = [], 0
+        self.scans, self.failed_fits, self.is_worker_free = [], 0, True
 
     def step(self):
         time_s, time_ns, measurements, truth = self.field.frame()
@@ -82,7 +82,7 @@ class HybridRun:
         self.live.follow(time_ns, measurements)
         measured = self.estimator.estimate(time_ns, measurements)
         filled = self.tracker.fill(time_ns, measurements, measured)
-        if scan := self.tracker.next_scan(time_ns, self.points):
+        if scan := self.tracker.next_scan(time_ns, self.points, self.is_worker_free):
             self.scans.append(scan)
             self.tracker.offer(scan, anchor := fit_anchor(scan))
             self.failed_fits += anchor is None

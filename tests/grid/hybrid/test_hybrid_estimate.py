@@ -74,6 +74,19 @@ def test_the_bad_meters_are_left_out_and_hardly_any_other(quiet):
     assert len(bad) >= 5 and len(bad ^ left_out) <= 3
 
 
+@pytest.mark.slow
+def test_a_run_whose_worker_started_late_falls_into_step_with_its_replay(quiet):
+    replayed, steps = quiet
+    run = HybridRun("case118", 2, rate=5)
+    run.is_worker_free = False
+    run.steps(5.4)
+    run.is_worker_free = True
+    late, again = run.steps(12.6)[-1].filled, steps[-1].filled
+    assert run.scans[-1].time_ns == replayed.scans[-1].time_ns
+    # A meter near the threshold may stay out in one and not in the other.
+    assert np.max(np.abs(late.voltage_pu - again.voltage_pu) / again.sigma_pu) < 0.1
+
+
 def test_a_new_anchor_takes_over_without_a_jump():
     """Without noise, all that could move a voltage between two frames is the hand-over."""
     options = {"metering": {"sigma": 0.0}, "load_scale": lambda _: 1.0, "frequency_swing_hz": 0.0}
