@@ -85,7 +85,10 @@ class Windows:
         self._lines["has_phases"] = wiring.has_phases.any(axis=1)
         three_phase = wiring.has_phases.all(axis=1)
         self._lines["phase_slot"] = np.where(three_phase, np.cumsum(three_phase) - 1, -1)
-        self._blocks = np.zeros((count, kernels.BLOCKS), kernels.BLOCK)
+        self._blocks = np.empty((count, kernels.BLOCKS), kernels.BLOCK)
+        self._blocks.view(np.uint8).fill(
+            0
+        )  # or the pages of all lines would first be written in the same few sets
         self._refused = np.zeros(count, kernels.REFUSED)
         self._refused["phases"], self._refused["at_s"] = np.nan, -np.inf
         self._phase_sums = np.zeros(three_phase.sum(), kernels.PHASE_SUMS)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from functools import partial
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from phasord.daemon._concentrator.layout import FrameSet
 from phasord.daemon._jobs import job
 from phasord.daemon._metrics import Series
 from phasord.daemon._windowed import Schedule, WindowedAnalytic
-from phasord.grid import PointKind
+from phasord.grid import Network, PointKind, Points
 from phasord.grid._core.learnt import Deferred, Learnt
 from phasord.grid.oscillations._recorder import TerminalRecorder, warm_up_recorder
 from phasord.grid.oscillations._sources import Verdict, locate_by_channel, locate_in_network
@@ -26,9 +26,24 @@ from phasord.kernels._jit import Bools, Ints
 _QUICK_EVERY_S, _THOROUGH_EVERY_S = 10.0, 60.0
 
 
+class Wiring(NamedTuple):
+    """Where the recorded terminals' currents flow."""
+
+    network: Network
+    points: Points
+    currents: Ints
+    """Per terminal: its point, or -1."""
+
+
 @job("survey_oscillations")
-def survey_oscillations(survey: Survey) -> Surveyed:
-    return run_survey(survey)
+def survey_oscillations(argument: tuple[Survey, Wiring | None]) -> tuple[Surveyed, list[Verdict | None]]:
+    """Also the source of each forcing, if the network shows it."""
+    survey, wiring = argument
+    surveyed = run_survey(survey)
+    return surveyed, [
+        locate_in_network(*wiring, forcing.amplitudes, forcing.flows) if wiring else None
+        for forcing in surveyed.forcings
+    ]
 
 
 class ModesAnalytic(WindowedAnalytic):
@@ -131,7 +146,9 @@ class ModesAnalytic(WindowedAnalytic):
             settings.window_s,
         )
         self._context.jobs.submit(
-            survey_oscillations, survey, partial(self._publish, self.time_ns, site, recorder.held)
+            survey_oscillations,
+            (survey, self._wiring(site, recorder.held)),
+            partial(self._publish, self.time_ns, site, recorder.held),
         )
         recorder.follow_activity()
 
@@ -168,11 +185,14 @@ class ModesAnalytic(WindowedAnalytic):
             self.recorder.take_back(self.site.keys(self.recorder.held), learnt)
         return self.recorder
 
-    def _publish(self, time_ns: int, site: SiteTerminals, held: Ints, surveyed: Surveyed) -> None:
-        self._learnt = {}
+    def _publish(
+        self, time_ns: int, site: SiteTerminals, held: Ints, result: tuple[Surveyed, list[Verdict | None]]
+    ) -> None:
+        (surveyed, verdicts), self._learnt = result, {}
         ambient = surveyed.ambient
         if surveyed.has_data or surveyed.forcings:
-            found = [(forcing, *self._located(forcing, site, held)) for forcing in surveyed.forcings]
+            subjects = [site.subject(terminal) for terminal in held.tolist()]
+            found = [_located(*each, subjects) for each in zip(surveyed.forcings, verdicts, strict=True)]
             self._forced.follow(time_ns, found, is_thorough=ambient is not None)
         if ambient is None:
             return
@@ -186,15 +206,20 @@ class ModesAnalytic(WindowedAnalytic):
         }
         self._context.publisher.publish(self.topic, time_ns, fields)
 
-    def _located(self, forcing: Forcing, site: SiteTerminals, held: Ints) -> tuple[Verdict, str]:
-        """Its source, and the terminal that swings most."""
-        subjects, verdict = [site.subject(terminal) for terminal in held.tolist()], None
-        if live := self._context.live:
-            currents = site.current_points[held]
-            if self._rejected is not None:
-                currents = np.where(self._rejected[currents], -1, currents)
-            verdict = locate_in_network(
-                live.network, live.channels.points, currents, forcing.amplitudes, forcing.flows
-            )
-        largest = int(np.nan_to_num(forcing.amplitudes.seen()[forcing.largest_signal]).argmax())
-        return verdict or locate_by_channel(subjects, forcing.amplitudes, forcing.flows), subjects[largest]
+    def _wiring(self, site: SiteTerminals, held: Ints) -> Wiring | None:
+        if not (live := self._context.live):
+            return None
+        currents = site.current_points[held]
+        if self._rejected is not None:
+            currents = np.where(self._rejected[currents], -1, currents)
+        return Wiring(live.network, live.channels.points, currents)
+
+
+def _located(forcing: Forcing, verdict: Verdict | None, subjects: list[str]) -> tuple[Forcing, Verdict, str]:
+    """With its source, and the terminal that swings most."""
+    largest = int(np.nan_to_num(forcing.amplitudes.seen()[forcing.largest_signal]).argmax())
+    return (
+        forcing,
+        verdict or locate_by_channel(subjects, forcing.amplitudes, forcing.flows),
+        subjects[largest],
+    )
