@@ -111,6 +111,7 @@ def _draw_spectrum(axes: "Axes", name: str, study: OscillationStudy) -> None:
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_formatter("{x:g}")
         axis.set_minor_formatter("")
+        axis.get_major_locator().set_params(subs=(1, 3))  # a spectrum may span less than a decade
     for key, colour, label in (("modes", "C2", "mode"), ("forced", "C3", "sustained")):
         for index, each in enumerate(study.report[key]):
             axes.axvline(each["frequency_hz"], color=colour, linestyle=":", label=None if index else label)

@@ -14,7 +14,9 @@ if TYPE_CHECKING:
 _log = logging.getLogger(__name__)
 _DEFAULT_BASE_KV = 100.0
 SMALL_HISTORY = "[history]\nmax_gb = 1"
-SCENARIO_HELP = "steady, swing, faults, heating, untransposed, wrong-model, collapse, field or scada."
+SCENARIO_HELP = (
+    "steady, swing, faults, heating, untransposed, wrong-model, collapse, oscillation, field or scada."
+)
 
 
 def find_scenario(name: str) -> "Scenario":

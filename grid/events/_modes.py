@@ -32,6 +32,8 @@ _CLEAR = 3e4
 _SHORTER_COST = 4.0
 _SEEN = 25.0
 _BLOCK_S, _QUIET_BLOCKS = 2.0, 2
+_LEAST_BEFORE = 8
+"""Samples from before a jump, to show how quiet it was."""
 _RINGING_POWER, _RINGING_POWER_AFTER_JUMP = 16.0, 4.0
 """A ringdown has this many times the power of the quietest seconds before it, or at its end."""
 _NOISE_POWER = 1.3
@@ -146,11 +148,13 @@ def _ringdown_onset(values: Floats, before: Floats | None, rate_hz: float) -> in
     """The row from which the signals ring, if they do. `before` is from before the jump that they follow."""
     size = max(round(_BLOCK_S * rate_hz), 4)
     power = _block_powers(values, size)
-    earlier = power[:0] if before is None else _block_powers(before, size)
+    # A triggered recording may begin only a second or two before its disturbance.
+    known = values[:0] if before is None else before[np.isfinite(before).all(axis=1)]
+    earlier = _block_powers(known, min(size, len(known))) if len(known) >= _LEAST_BEFORE else power[:0]
     calm = _latest_calm(power)
     first = calm + int(np.argmax(power[calm:] >= _ONSET_SHARE * power[calm:].max()))
     quiet = [
-        earlier[np.isfinite(earlier)][-_QUIET_BLOCKS:],
+        earlier[-_QUIET_BLOCKS:],
         power[-_QUIET_BLOCKS:],
         power[calm : max(first - 1, calm + _QUIET_BLOCKS)],
     ]

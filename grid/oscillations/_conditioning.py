@@ -24,6 +24,7 @@ _FILTER_REACH, _KAISER_BETA = 11, 6.8
 _LEAST_PRESENCE = 0.8
 _JUMP_SIGMAS = 8.0
 _JUMP_BLOCK = 50
+_JUMPING_SHARE = 0.25
 _MOST_EXACT_SIGNALS, _SUBSPACE_SIZE, _SUBSPACE_STEPS = 128, 32, 3
 """A component with twice the power of the noise's largest gains 64 times on it in these steps."""
 _SPECTRUM_PIECES = 5
@@ -121,6 +122,17 @@ def completed_signals(values: Floats) -> Present:
     return present
 
 
+def leave_out_jumps(values: Floats, jumps: Bools, is_known: Bools, before: int, after: int) -> None:
+    """A jump in a few signals is their instruments', and costs only those samples.
+
+    One in many is the grid's, and so many rows before and after it become a gap.
+    """
+    for column in np.flatnonzero(jumps.any(axis=0)):
+        values[_widened(jumps[:, column], 2, 2), column] = 0
+    is_known &= ~_widened(jumps.mean(axis=1) >= _JUMPING_SHARE, before, after)
+    values[~is_known] = 0
+
+
 def sudden_jumps(values: Floats, is_known: Bools) -> Bools:
     """Per sample and signal: it bends far more than the signal usually does, also in the seconds around."""
     bends = np.zeros_like(values)
@@ -134,7 +146,7 @@ def sudden_jumps(values: Floats, is_known: Bools) -> Bools:
     return np.asarray((blocks > limit[:, None]).reshape(padded.shape)[: len(bends)])
 
 
-def widened(flags: Bools, before: int, after: int) -> Bools:
+def _widened(flags: Bools, before: int, after: int) -> Bools:
     """Each flagged row, with so many rows before and after it."""
     flagged = np.concatenate([[0], np.cumsum(flags)])
     rows = np.arange(len(flags))

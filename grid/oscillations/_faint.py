@@ -14,7 +14,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, ndimage, special
 
-from phasord.grid.oscillations._conditioning import principal_directions, sudden_jumps, widened
+from phasord.grid.oscillations._conditioning import leave_out_jumps, principal_directions, sudden_jumps
 from phasord.grid.oscillations._steady import Line, refined_frequency, subtract_sinusoid
 from phasord.kernels._jit import Bools, Floats
 
@@ -67,8 +67,7 @@ def _components(values: Floats, is_known: Bools) -> tuple[Floats, Bools]:
     changes = values.copy()
     changes[1:] -= (lagged / (power + 1e-30)).clip(0, 1) * values[:-1]
     is_known = is_known & np.roll(is_known, 1) & (np.arange(len(values)) > 0)
-    is_known &= ~widened(np.asarray(sudden_jumps(values, is_known).any(axis=1)), _ORDER, _ORDER)
-    changes[~is_known] = 0
+    leave_out_jumps(changes, sudden_jumps(values, is_known), is_known, _ORDER, _ORDER)
     most = int(np.clip(is_known.sum() // (_SAMPLES_PER_COEFFICIENT * _ORDER), 1, _MOST_COMPONENTS))
     to_components = principal_directions(changes, most)[0].astype(values.dtype)
     return (changes @ to_components).astype(np.float64), is_known

@@ -29,10 +29,10 @@ from phasord.grid.oscillations._conditioning import (
     USABLE_BAND,
     as_columns,
     completed_signals,
+    leave_out_jumps,
     principal_directions,
     slowed,
     sudden_jumps,
-    widened,
 )
 from phasord.grid.oscillations._faint import faint_lines
 from phasord.grid.oscillations._steady import steady_lines, subtract_sinusoid, subtract_steady
@@ -52,7 +52,6 @@ _BLOCK_S, _MOST_BLOCKS = 30.0, 24
 _LOUDEST_BLOCK = 4.0
 """A block with more than this many times the usual power counts only as much as one that has just that."""
 _BEFORE_JUMP_S, _AFTER_JUMP_S = 3.0, 15.0
-_JUMPING_SHARE = 0.25
 _STEADY_PIECES_S, _FAINT_PIECE_S = (600.0, 240.0, 100.0, 40.0), 600.0
 _MOST_DAMPING = 0.2
 _MOST_FREQUENCY_SIGMA = 0.03
@@ -98,7 +97,8 @@ def estimate_modes(
     rest, columns, is_known, spans = completed_signals(values)
     if not len(columns):
         return AmbientFit((), 0.0)
-    _leave_out_jumps(rest, is_known, rate_hz)
+    before, after = round(_BEFORE_JUMP_S * rate_hz), round(_AFTER_JUMP_S * rate_hz)
+    leave_out_jumps(rest, sudden_jumps(rest, is_known), is_known, before, after)
     lines = _subtract_lines(rest, is_known, rate_hz)
     count = int(is_known.sum())
     if count < LEAST_S * rate_hz:
@@ -136,16 +136,6 @@ class _Pole(NamedTuple):
     damping: float
     damping_sigma: float
     shape: Complexes
-
-
-def _leave_out_jumps(values: Floats, is_known: Bools, rate_hz: float) -> None:
-    """A jump in many signals is the grid's. One in a few is their instruments', and costs only those samples."""
-    jumps = sudden_jumps(values, is_known)
-    for column in np.flatnonzero(jumps.any(axis=0)):
-        values[widened(jumps[:, column], 2, 2), column] = 0
-    is_switching = jumps.mean(axis=1) >= _JUMPING_SHARE
-    is_known &= ~widened(is_switching, round(_BEFORE_JUMP_S * rate_hz), round(_AFTER_JUMP_S * rate_hz))
-    values[~is_known] = 0
 
 
 def _subtract_lines(values: Floats, is_known: Bools, rate_hz: float) -> list[tuple[float, bool]]:

@@ -29,6 +29,7 @@ def test_the_inter_area_mode_of_the_kundur_system_is_found_after_each_trip(has_n
     config = KUNDUR_SITE / "phasord.toml" if has_network else None
     messages = replay(KUNDUR_STREAMS, config, ["oscillations", "alarms"])
     windows = on_topic(messages, "oscillations")
+    assert windows[4]["modes"], "the two seconds before the first trip show that it was quiet"
     for period in json.loads((KUNDUR / "system.json").read_text())["modes"][1:]:
         listed = period["electromechanical"][0]
         during = [

@@ -22,7 +22,7 @@ ONLY_IN = {
     "untransposed": "phase_departure|voltage_unbalance",
     "heating": r"phasord_line_(temperature|ampacity|weather)",
     "hours of load": r"phasord_(calibration|instrument)_",  # see tests/daemon/test_calibration.py
-    "oscillation": "phasord_mode_|phasord_forced_oscillation",  # see tests/daemon/test_modes_topic.py
+    "oscillation": "phasord_mode_|phasord_forced_oscillation",  # see test_watching_oscillations.py
     "wrong-model": r"phasord_parameter_(score|correction)",
 }
 

@@ -40,10 +40,11 @@ def test_garbage_in_one_signal_hides_no_line(garbage):
     assert forcing.frequency_hz == pytest.approx(0.5, abs=0.003)
 
 
-def test_a_line_far_under_the_noise_of_each_of_many_signals_is_found():
+def test_a_line_far_under_the_noise_of_each_of_many_signals_is_found_through_their_spikes():
     random = np.random.default_rng(0)
     line = np.outer(sine(0.12, 0.8)(np.arange(1500) / 5), random.choice([-1, 1], 600))
-    (sustained,) = find_sustained(line + random.normal(size=line.shape), 5)
+    spikes = 100 * (random.random(line.shape) < 0.0002)  # one in some signal every two seconds
+    (sustained,) = find_sustained(line + spikes + random.normal(size=line.shape), 5)
     assert sustained.frequency_hz == pytest.approx(0.8, abs=0.002)
 
 
