@@ -107,11 +107,12 @@ def _draw_spectrum(axes: "Axes", name: str, study: OscillationStudy) -> None:
             reached_hz = frequencies_hz[-1]
     if not reached_hz:
         axes.text(0.5, 0.5, "not measured, or constant", ha="center", transform=axes.transAxes)
+        axes.set(xticks=[], yticks=[])
         return
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_formatter("{x:g}")
         axis.set_minor_formatter("")
-        axis.get_major_locator().set_params(subs=(1, 3))  # a spectrum may span less than a decade
+    axes.locator_params(subs=(1, 3))  # a spectrum may span less than a decade
     for key, colour, label in (("modes", "C2", "mode"), ("forced", "C3", "sustained")):
         for index, each in enumerate(study.report[key]):
             axes.axvline(each["frequency_hz"], color=colour, linestyle=":", label=None if index else label)
