@@ -17,7 +17,9 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple, TypeAlias
 
 from phasord.daemon._alarms.alarm import MESSAGE_FIELDS, Alarm, Finding, Selector, alarm_id
-from phasord.daemon._alarms.groups import FLOOD_OWNER, Groups, Links
+from phasord.daemon._alarms.floods import FLOOD_OWNER
+from phasord.daemon._alarms.groups import Groups
+from phasord.daemon._alarms.links import Links
 from phasord.daemon._alarms.rules import URGENCY, AlarmKind, KindName, KindSettings, matches, to_ns
 from phasord.daemon._alarms.shelves import SHELF
 from phasord.daemon._alarms.watch import Due, Watch

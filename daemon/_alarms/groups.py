@@ -7,71 +7,29 @@ Either side may state the link between two alarms: the effect through `Finding.c
 `caused_by`, and the cause through `Finding.explains`. Which of them is found first does not matter:
 
 1. The cause stands. The effect is published under it.
-2. The cause may be on its way: it is in its hold-off, or its kind's `found_within_s` has not passed. The
-   effect is withheld, and published with its own times once the cause has come or can no longer come.
-   An effect that only knows the *kind* of its cause may well have none, so the first of a burst is
-   published at once, and only those that are no graver wait. Such a burst pages twice at most.
+2. The cause may be on its way. The effect is withheld (withheld.py), and published with its own times once
+   the cause has come or can no longer come.
 3. The cause comes later still. The effect is regrouped under it.
 
 An effect that outlasts its cause is no longer explained. It is regrouped, and so pages if nothing else
 explains it.
 
-Alarms of one kind that come thick and fast with no cause are a flood, and get a head of their own. A flood
-takes members only while it lasts, however long its head then stands for the last of them.
-
-A shelf (shelves.py) comes before any other cause.
+A shelf (shelves.py) comes before any other cause, and a flood's head (floods.py) after all.
 """
 
-import math
-from collections import Counter, deque
+from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol
 
-from phasord.daemon._alarms.alarm import Alarm, Selector, alarm_id
-from phasord.daemon._alarms.rules import URGENCY, KindName, matches
+from phasord.daemon._alarms.alarm import Alarm, Selector
+from phasord.daemon._alarms.floods import FLOOD_OWNER, Floods
+from phasord.daemon._alarms.links import Conditions, Entry, Links
+from phasord.daemon._alarms.rules import KindName, matches
 from phasord.daemon._alarms.shelves import SHELF, Selection
+from phasord.daemon._alarms.withheld import Withheld
 
-FLOOD_OWNER = "flood"
-FLOOD_SIZE = 10
-_FLOOD_WINDOW_NS = 5 * 10**9
-_LONGEST_WAIT_NS = 30 * 10**9
-"""For a cause that stays in its hold-off. A longer one is the user's way of not hearing of it."""
 _OUTLAST_NS = 10 * 10**9
 """Effects clear a few seconds after their cause, as their windows empty and their own delays run out."""
 _LOOK_EVERY_NS = 50_000_000
-
-
-class Links(NamedTuple):
-    """What a detector has said of one alarm's place among the others."""
-
-    causes: Sequence[Selector] = ()
-    explains: Sequence[Selector] = ()
-
-
-class Conditions(Protocol):
-    """What the detectors see now."""
-
-    def holding(self, selector: Selector) -> Iterable[str]:
-        """The ids of the alarms whose condition holds, the newest first."""
-
-    def is_pending(self, selector: Selector) -> bool: ...
-
-    def found_within_ns(self, kind: KindName) -> int:
-        """0 if nothing looks for that kind."""
-
-    def present_links(self, alarm: Alarm) -> Links | None:
-        """None unless its condition is seen to hold just now."""
-
-
-@dataclass
-class _Entry:
-    alarm: Alarm
-    links: Links = field(default_factory=Links)
-    since_ns: int = 0
-    raised_ns: int = 0
-    cleared_ns: int | None = None
-    """Of one that came and went while it was withheld."""
 
 
 class Groups:
@@ -84,30 +42,23 @@ class Groups:
         self._conditions = conditions
         self._format_time = format_time
         self._emit = emit
-        self._recent_ns: dict[KindName, deque[int]] = {}
-        self._flood_names: deque[str] = deque(maxlen=100)
+        self._floods = Floods(format_time, self.get)
         self._named_kinds: set[KindName] = set()
         """Those that any alarm has named as its cause."""
         self._looked_ns = 0
         self.restore(())
 
     def restore(self, alarms: Iterable[Alarm]) -> None:
-        self._standing = {alarm.id: _Entry(alarm) for alarm in alarms}
+        self._standing = {alarm.id: Entry(alarm) for alarm in alarms}
         self._shelves = {x.id: Selection.of_shelf(x) for x in self.standing() if x.kind == SHELF.name}
         self._unlinked = set(self._standing)
         """The journal does not keep links, so these have none until their detectors are asked."""
-        self._withheld: dict[str, _Entry] = {}
-        self._waiting: dict[tuple[object, ...], list[_Entry]] = {}
-        """The same, in lots that wait for the same causes, so that ten thousand sags cost one look."""
+        self._withheld = Withheld(self._conditions, lambda entry: any(self._named_causes(entry)))
         self._explainers: dict[str, Sequence[Selector]] = {}
         self._members: dict[str, dict[str, None]] = {}
         for name, entry in self._standing.items():
             if entry.alarm.cause:
                 self._members.setdefault(entry.alarm.cause, {})[name] = None
-        self._floods: dict[KindName, tuple[str, int]] = {}
-        """The latest head of each kind, and when it last took a member."""
-        self._bursts: dict[KindName, _Entry] = {}
-        """By the kind of cause that may be on its way: the effect that did not wait for it."""
         self._doubted_ns: dict[str, int | None] = dict.fromkeys(self._members.keys() - self._standing.keys())
         """The groups that have lost their head or a cause among their members, and when, once that is known."""
 
@@ -115,7 +66,7 @@ class Groups:
         return [entry.alarm for entry in self._standing.values()]
 
     def get(self, name: str) -> Alarm | None:
-        entry = self._standing.get(name) or self._withheld.get(name)
+        entry = self._standing.get(name) or self._withheld.entries.get(name)
         return entry.alarm if entry else None
 
     def members(self, name: str) -> list[Alarm]:
@@ -126,7 +77,7 @@ class Groups:
 
     def shelve(self, shelf: Alarm, time_ns: int) -> None:
         """Publish a new or prolonged shelf, and regroup under it what it covers, with their effects."""
-        self._standing[shelf.id] = _Entry(shelf)
+        self._standing[shelf.id] = Entry(shelf)
         self._shelves[shelf.id] = Selection.of_shelf(shelf)
         self._emit(shelf)
         self._link_restored()
@@ -148,15 +99,8 @@ class Groups:
 
     def add(self, alarms: Sequence[tuple[Alarm, Links, int]], time_ns: int) -> None:
         """New alarms of one kind, each with the time at which its condition began."""
-        ready = []
-        for alarm, links, since_ns in alarms:
-            entry = _Entry(alarm, links, since_ns, time_ns)
-            if self._must_wait(entry, time_ns) and not (self._cause(entry) or self._leads_burst(entry)):
-                self._withheld[alarm.id] = entry
-                self._waiting.setdefault((time_ns, since_ns, *links.causes), []).append(entry)
-            else:
-                ready.append(entry)
-        self._publish(ready, time_ns)
+        entries = (Entry(alarm, links, since_ns, time_ns) for alarm, links, since_ns in alarms)
+        self._publish([entry for entry in entries if not self._withheld.takes(entry, self._cause)], time_ns)
         self._release_withheld(time_ns)
 
     def update(self, alarm: Alarm) -> None:
@@ -166,8 +110,8 @@ class Groups:
             self._emit(alarm)
 
     def clear(self, name: str, time_ns: int) -> None:
-        if name in self._withheld:
-            self._withheld[name].cleared_ns = time_ns
+        if name in self._withheld.entries:
+            self._withheld.entries[name].cleared_ns = time_ns
         elif entry := self._standing.pop(name, None):
             self._explainers.pop(name, None)
             self._shelves.pop(name, None)
@@ -180,7 +124,7 @@ class Groups:
             self._leave(entry.alarm, time_ns)
 
     def advance(self, time_ns: int) -> None:
-        if (self._withheld or self._doubted_ns) and abs(time_ns - self._looked_ns) >= _LOOK_EVERY_NS:
+        if (self._withheld.entries or self._doubted_ns) and abs(time_ns - self._looked_ns) >= _LOOK_EVERY_NS:
             self._looked_ns = time_ns
             self._release_withheld(time_ns)
             for head, since_ns in list(self._doubted_ns.items()):
@@ -191,20 +135,20 @@ class Groups:
 
     def flush(self) -> None:
         """No more data will come, and so no cause."""
-        self._publish_withheld(list(self._waiting))
+        self._release_withheld(None)
 
-    def _publish(self, entries: list[_Entry], time_ns: int) -> None:
+    def _publish(self, entries: list[Entry], time_ns: int) -> None:
         """Of one kind, and raised together."""
         if not entries:
             return
-        count = self._count_lately(entries[0].alarm.kind, len(entries), time_ns)
+        count = self._floods.count_lately(entries[0].alarm.kind, len(entries), time_ns)
         for entry in entries:
             cause = self._cause(entry) or self._flood(entry, count, time_ns)
             entry.alarm = entry.alarm.but(cause=cause)
             self._open(entry)
         self._adopt_effects(entries, time_ns)
 
-    def _open(self, entry: _Entry) -> None:
+    def _open(self, entry: Entry) -> None:
         alarm = entry.alarm
         self._standing[alarm.id] = entry
         if alarm.cause:
@@ -213,7 +157,7 @@ class Groups:
         self.raised[alarm.kind] += 1
         self._emit(alarm)
 
-    def _cause(self, entry: _Entry) -> str | None:
+    def _cause(self, entry: Entry) -> str | None:
         """The head of the group of the first standing alarm that explains this one."""
         alarm = entry.alarm
         for shelf, selection in self._shelves.items():
@@ -226,7 +170,7 @@ class Groups:
                     return head
         return None
 
-    def _named_causes(self, entry: _Entry) -> Iterable[str]:
+    def _named_causes(self, entry: Entry) -> Iterable[str]:
         names = (name for selector in entry.links.causes for name in self._conditions.holding(selector))
         return (name for name in names if name in self._standing)
 
@@ -234,46 +178,17 @@ class Groups:
         cause = self._standing[name].alarm.cause
         return cause if cause and cause in self._standing else name
 
-    def _must_wait(self, entry: _Entry, time_ns: int) -> bool:
-        if abs(time_ns - entry.raised_ns) >= _LONGEST_WAIT_NS or any(self._named_causes(entry)):
-            return False
-        age_ns = max(time_ns - entry.since_ns, 0)
-        return any(
-            age_ns < self._conditions.found_within_ns(kind) or self._conditions.is_pending((kind, subject))
-            for kind, subject in entry.links.causes
-        )
-
-    def _leads_burst(self, entry: _Entry) -> bool:
-        if any(
-            subject != "*" and self._conditions.found_within_ns(kind) for kind, subject in entry.links.causes
-        ):
-            return False  # it names a cause that takes time to find
-        for kind, subject in entry.links.causes:
-            if subject == "*" and (within_ns := self._conditions.found_within_ns(kind)):
-                first = self._bursts.get(kind)
-                is_new = not first or abs(entry.raised_ns - first.raised_ns) >= within_ns
-                if is_new or (first and URGENCY[entry.alarm.severity] > URGENCY[first.alarm.severity]):
-                    self._bursts[kind] = entry
-                    return True
-        return False
-
-    def _release_withheld(self, time_ns: int) -> None:
-        self._publish_withheld(
-            [key for key, lot in self._waiting.items() if not self._must_wait(lot[0], time_ns)]
-        )
-
-    def _publish_withheld(self, lots: list[tuple[object, ...]]) -> None:
-        entries = [entry for key in lots for entry in self._waiting.pop(key)]
-        batches: dict[tuple[KindName, int], list[_Entry]] = {}
+    def _release_withheld(self, time_ns: int | None) -> None:
+        entries = self._withheld.release(time_ns)
+        batches: dict[tuple[KindName, int], list[Entry]] = {}
         for entry in entries:
-            del self._withheld[entry.alarm.id]
             batches.setdefault((entry.alarm.kind, entry.raised_ns), []).append(entry)
         for (_, raised_ns), batch in batches.items():
             self._publish(batch, raised_ns)
         for cleared_ns, name in sorted((x.cleared_ns, x.alarm.id) for x in entries if x.cleared_ns):
             self.clear(name, cleared_ns)
 
-    def _adopt_effects(self, causes: list[_Entry], time_ns: int) -> None:
+    def _adopt_effects(self, causes: list[Entry], time_ns: int) -> None:
         """Regroup the earlier alarms that these new ones explain."""
         kind, new = causes[0].alarm.kind, {entry.alarm.id for entry in causes}
         claims = [selector for entry in causes for selector in entry.links.explains]
@@ -308,7 +223,7 @@ class Groups:
                 cause = self._flood(entry, unexplained[entry.alarm.kind], time_ns)
             self._regroup(entry, cause, time_ns)
 
-    def _has_lost_its_cause(self, entry: _Entry, head: Alarm) -> bool:
+    def _has_lost_its_cause(self, entry: Entry, head: Alarm) -> bool:
         """Under a flood's head or a shelf, what explained an effect was another member."""
         is_flooding = head.owner == FLOOD_OWNER and entry.alarm.kind == head.kind
         return not (is_flooding or self._cause(entry)) and bool(self._conditions.present_links(entry.alarm))
@@ -321,12 +236,12 @@ class Groups:
                 self._standing[name].links = links
                 self._note_links(self._standing[name])
 
-    def _note_links(self, entry: _Entry) -> None:
+    def _note_links(self, entry: Entry) -> None:
         self._named_kinds.update(kind for kind, _ in entry.links.causes)
         if entry.links.explains:
             self._explainers[entry.alarm.id] = entry.links.explains
 
-    def _regroup(self, entry: _Entry, cause: str | None, time_ns: int) -> None:
+    def _regroup(self, entry: Entry, cause: str | None, time_ns: int) -> None:
         before = entry.alarm
         if cause == before.cause:
             return
@@ -348,48 +263,11 @@ class Groups:
             if (head := self.get(alarm.cause)) and head.owner == FLOOD_OWNER:
                 self.clear(head.id, time_ns)
 
-    def _count_lately(self, kind: KindName, new: int, time_ns: int) -> int:
-        recent = self._recent_ns.setdefault(kind, deque(maxlen=FLOOD_SIZE))
-        count = new + sum(abs(time_ns - raised_ns) < _FLOOD_WINDOW_NS for raised_ns in recent)
-        recent.extend([time_ns] * min(new, FLOOD_SIZE))
-        return count
-
-    def _flood(self, entry: _Entry, count: int, time_ns: int) -> str | None:
-        """The head for an alarm that is one of `count` of its kind, if they are a flood."""
-        alarm = entry.alarm
-        if count < FLOOD_SIZE or alarm.subject == "system":
-            return None
-        name, joined_ns = self._floods.get(alarm.kind, ("", -math.inf))
-        head = self.get(name)
-        is_open = abs(time_ns - joined_ns) < _FLOOD_WINDOW_NS
-        # Whoever is paged for critical alarms alone would not hear of one under a lesser head.
-        if not (head and is_open and URGENCY[alarm.severity] <= URGENCY[head.severity]):
-            head = self._flood_head(alarm, count, time_ns)
-            self._open(_Entry(head))
-        self._floods[alarm.kind] = head.id, time_ns
-        return head.id
-
-    def _flood_head(self, first: Alarm, count: int, time_ns: int) -> Alarm:
-        time = self._format_time(time_ns)
-        name = alarm_id(first.kind, FLOOD_OWNER, "system", first.since, time)
-        if name in self._flood_names:  # another flood of this kind began in the same instant
-            name = alarm_id(first.kind, FLOOD_OWNER, first.id, first.since, time)
-        self._flood_names.append(name)
-        return Alarm(
-            time=time,
-            id=name,
-            kind=first.kind,
-            subject="system",
-            state="raised",
-            severity=first.severity,
-            since=first.since,
-            message=f"A flood of {first.kind} alarms, grouped under this one",
-            value=float(count),
-            limit=float(FLOOD_SIZE),
-            cause=None,
-            details={},
-            owner=FLOOD_OWNER,
-        )
+    def _flood(self, entry: Entry, count: int, time_ns: int) -> str | None:
+        head = self._floods.head(entry.alarm, count, time_ns)
+        if head and head.id not in self._standing:
+            self._open(Entry(head))
+        return head.id if head else None
 
 
 def _selects(selectors: Iterable[Selector], alarm: Alarm) -> bool:
