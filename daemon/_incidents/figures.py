@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 _MOST_BUSES, _MOST_NAMES, _MOST_LINES = 30, 16, 6
 _CLOSE_UP_S = -0.4, 1.2
+_SAME_FLOW = 0.03
 _NAMED, _POSSIBLE, _PLAIN = "#c62828", "#ef8f00", "#9aa0a6"
 _ISLAND_COLOURS = "#455a64", "#1e88e5", "#43a047", "#8e24aa"
 
@@ -58,14 +59,15 @@ def draw_signals(figure: "Figure", record: Record, network: Network | None) -> N
         elif channel["voltage"] is not None:
             is_branch = channel["subject"].startswith("branch:")
             label = named(channel["subject"]) + f", at {spoken(channel['at'])}" * is_branch
-            panels["Flow (MW)"].append(
-                (label, times_s, 3e-6 * (values[channel["voltage"]] * phasors.conj()).real)
-            )
+            power_mw = 3e-6 * (values[channel["voltage"]] * phasors.conj()).real
+            if not any(_is_same_flow(power_mw, drawn_mw) for *_, drawn_mw in panels["Flow (MW)"]):
+                panels["Flow (MW)"].append((label, times_s, power_mw))
     panels = {title: lines[:_MOST_LINES] for title, lines in panels.items() if lines}
     rows = figure.subplots(len(panels), 2, sharex="col", squeeze=False, width_ratios=(1, 2))
     for (close_up, whole), (title, lines) in zip(rows, panels.items(), strict=True):
         for label, own_s, series in lines:
-            own_s, series = _with_gaps(own_s, series)
+            is_own = own_s < (record.get("until_s") or np.inf)
+            own_s, series = _with_gaps(own_s[is_own], series[is_own])
             is_near = (own_s >= _CLOSE_UP_S[0]) & (own_s <= _CLOSE_UP_S[1])
             close_up.plot(own_s[is_near], series[is_near], linewidth=1, marker=".", markersize=2.5)
             whole.plot(own_s, series, linewidth=1, label=label)
@@ -141,10 +143,19 @@ def draw_map(figure: "Figure", record: Record, network: Network) -> None:
     axes.axis("off")
 
 
-MAP_KEY = (
-    "Red is what was named, and orange what also fits. A cross is the fault, a dashed branch has tripped, and a "
-    "square is a plant. Each island has its own colour. Distances are not geographic."
-)
+def map_key(record: Record, network: Network) -> str:
+    """Of what this map shows."""
+    marks = _Marks(record, network)
+    colours = {*marks.buses.values(), *marks.branches.values()}
+    sentences = {
+        "Red is what was named.": _NAMED in colours,
+        "Orange is what also fits." if _NAMED in colours else "Orange is what fits.": _POSSIBLE in colours,
+        "The cross is the fault.": marks.faults,
+        "A dashed branch has tripped.": marks.opened,
+        "Each island has its own colour.": marks.islands,
+        "A square is a plant. Distances are not geographic.": True,
+    }
+    return " ".join(sentence for sentence, applies in sentences.items() if applies)
 
 
 class _Marks:
@@ -194,6 +205,12 @@ class _Marks:
             return self._network.find_bus(name.partition("-")[0]) if sort in ("bus", "generator") else None
         except InputError:
             return None
+
+
+def _is_same_flow(one_mw: Floats, other_mw: Floats) -> bool:
+    """As at a branch's other end, or in a plant's transformer. Its line would only hide the other."""
+    apart_mw = np.abs(np.abs(one_mw) - np.abs(other_mw))
+    return bool(np.nansum(apart_mw) < _SAME_FLOW * np.nansum(np.abs(one_mw)))
 
 
 def _with_gaps(times_s: Floats, values: Floats) -> tuple[Floats, Floats]:

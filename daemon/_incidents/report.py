@@ -12,10 +12,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from phasord.daemon._incidents.figures import MAP_KEY, draw_map, draw_signals, has_place, phasors_of
+from phasord.daemon._incidents.figures import draw_map, draw_signals, has_place, map_key, phasors_of
 from phasord.daemon._incidents.store import Record
 from phasord.grid import InputError, Network
 from phasord.grid._figures import new_figure
+from phasord.grid._incidents._event import LOSSES
 from phasord.grid._incidents._story import spoken
 from phasord.grid._names import subject_name, with_names
 from phasord.history import Traces
@@ -36,8 +37,15 @@ _EVIDENCE = {
     "phasors": "Inferred from the PMUs' phasors.",
     "frequency": "Inferred from the PMUs' frequencies.",
 }
+_IMBALANCES = {
+    "fault": "the fault was cleared",
+    "generator_trip": "the loss of generation",
+    "load_loss": "the loss of load",
+    "islanding": "the split",
+}
 _SIGNALS_KEY = (
-    "The positive sequence at the PMUs that moved most, as they report it. Flows are into each branch."
+    "The positive sequence at the PMUs that moved most, as they report it. Flows are into each branch. A jump of "
+    "the angles shows as a brief spike in the frequency, which the nadir, the peak and the ROCOF leave out."
 )
 _A4_IN, _MARGIN_IN, _LINE_IN, _LINE_CHARACTERS = (8.27, 11.69), 0.7, 0.19, 98
 _STYLE = """
@@ -85,7 +93,10 @@ def report_bytes(record: Record, network: Network | None, as_pdf: bool = False) 
         _Picture("What the PMUs saw", _SIGNALS_KEY, 8.6, lambda figure: draw_signals(figure, record, network))
     ]
     if network and has_place(record, network):
-        pictures.insert(0, _Picture("Map", MAP_KEY, 4.6, lambda figure: draw_map(figure, record, network)))
+        pictures.insert(
+            0,
+            _Picture("Map", map_key(record, network), 4.6, lambda figure: draw_map(figure, record, network)),
+        )
     unfinished = " It was still open when this was recorded." * (incident["state"] == "open")
     tables = {
         "Timeline (UTC)": list(_timeline(incident, network)),
@@ -143,11 +154,20 @@ def _figures(incident: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
         extreme = "Nadir" if frequency["extreme_hz"] < frequency["before_hz"] else "Peak"
         yield extreme, f"{frequency['extreme_hz']:.3f} Hz, after {frequency['extreme_after_s']:.1f} s"
         if frequency["rocof_hz_s"] is not None:
-            yield "ROCOF", f"{frequency['rocof_hz_s']:+.3f} Hz/s over the first half second"
+            yield (
+                "ROCOF",
+                f"{frequency['rocof_hz_s']:+.3f} Hz/s, over half a second after {_imbalance(incident)}",
+            )
         if frequency["settling_hz"] is not None:
             yield "Settling", f"{frequency['settling_hz']:.3f} Hz, as the mean of the last 5 s"
     if mode := incident["ringdown"]:
         yield "Ringdown", f"{mode['frequency_hz']:.2f} Hz with {mode['damping_percent']:.1f} % damping"
+
+
+def _imbalance(incident: Mapping[str, Any]) -> str:
+    kinds = [event["kind"] for event in incident["events"]]
+    loss = next((kind for kind in kinds if kind in LOSSES), None)
+    return _IMBALANCES.get(loss or kinds[0], "the first event")
 
 
 def _as_html(content: _Content) -> str:
@@ -198,6 +218,7 @@ def _as_pdf(content: _Content) -> bytes:
             ("", "", {}),
             (picture.title, "", heading),
             *blank,
+            ("", "", {}),
             *((x, "", note) for x in _wrapped(picture.key, 115)),
         ]
         if len(pages[-1]) + len(own) > per_page:
@@ -232,4 +253,6 @@ def _draw_page(
 
 
 def _wrapped(text: str, width: int) -> list[str]:
-    return textwrap.wrap(re.sub(r"[\x00-\x1f]", " ", text), width, break_on_hyphens=False)
+    """A number stays on one line with its unit."""
+    text = re.sub(r"(?<=\d) (?=(pu|ms|s|MW|Hz|%)(?!\w))", "\0", re.sub(r"[\x00-\x1f]", " ", text))
+    return [line.replace("\0", " ") for line in textwrap.wrap(text, width, break_on_hyphens=False)]
