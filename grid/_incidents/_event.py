@@ -8,6 +8,8 @@ from phasord.grid._network import Network
 Kind: TypeAlias = Literal[
     "fault", "branch_trip", "branch_reclose", "generator_trip", "load_loss", "islanding", "unknown"
 ]
+LOSSES: tuple[Kind, ...] = ("generator_trip", "load_loss", "islanding")
+"""They leave generation and load unequal."""
 Evidence: TypeAlias = Literal["breaker", "current", "topology", "phasors", "frequency"]
 
 

@@ -12,7 +12,7 @@ from phasord.grid._incidents._account import Account
 from phasord.grid._incidents._event import Place
 from phasord.grid._incidents._excerpt import Excerpt, Placement
 from phasord.grid._incidents._explanations import Explanation, explain_clearing, explain_fault
-from phasord.grid._incidents._faults import dips, faulted_phases, lowest_voltages_pu, two_ended_distance
+from phasord.grid._incidents._faults import dips, faulted_phases, lowest_voltages_pu
 from phasord.grid._incidents._metered import Switching
 from phasord.grid._incidents._separation import switched
 from phasord.grid._incidents._shortlist import Shortlist
@@ -108,14 +108,12 @@ def _locate(
     bus, shows_open = int(network.branches.from_position[line]), bool(opening and opening.cost < _SHOWS_OPEN)
     if not place.is_sure:
         return _Location(place, bus, has_tripped=shows_open)
-    distance = two_ended_distance(excerpt, placement, start, line)
-    distance_percent = 100 * (best.distance if distance is None else distance)
     has_reclosed = line in unwatched
     return _Location(
         place,
         bus,
         line,
-        None if network.branches.is_transformer[line] else distance_percent,
+        None if network.branches.is_transformer[line] else 100 * best.distance,
         has_reclosed,
         has_reclosed or shows_open,
         abs(opening.power_mva.real) if opening and not has_reclosed else None,

@@ -1,15 +1,15 @@
-"""Which steps are faults; and a fault's phases, and its distance where both ends of its line are metered."""
+"""Which steps are faults, and a fault's depth and phases."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from phasord.grid._core.mistakes import PHASES_FROM_SEQUENCES
-from phasord.grid._incidents._excerpt import Excerpt, Placement
+from phasord.grid._incidents._excerpt import Excerpt
 from phasord.grid._incidents._metered import DEAD_PU
 from phasord.grid._incidents._steps import Step
 from phasord.grid._topology import zones
-from phasord.kernels._jit import Complexes, Floats
+from phasord.kernels._jit import Floats
 
 LONGEST_FAULT_S = 1.5
 MAIN_PROTECTION_S = 0.25
@@ -88,40 +88,3 @@ def faulted_phases(excerpt: Excerpt, start: Step, bus: int | None) -> str | None
     phases = _BY_SIXTH_OF_A_TURN[round(np.angle(negative) * 3 / np.pi) % 6]
     is_grounded = abs(zero) > _GROUNDED or abs(negative) < _BETWEEN_PHASES
     return phases + "G" if is_grounded and "G" not in phases else phases
-
-
-def two_ended_distance(excerpt: Excerpt, placement: Placement, start: Step, branch: int) -> float | None:
-    """The share m of the line at which both ends see one voltage: Vs - m Z Is = Vr - (1 - m) Z Ir.
-
-    The positive sequence serves for every type of fault, and the fault's resistance drops out. The two ends'
-    voltage transformers and clocks are first made to agree before the fault, which matters on a short line.
-    """
-    meters, branches = placement.meters, placement.network.branches
-    probes = []
-    for bus in (branches.from_position[branch], branches.to_position[branch]):
-        is_here = (
-            (meters.branch_position == branch) & (meters.bus_position == bus) & (excerpt.voltage_of >= 0)
-        )
-        is_here &= np.isfinite(start.midway[: len(meters)] * start.midway[excerpt.voltage_of])
-        if not is_here.any():
-            return None
-        probes.append(int(is_here.argmax()))
-    impedance_pu = branches.resistance_pu[branch] + 1j * branches.reactance_pu[branch]
-    shunts_pu = 0.5j * branches.charging_pu[branch] + np.array(
-        [branches.from_shunt_pu[branch], branches.to_shunt_pu[branch]]
-    )
-
-    def ends(phasors: Complexes) -> tuple[Complexes, Complexes]:
-        voltages = phasors[excerpt.voltage_of[probes]]
-        return voltages, phasors[probes] - shunts_pu * voltages
-
-    (sending, receiving), currents = ends(start.before)
-    was_closed = np.abs(currents + shunts_pu * sending).min() > 0.01
-    match = (sending - impedance_pu * (currents[0] - currents[1]) / 2) / receiving if was_closed else 1
-    (sending, receiving), currents = ends(start.midway)
-    if abs(currents.sum()) < 0.3 * np.abs(currents).max() or abs(match - 1) > 0.05:
-        return None  # the current passes through, or a channel is miswired
-    distance = (
-        (sending - match * receiving + impedance_pu * currents[1]) / (impedance_pu * currents.sum())
-    ).real
-    return float(np.clip(distance, 0, 1))

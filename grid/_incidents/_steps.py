@@ -24,6 +24,8 @@ from phasord.kernels._jit import Bools, Complexes, Floats, Ints
 
 _MOVED_SIGMAS, _LEAST_SCORE = 4.5, 6.0
 """In sigmas: the change of a channel that has moved, and the least that a step must make in some channel."""
+_SWING_S = 0.5
+"""A step must stand out of the swings within this of it."""
 _OPPOSED, _SLIGHT = 0.5, 0.3
 """The two edges of a brief fault are opposed, by this cosine at least, and neither is slight beside the other."""
 
@@ -91,10 +93,13 @@ def _measure(curves: Curves, instants: list[float]) -> list[Step]:
         times_s, values = curves.times_s[group.rows], curves.values[np.ix_(group.rows, channels)]
         design, solver = curves.design(group, response, instants, ones)
         factors = solver @ values
-        is_near = np.abs(times_s - at_s[:, None]) < max(NEAR_S * curves.pace, 3 * group.period_s)
-        squares = (
-            is_near @ np.abs(values - design @ factors) ** 2 / np.maximum(is_near.sum(1) - 4, 1)[:, None]
-        )
+        residuals = values - design @ factors
+        apart_s = np.abs(times_s - at_s[:, None])
+        is_near = apart_s < max(NEAR_S * curves.pace, 3 * group.period_s)
+        squares = is_near @ np.abs(residuals) ** 2 / np.maximum(is_near.sum(1) - 4, 1)[:, None]
+        is_around = apart_s < _SWING_S * curves.pace
+        shams = _sham_steps(response.step(times_s[:, None] - times_s), design, solver, residuals)
+        squares = np.maximum(squares, is_around @ shams**2 / np.maximum(is_around.sum(1), 1)[:, None])
         spread = np.linalg.norm(solver[of_steps], axis=1)[:, None]
         is_seen = curves.is_seen(group, at_s)[:, None]
         sigma[:, channels] = spread * np.maximum(np.sqrt(squares), curves.noise[channels])
@@ -105,6 +110,16 @@ def _measure(curves: Curves, instants: list[float]) -> list[Step]:
     since_rad = np.array([curves.common_rate(time_s) for time_s in at_s]) * (midway_s - at_s)
     midway *= np.exp(1j * (curves.phase(midway_s[:, None]) - since_rad[:, None]))
     return list(map(Step, instants, before * turns, (before + jump) * turns, sigma, midway))
+
+
+def _sham_steps(steps: Floats, design: Floats, solver: Floats, residuals: Complexes) -> Floats:
+    """Per reading and channel: how much of the residuals a further step there would take.
+
+    For white noise that is the noise's size. A swing that is too fast for the spline gives much more, since each
+    of its flanks looks like a step.
+    """
+    unfitted = steps - design @ (solver @ steps)
+    return np.asarray(np.abs((unfitted / (np.linalg.norm(unfitted, axis=0) + 1e-9)).T @ residuals))
 
 
 def _by_filter(curves: Curves, instants: list[float]) -> Iterator[tuple[Group, Response, Ints]]:

@@ -30,7 +30,7 @@ def summary(events: Sequence[Event], response: FrequencyResponse | None) -> str:
     is_told = any(event.kind == "islanding" for event in events)
     if response and abs(response.extreme_hz - response.before_hz) >= _NOTABLE_HZ and not is_told:
         way = "fell" if response.extreme_hz < response.before_hz else "rose"
-        text += f". The frequency {way} to {response.extreme_hz:.2f} Hz"
+        text += f". The frequency {way} from {response.before_hz:.2f} to {response.extreme_hz:.2f} Hz"
     return as_sentence(text)
 
 

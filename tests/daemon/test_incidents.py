@@ -10,15 +10,15 @@ from phasord.daemon._pipeline import Pipeline
 from phasord.daemon._recordings.frames import TableOptions
 from phasord.daemon._recordings.merge import merge_recordings
 from phasord.daemon._replay import Replay
-from phasord.simulator import fault, line_fault, step_load, switch_branch, trip_generator
+from phasord.simulator import FieldConditions, fault, line_fault, step_load, switch_branch, trip_generator
 from tests.support.command import on_topic, phasord, raised, replay
 from tests.support.data import KUNDUR_SITE, KUNDUR_STREAMS, ROOT, outside
 from tests.support.events import Device, play, seconds
 from tests.support.field import FIELD
-from tests.support.incidents import FieldGrid, incidents, pages, told
+from tests.support.incidents import TOPICS, FieldGrid, incidents, pages, told
+from tests.support.swings import Force, LinearPlant, sine, two_area
 
 CASES = ROOT / "tests/data/incidents"
-TOPICS = ["incidents", "alarms"]
 
 
 def replay_case(name, has_map=True):
@@ -137,6 +137,32 @@ def test_a_fall_of_the_frequency_alone_is_an_incident(tmp_path):
     assert (
         seconds(alarm["since"]) == pytest.approx(2, abs=0.4) and "frequency suddenly fell" in alarm["message"]
     )
+
+
+@pytest.mark.slow
+def test_a_slow_swing_of_the_frequency_is_one_incident_however_long_it_lasts(tmp_path):
+    devices = [Device(idcode, lambda t: 0.1 * np.sin(max(t - 2, 0))) for idcode in (1, 2, 3)]
+    assert len(raised(play(tmp_path, devices, 40), "incident")) == 1
+
+
+@pytest.mark.slow
+def test_the_flanks_of_a_fast_swing_are_no_steps(tmp_path):
+    force = Force("governor", 1, sine(100, 1.8))
+    grid = FieldGrid(pmus=[1, 2, 3, 4], conditions=FieldConditions.only(), rate=10)
+    messages = grid.play(tmp_path, [], 30, plant=lambda *_, **__: LinearPlant(two_area(), 0, 30, 10, [force]))
+    assert incidents(messages) == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("line", "is_close"), [("186-109-1", False), ("25-64-1", True)])
+def test_lines_in_series_are_told_apart_by_the_load_between_them(tmp_path, line, is_close):
+    """Beyond the first, 5 MW are drawn before a metered line. Beyond the second, 1 MW before an unmetered one."""
+    messages = FieldGrid("case_ACTIVSg200", "fifth and plants").play(
+        tmp_path, [switch_branch(1.2, line)], 2.2
+    )
+    [incident] = incidents(messages)
+    assert f"branch:{line}" in incident["events"][0]["candidates"][: 1 + is_close]
+    assert ("fits nearly as well" in incident["summary"]) == is_close
 
 
 @pytest.mark.slow

@@ -9,10 +9,12 @@ from phasord.grid import meter_buses, read_network, solve_power_flow
 from phasord.grid._topology import radial_branches
 from phasord.simulator import DynamicPlant, FieldSite, Setup, Simulation
 from phasord.simulator._scenario import DEMO_NETWORK
+from tests.support import andes_runs
 from tests.support.command import on_topic, raised, replay
 from tests.support.data import case, case_path
 from tests.support.field import FIELD
 
+TOPICS = ["incidents", "alarms"]
 QUICK = "".join(f"[{topic}]\nenabled = false\n" for topic in ("lines", "parameters", "security"))
 
 
@@ -28,9 +30,9 @@ class FieldGrid:
     breakers: bool = False
 
     def __post_init__(self):
-        is_demo = self.name == "two-area"
-        self.path = DEMO_NETWORK if is_demo else case_path(self.name)
-        self.file = file = read_network(DEMO_NETWORK) if is_demo else case(self.name)
+        own = {"two-area": DEMO_NETWORK, "wecc179": andes_runs.NETWORK_PATH}.get(self.name)
+        self.path = own or case_path(self.name)
+        self.file = file = read_network(own) if own else case(self.name)
         plants = file.buses.number[file.generators.bus_position[self.output_mw() > 1]].tolist()
         fifth = FieldSite(file).pmu_buses()
         named = {"all": file.buses.number.tolist(), "fifth": fifth, "fifth and plants": {*fifth, *plants}}
@@ -58,16 +60,26 @@ class FieldGrid:
         self, folder, changes, seconds, seed=0, faults=(), settings=QUICK, truths=None, plant=DynamicPlant
     ):
         site = FieldSite(self.file, self.conditions, seed)
-        options = {"generators": True, "three_phase": self.three_phase, "breakers": self.breakers}
-        channels = site.equip(meter_buses(self.file, self.buses, **options))
         plant = plant(site.network, seed=seed, changes=list(changes))
-        setup = Setup(self.path, plant, channels, faults, "default_base_kv = 100", settings, site=site)
-        streams = 1 + len(channels) // 1500
-        simulation = Simulation(setup, rate=self.rate, stream_count=streams, seed=seed)
+        simulation = self.simulation(self.path, site, plant, faults, settings)
         return simulation.record(Path(folder), seconds, truths), simulation.write_site(Path(folder))
 
     def play(self, folder, changes, seconds, *arguments, **options):
-        return replay(*self.record(folder, changes, seconds, *arguments, **options), ["incidents", "alarms"])
+        return replay(*self.record(folder, changes, seconds, *arguments, **options), TOPICS)
+
+    def play_andes(self, folder, run, start_s, seed, settings=QUICK):
+        """Here the truth is given, so it is the file that takes the field's errors."""
+        andes_runs.write_wrong_file(path := folder / "wrong.m", seed)
+        site, plant = FieldSite(self.file, self.conditions, seed), andes_runs.AndesPlant(run, start_s)
+        simulation = self.simulation(path, site, plant, (), settings)
+        files = simulation.record(folder, start_s + andes_runs.LENGTH_S)
+        return replay(files, simulation.write_site(folder), TOPICS)
+
+    def simulation(self, path, site, plant, faults, settings):
+        options = {"generators": True, "three_phase": self.three_phase, "breakers": self.breakers}
+        channels = site.equip(meter_buses(self.file, self.buses, **options))
+        setup = Setup(path, plant, channels, faults, "default_base_kv = 100", settings, site=site)
+        return Simulation(setup, rate=self.rate, stream_count=1 + len(channels) // 1500, seed=site.seed)
 
 
 def incidents(messages):

@@ -52,6 +52,8 @@ _LONGEST_OPEN = 4
 """Times `open_s`, however many events follow."""
 _STEP_FIRST_NS = 1_200_000_000
 """How long a fall of the frequency waits for the step that would say where it came from."""
+_SHOWS_EARLY_S = 0.2
+"""An M filter shows a step this long before it happens."""
 _RINGDOWN_FROM_NS, _RINGDOWN_TO_NS = 4 * 10**9, 20 * 10**9
 
 
@@ -203,19 +205,7 @@ class IncidentsAnalytic(Analytic):
 
     def _review(self) -> None:
         incident, time_ns = self._incident, self._time_ns
-        is_split = incident and any(event.kind == "islanding" for event in incident.events)
-        if (
-            not is_split
-            and (incident or not self._examiner.is_pending)
-            and (islands := self._frequency.drifting_islands())
-        ):
-            self._add(
-                [Event(incident.last_ns if incident else time_ns, "islanding", "frequency", islands=islands)]
-            )
-        elif not incident and (event := self._frequency.excursion(self._settings.least_frequency_step_hz)):
-            may_be_explained = self._examiner.is_pending and time_ns - event.time_ns < _STEP_FIRST_NS
-            if event.time_ns > self._closed_ns and not (may_be_explained or self._examiner.is_behind):
-                self._add([event])
+        self._add(self._found_by_frequency())
         if incident and self._traces and time_ns - self._extended_ns >= _EXTEND_EVERY_NS:
             self._extended_ns = time_ns
             self._traces.extend()
@@ -223,6 +213,22 @@ class IncidentsAnalytic(Analytic):
         if self._incident and time_ns - self._revised_ns >= _REVISE_EVERY_NS:
             self._revise(self._incident)
         self._report()
+
+    def _found_by_frequency(self) -> list[Event]:
+        """What the phasors' steps may yet explain waits for them."""
+        incident, examiner = self._incident, self._examiner
+        excursion = self._frequency.excursion(self._settings.least_frequency_step_hz)
+        may_split = not any(x.islands for x in incident.events) if incident else not examiner.is_pending
+        if may_split and (islands := self._frequency.drifting_islands()):
+            return [
+                Event(
+                    incident.last_ns if incident else self._time_ns, "islanding", "frequency", islands=islands
+                )
+            ]
+        if incident or not excursion or excursion.time_ns <= self._closed_ns:
+            return []
+        may_be_explained = examiner.is_pending and self._time_ns - excursion.time_ns < _STEP_FIRST_NS
+        return [] if may_be_explained or examiner.is_behind else [excursion]
 
     def _follow_ringdown(self, incident: Incident) -> None:
         """The surest fit of the seconds after the last event."""
@@ -239,11 +245,11 @@ class IncidentsAnalytic(Analytic):
         open_ns = to_ns(self._settings.open_s)
         return min(incident.last_ns + open_ns, incident.since_ns + _LONGEST_OPEN * open_ns)
 
-    def _measure(self, incident: Incident, until_ns: int | None = None) -> None:
+    def _measure(self, incident: Incident) -> None:
         times_s, frequency_hz = self._frequency.series(incident.since_ns)
-        is_own = times_s < ((until_ns - incident.since_ns) / 1e9 - 0.2 if until_ns else np.inf)
+        is_own = times_s < (np.inf if incident.until_s is None else incident.until_s)
         incident.response = frequency_response(times_s[is_own], frequency_hz[is_own], incident.imbalance_s)
-        if not until_ns:
+        if incident.until_s is None:
             incident.events = [
                 self._frequency.with_frequencies(x) if x.islands else x for x in incident.events
             ]
@@ -258,7 +264,9 @@ class IncidentsAnalytic(Analytic):
         """`until_ns` is when the next incident began."""
         incident = self._incident
         assert incident
-        self._measure(incident, until_ns)
+        if until_ns:
+            incident.until_s = (until_ns - incident.since_ns) / 1e9 - _SHOWS_EARLY_S
+        self._measure(incident)
         self._publish(incident, is_open=False)
         self._report()  # an incident that the next has followed within one examination pages too
         self._event_counts.update(event.kind for event in incident.events)
@@ -278,6 +286,7 @@ class IncidentsAnalytic(Analytic):
         since_ns = self._incident.since_ns
         return {
             "incident": self._told,
+            "until_s": self._incident.until_s,
             "phasors": self._traces.stored(since_ns),
             "frequency": self._frequency.stored(since_ns),
         }

@@ -20,6 +20,8 @@ _KEPT_BEFORE_NS = 10 * 10**9
 _WITHIN_HZ = 0.3
 """A PMU further than this from the median has a glitch, or stands in a fault."""
 _IN_STEP_HZ, _APART_HZ = 0.02, 0.05
+_SLOWEST_SWING_NS, _OUT_OF_SWINGS = 30 * 10**9, 2.0
+"""An excursion is news if it is so many times as large as any within this time before it."""
 _SNAPSHOT_EVERY_NS, _SNAPSHOTS = 5 * 10**9, 4
 
 
@@ -29,6 +31,8 @@ class FrequencyFollower:
         self._times_ns: deque[int] = deque()
         self._centre_hz: deque[float] = deque()
         self._islands_hz: deque[tuple[int, Sequence[str], Floats]] = deque()
+        self._excursions: deque[tuple[int, float]] = deque()
+        """When one was seen of late, and its size in hertz."""
         self._labels: object = None
         self._snapshot_ns = 0
 
@@ -85,6 +89,18 @@ class FrequencyFollower:
         }
 
     def excursion(self, least_hz: float) -> Event | None:
+        """Ask at every review. One that is like those just before it is a flank of a slow oscillation."""
+        now_ns, earlier = self._times_ns[-1], self._excursions
+        while earlier and now_ns - earlier[0][0] > _SLOWEST_SWING_NS:
+            earlier.popleft()
+        if not (event := self._present_excursion(least_hz)):
+            return None
+        size_hz = abs(event.frequency_step_hz or 0)
+        earlier.append((now_ns, size_hz))
+        is_news = all(size_hz > _OUT_OF_SWINGS * hz for time_ns, hz in earlier if time_ns < event.time_ns)
+        return event if is_news else None
+
+    def _present_excursion(self, least_hz: float) -> Event | None:
         """It takes two PMUs, since one may be faulty."""
         now_ns, nominal_hz = self._times_ns[-1], self.nominal_hz
         if abs(self._centre_hz[-1] - nominal_hz) < least_hz / 2 or np.count_nonzero(self._frames.trusted) < 2:

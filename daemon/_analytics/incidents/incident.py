@@ -7,7 +7,7 @@ from typing import Any
 
 from phasord.daemon._alarms.rules import Severity
 from phasord.grid import Network
-from phasord.grid._incidents._event import Event
+from phasord.grid._incidents._event import LOSSES, Event
 from phasord.grid._incidents._frequency import FrequencyResponse
 from phasord.grid._incidents._story import as_sentence, clause, summary
 from phasord.grid._names import subject_name, with_names
@@ -51,6 +51,8 @@ class Incident:
         self.id = hashlib.blake2s(f"incident {first.time_ns}".encode(), digest_size=6).hexdigest()
         """Made from the data alone, so that a replay of the same frames gives it again."""
         self.since_ns = first.time_ns
+        self.until_s: float | None = None
+        """How long after its start the next incident began to show, if that has cut it short."""
         self.response: FrequencyResponse | None = None
         self.ringdown: dict[str, float] | None = None
 
@@ -69,7 +71,7 @@ class Incident:
     @property
     def imbalance_s(self) -> float:
         """How long after its start generation and load became unequal: at a loss, or else when a fault was over."""
-        losses = [x for x in self.events if x.kind in ("generator_trip", "load_loss", "islanding")]
+        losses = [x for x in self.events if x.kind in LOSSES]
         event = (losses or self.events)[0]
         return (event.time_ns - self.since_ns) / 1e9 + (event.duration_s or 0)
 
