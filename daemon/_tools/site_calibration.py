@@ -1,5 +1,6 @@
 """A site's calibration outside the daemon, for `phasord calibrate`."""
 
+import sys
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -27,7 +28,8 @@ class SiteCalibration(NamedTuple):
 
 def calibrate_site(site: Site, arrivals: Iterable[Arrival] | None) -> SiteCalibration:
     """From recordings; or, with none, from the record that the daemon has saved, which is only read."""
-    table = site.analytics[_TOPIC].model_copy(update={"enabled": True, "interval_s": _LONGEST_WAIT_S})
+    asked = {"enabled": True, "interval_s": _LONGEST_WAIT_S, "max_phasors": sys.maxsize}
+    table = site.analytics[_TOPIC].model_copy(update=asked)
     messages: list[bytes] = []
     replay = Replay(
         replace(site, analytics={**site.analytics, _TOPIC: table}),

@@ -109,6 +109,17 @@ def test_an_instrument_outside_its_class_raises_one_alarm(messages):
     assert "Eastfield" in alarm["message"]
 
 
+def test_a_map_too_large_for_the_usual_memory_leaves_it_off_and_says_what_to_set(tmp_path):
+    simulation = Simulation(Setup(DEMO_NETWORK, SteadyPlant(TWO_AREA), channels := meter_buses(TWO_AREA)))
+
+    def off(most):
+        site = load_site(simulation.write_site(tmp_path, settings=f"[calibration]\nmax_phasors = {most}"))
+        return Replay(site, (), lambda *_: None).pipeline.analytics.off
+
+    assert "calibration" not in off(len(channels))
+    assert "raise `max_phasors`" in off(len(channels) - 1)["calibration"]
+
+
 def test_constant_load_gives_the_priors_back(tmp_path):
     simulation = Simulation(
         Setup(DEMO_NETWORK, SteadyPlant(WRONG, solve_every_s=600), meter_buses(WRONG)), rate=1

@@ -32,6 +32,7 @@ from phasord.grid._core.uncertainty import Gains
 from phasord.kernels._jit import Floats
 
 _log = logging.getLogger(__name__)
+_BYTES_PER_PHASOR = 70_000
 _FIRST_FIT_NS = 420 * 10**9
 """A younger record could give only the priors."""
 
@@ -72,6 +73,11 @@ class CalibrationSettings(AnalyticSettings):
         description="Have the live estimate use the gains and the branches' values, while the status is `ok`. "
         "No file is changed",
     )
+    max_phasors: int = Field(
+        12_000,
+        ge=1,
+        description="With more in the channel map it is off, since a fit takes about 70 kB for each",
+    )
 
 
 class _Fitted(NamedTuple):
@@ -105,6 +111,11 @@ class CalibrationAnalytic(WindowedAnalytic):
     def __init__(self, context: Context, settings: CalibrationSettings) -> None:
         if (grid := context.site.grid) is None or (live := context.live) is None:
             raise SwitchedOff("it needs a [grid] table, with a network and a channel map")
+        if (count := len(grid.channels.points)) > settings.max_phasors:
+            raise SwitchedOff(
+                f"a fit of the map's {count:,} phasors would take about {count * _BYTES_PER_PHASOR / 1e9:.1f} GB; "
+                "if there is room for that, raise `max_phasors` under [calibration]"
+            )
         self._laws = Laws(grid.network, grid.channels.points, grid.zero_injection)
         if not len(self._laws.branches):
             raise SwitchedOff("no branch has a voltage mapped at both ends, and a current")
