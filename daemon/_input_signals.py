@@ -7,7 +7,14 @@ from phasord.daemon._concentrator.layout import Layout
 from phasord.daemon._messages import to_polar
 from phasord.daemon._signals import Columns, SignalBoard, SignalTable
 from phasord.grid import Network
-from phasord.history._derived import BRANCH_MODEL, BUS_MODEL, MODEL_EVERY_US, branch_model, bus_model
+from phasord.history._derived import (
+    BRANCH_MODEL,
+    BRANCH_MODEL_TABLE,
+    BUS_MODEL,
+    MODEL_EVERY_US,
+    branch_model,
+    bus_model,
+)
 from phasord.kernels._jit import Ints
 from phasord.kernels._screens import FROZEN, IDLE
 
@@ -69,7 +76,7 @@ class InputSignals:
             )
             self._network_tables = (
                 names,
-                SignalTable(_TOPIC, "network", branches, BRANCH_MODEL),
+                SignalTable(_TOPIC, BRANCH_MODEL_TABLE, branches, BRANCH_MODEL),
                 SignalTable(_TOPIC, "shunts", buses, BUS_MODEL),
             )
         self._board.publish(self._network_tables[1], time_ns, branch_model(network))

@@ -50,6 +50,7 @@ BRANCH_MODEL = (
 )
 BUS_MODEL = ("model_shunt_mw", "model_shunt_mvar")
 """The power that the shunt draws at 1 pu."""
+BRANCH_MODEL_TABLE = "network"
 MODEL_EVERY_US = MINUTE_US
 """The network is stored this often even if nothing changes, so that a reader need not look far back for it."""
 
@@ -127,7 +128,7 @@ class Derivations:
 
         self._models, self._from_ends, voltages = having(BRANCH_MODEL), having(_FROM_END), having(_VOLTAGE)
         self.tables = [
-            Contents("derived", each.subjects, quantities, True)
+            Contents("derived", each.subjects, quantities, True, each.attributes)
             for tables, quantities in ((self._models, _OF_BRANCH), (voltages, _OF_BUS))
             for each in (tables if self._models and voltages else ())
         ]

@@ -92,11 +92,11 @@ class StoredSignals:
         sealed = self.folder.sealed(kind, table, interval)
         return [*sealed, *(file for file in spooled if file and interval.overlaps(file))]
 
-    def tables(self, interval: Interval, kinds: Sequence[str]) -> list[Contents]:
-        """Each version of each table that has rows of these kinds in the interval, the newest last."""
+    def tables(self, interval: Interval, kinds: Sequence[str], only: str = "") -> list[Contents]:
+        """Each version of each table, or `only` one, that has rows of these kinds in the interval, the newest last."""
         found: dict[str, tuple[int, Contents]] = {}
         for kind in kinds:
-            for table in self.folder.tables(kind):
+            for table in [only] if only else self.folder.tables(kind):
                 for file in self.files(kind, table, interval):
                     if contents := self.contents(file):
                         newest_us = max(file.last_us, found.get(contents.digest, (0,))[0])

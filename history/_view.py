@@ -6,7 +6,7 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from phasord.history._derived import MODEL_EVERY_US, Derivations
+from phasord.history._derived import BRANCH_MODEL_TABLE, MODEL_EVERY_US, Derivations
 from phasord.history._files import Course, StoredSignals, joined_courses
 from phasord.history._folder import HOUR_US, MINUTE_US, OVERVIEWS, RESULTS, SIGNALS, Interval, StoredFile
 from phasord.history._patterns import Catalogue, split_signal
@@ -27,7 +27,8 @@ class SignalView:
         # The coarse overviews name all that the finer kinds do, in far fewer files.
         naming = [kind for kind in kinds if kind in (OVERVIEWS[MINUTE_US], OVERVIEWS[HOUR_US], RESULTS)]
         self._tables = stored.tables(interval, naming if OVERVIEWS[HOUR_US] in naming else kinds)
-        self._derivations = Derivations(self._tables)
+        networks = stored.tables(_with_last_model(interval), [RESULTS], BRANCH_MODEL_TABLE)
+        self._derivations = Derivations(list(dict.fromkeys([*networks, *self._tables])))
         self.catalogue = Catalogue([*self._tables, *self._derivations.tables])
 
     def held(self) -> Interval:
@@ -80,7 +81,7 @@ class SignalView:
         inputs = list(dict.fromkeys(name for names in derived.values() for name in names))
         found = self._stored_values([*signals, *inputs], interval)
         if derived:
-            earlier = Interval(max(0, interval.start_us - 2 * MODEL_EVERY_US), interval.end_us)
+            earlier = _with_last_model(interval)
             models = SignalView(self._stored, earlier, [RESULTS])._stored_values(inputs, earlier)
             found |= {name: self._derived(name, names, found, models) for name, names in derived.items()}
         for signal in set(signals) - found.keys():
@@ -179,6 +180,11 @@ class SignalView:
             for quantity in contents.quantities:
                 found[quantity].append(contents)
         return found
+
+
+def _with_last_model(interval: Interval) -> Interval:
+    """The network of a span's start was stored before it."""
+    return Interval(max(0, interval.start_us - 2 * MODEL_EVERY_US), interval.end_us)
 
 
 def _one_for_each_time(course: Course) -> Course:
