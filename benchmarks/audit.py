@@ -2,6 +2,8 @@
 
 Each has a voltage at every bus, every injection, and the flows at both ends of every branch, and starts
 flat. Each time includes building the tool's own model, and phasord's includes its observability test.
+power-grid-model stops at a step of 1e-6 pu, and phasord at one of 1e-4 sigmas of any reading, which is finer.
+The audits find three wrong reactances: in an exact file, and in one that is a little wrong everywhere.
 """
 
 import logging
@@ -14,7 +16,9 @@ from unittest import mock
 
 import numpy as np
 
-from benchmarks._harness import case, duration, median_s, print_table
+from benchmarks._harness import case, duration, medians_s, print_table
+from phasord.grid import Network
+from phasord.grid._core.rows import parameter_values, with_parameters
 from phasord.grid.audit import audit_model, estimate_states, gather_snapshots
 from tests.support.scada import SIGMAS, scada_readings, scaled
 from tests.support.scada_peers import newton_estimate, power_grid_model
@@ -28,8 +32,14 @@ def _once_s(work: Callable[[], object]) -> float:
     return time.perf_counter() - start_s
 
 
-def _ours(name: str) -> tuple[float, float, float]:
-    """The times of our estimate, of power-grid-model's, and of an audit that finds three wrong reactances."""
+def _with_ordinary_errors(network: Network) -> Network:
+    values = parameter_values(network)
+    errors = np.random.default_rng(1).standard_normal(values.shape) * [[0.07], [0.02], [0.04], [0]]
+    return with_parameters(network, values * (1 + errors))
+
+
+def _ours(name: str) -> tuple[float, ...]:
+    """The times of our estimate, of power-grid-model's, and of the two audits."""
     network = case(name)
     snapshots = gather_snapshots(scada_readings(network, np.random.default_rng(0)), network)
     (estimate,) = estimate_states(network, snapshots)
@@ -37,18 +47,20 @@ def _ours(name: str) -> tuple[float, float, float]:
     busiest = np.argsort(
         -np.abs(network.branch_currents(estimate.voltage_pu)[0] ** 2 * network.branches.reactance_pu)
     )
-    wrong, model = [network.branch_names[branch] for branch in busiest[:3]], network
-    for branch in wrong:
-        model = scaled(model, branch, "reactance_pu", 1.2)
+    wrong = [network.branch_names[branch] for branch in busiest[:3]]
 
-    def audit() -> None:
-        assert {suspect.branch for suspect in audit_model(model, snapshots).suspects} == set(wrong)
+    def audit_s(file: Network) -> float:
+        for branch in wrong:
+            file = scaled(file, branch, "reactance_pu", 1.2)
+        start_s = time.perf_counter()
+        assert {suspect.branch for suspect in audit_model(file, snapshots).suspects} >= set(wrong)
+        return time.perf_counter() - start_s
 
-    return (
-        median_s(lambda: estimate_states(network, snapshots)),
-        median_s(lambda: newton_estimate(power_grid_model(network, snapshots), 1e-6)),
-        _once_s(audit),
+    race = (
+        lambda: estimate_states(network, snapshots),
+        lambda: newton_estimate(power_grid_model(network, snapshots), 1e-6),
     )
+    return *medians_s(race, rounds=5), audit_s(network), audit_s(_with_ordinary_errors(network))
 
 
 def _pandapower_s(name: str) -> float:
@@ -94,6 +106,7 @@ def _pandapower_s(name: str) -> float:
 
 
 def main() -> None:
+    _ours("case118")  # loads the kernels
     ours = [_ours(name) for name in CASES]
     # Before pandapower is imported. macOS counts bytes, and Linux kibibytes.
     peak_mb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
@@ -101,7 +114,7 @@ def main() -> None:
     logging.disable(logging.WARNING)
     _pandapower_s("case118")  # compiles its kernels
     rows = []
-    for name, (estimate_s, newton_s, audit_s) in zip(CASES, ours, strict=True):
+    for name, (estimate_s, newton_s, audit_s, field_s) in zip(CASES, ours, strict=True):
         pandapower_s = _pandapower_s(name)
         rows.append(
             (
@@ -112,6 +125,7 @@ def main() -> None:
                 f"{pandapower_s / estimate_s:.1f}",
                 duration(audit_s),
                 f"{audit_s / estimate_s:.1f}",
+                duration(field_s),
             )
         )
     print_table(
@@ -124,6 +138,7 @@ def main() -> None:
             "Times as fast as pandapower",
             "Full audit",
             "In estimates",
+            "With ordinary errors",
         ),
         rows,
     )

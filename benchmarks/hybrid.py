@@ -16,6 +16,7 @@ from itertools import count, cycle
 import numpy as np
 
 from benchmarks._harness import case, duration, median_s, print_table
+from phasord.grid import Measurements
 from phasord.grid._hybrid.scan import ScadaReadings, Scan
 from phasord.grid._hybrid.slow_fit import fit_anchor
 from phasord.grid.security._live import Request, run_study
@@ -25,7 +26,7 @@ from tests.support.hybrid import WRONG_FILE, HybridRun, Step, load_step, rms_and
 
 CASES = ("case1354pegase", "case9241pegase")
 _PERIOD_NS = 16_666_667
-_WARM_S = 14.0
+_RATE, _WARM_S = 2, 14.0
 _FRAMES = 120
 
 
@@ -35,9 +36,22 @@ def _processor_s(work: Callable[[], object]) -> float:
     return time.process_time() - start_s
 
 
+def _in_step(frames: list[Measurements]) -> list[Measurements]:
+    """They were simulated half a second apart. Turn them to differ in angle as successive frames at 60 Hz would."""
+    first_pu = np.nan_to_num(frames[0].phasor_pu)
+    for frame in frames[1:]:
+        turn = np.exp(1j * np.angle(np.vdot(np.nan_to_num(frame.phasor_pu), first_pu)) * (1 - _RATE / 60))
+        frame.phasor_pu[:] *= turn
+        frame.phases_pu[:] *= turn
+    return frames
+
+
 def _frames_s(run: HybridRun, start_ns: int) -> tuple[float, float]:
     """The median times of the estimate from the PMUs alone, and of the whole frame, on the next few frames' data."""
-    frames, times_ns = cycle([run.field.frame().measurements for _ in range(4)]), count(start_ns, _PERIOD_NS)
+    frames, times_ns = (
+        cycle(_in_step([run.field.frame().measurements for _ in range(4)])),
+        count(start_ns, _PERIOD_NS),
+    )
     alone_s, whole_s = [], []
     for _ in range(_FRAMES):
         measurements, time_ns, start_s = next(frames), next(times_ns), time.thread_time()
@@ -62,7 +76,9 @@ def _row(name: str) -> list[object]:
     network = case(name)
     step = load_step(_WARM_S + 2, int(np.argmax(network.buses.load_pu.real)))
     conditions, scada = WRONG_FILE.with_file_errors(0.5), ScadaConditions(has_breakers=False)
-    run = HybridRun(network, conditions=conditions, scada=scada, rate=2, changes=[step], solve_every_s=60.0)
+    run = HybridRun(
+        network, conditions=conditions, scada=scada, rate=_RATE, changes=[step], solve_every_s=60.0
+    )
     last = run.steps(_WARM_S)[-1]
     error, _ = rms_and_cover([last], run.unseen)
     scan = replace(run.scans[-1], scada=run.points.readings(last.time_ns), carried=run.tracker.carried)

@@ -29,6 +29,7 @@ from phasord.grid._ordering import analyse_pattern
 from phasord.kernels import _wls
 from phasord.kernels._jit import Bools, Complexes, Floats, Indices, Ints
 
+_NO_BRANCHES = np.zeros(0, np.int64)
 _JUMPER_CURRENT_PU = 10.0
 _EXACT_INJECTION_PU = 1e-4
 """The sigma of a zero injection in an exact file."""
@@ -43,10 +44,15 @@ _PICKUP_SHARE, _LEAST_PICKUP_PU = 0.0025, 2e-3
 
 
 class Structure:
-    """What holds for every position of the breakers and taps."""
+    """What holds for every position of the breakers and taps.
 
-    def __init__(self, network: Network, points: Points, zero_injection: Bools) -> None:
-        self.points = points
+    The injections take the currents of the `lawful` branches from their voltages, so those laws cannot fail.
+    """
+
+    def __init__(
+        self, network: Network, points: Points, zero_injection: Bools, lawful: Ints = _NO_BRANCHES
+    ) -> None:
+        self.points, self.lawful = points, lawful
         self.meters = meters = Meters.of_points(network, points).with_zero_injections(zero_injection)
         self.rows = Rows(network, meters)
         self.usable = usable_points(network, points)
@@ -92,7 +98,7 @@ class Structure:
         self.entry_row: Indices = (keys // size).astype(np.uint32)
         self.columns = (keys % size).astype(np.uint32)
         self.starts = np.searchsorted(self.entry_row, np.arange(height + 1)).astype(np.uint32)
-        shape = len(keys), self.first_law + 7 * len(network.branches)
+        shape = len(keys), self.first_law + 7 * len(network.branches) + 4 * len(self.lawful)
         self.mixing = sparse.csr_array((np.ones(len(row)), (entry, coefficient)), shape)
         lengths = np.diff(self.starts).astype(np.int64)
         self.slots = np.empty((lengths * (lengths - 1) // 2).sum(), np.uint32)
@@ -104,13 +110,20 @@ class Structure:
         current = len(network.buses) + np.arange(count)
         ends, metered, laws = self.rows.ends.tocoo(), np.arange(self.first_law), np.arange(count)
         own = metered[self.meters.branch_position < 0]
+        branch, side = np.divmod(ends.col, 2)
+        by_law = self.is_balance[ends.row] & np.isin(branch, self.lawful)
+        first = (
+            7 * count + self.first_law + 4 * np.searchsorted(self.lawful, branch[by_law]) + 2 * side[by_law]
+        )
         parts = (
-            (ends.row, current[ends.col // 2], ends.col),
+            (ends.row[~by_law], current[branch[~by_law]], ends.col[~by_law]),
             (ends.row, self.bus[ends.row], 2 * count + ends.col),
             (self.first_law + laws, branches.from_position, 4 * count + laws),
             (self.first_law + laws, branches.to_position, 5 * count + laws),
             (self.first_law + laws, current, 6 * count + laws),
             (own, self.bus[own], 7 * count + own),
+            (ends.row[by_law], branches.from_position[branch[by_law]], first),
+            (ends.row[by_law], branches.to_position[branch[by_law]], first + 1),
         )
         row, unknown, coefficient = (
             np.concatenate(part, dtype=np.int64) for part in zip(*parts, strict=True)
@@ -133,6 +146,7 @@ class Equations:
         )
         """Per branch: the unit of its unknown, which makes that about as large as a voltage."""
         self.ends = form = series_form(branches)
+        lawful = form.by_current[structure.lawful]
         coefficients = (
             (form.by_current * self.current_unit_pu[:, None]).ravel(),
             form.by_voltage.ravel(),
@@ -140,6 +154,7 @@ class Equations:
             form.by_current[:, 1],
             np.where(closed, -impedance * self.current_unit_pu, 1),
             structure.rows.own(network),
+            (lawful[:, :, None] * lawful[:, None].conj() / impedance[structure.lawful, None, None]).ravel(),
         )
         values = structure.mixing @ np.concatenate(coefficients)
         self.matrix: tuple[Indices, Indices, Complexes] = structure.starts, structure.columns, values

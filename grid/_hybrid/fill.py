@@ -41,6 +41,8 @@ _LEAST_LAW_PU, _LEAST_LOOP_CURRENT_PU = 1e-4, 0.01
 _LEAST_PHASOR_PU = 0.1
 _LOAD_STEP_LOADS, _OUTAGE_CURRENTS = 1.5, 3.0
 """The prior sizes of single events: in typical loads, and in the current that the branch carried."""
+_CROWDED_BRANCHES, _WEAK_FACTOR = 8, 5.0
+"""A branch of an equivalent has more than so many at each end, and so many times the median impedance."""
 _LOOK_EVERY = 8
 """Frames between looks at the neighbouring rungs, while the likelihood stays as it is."""
 
@@ -65,11 +67,23 @@ class _Trial(NamedTuple):
     events: Events | None
 
 
+def _equivalent_branches(network: Network) -> Ints:
+    """A reduced neighbouring grid leaves weak branches between nearly all pairs of its border buses.
+
+    They cannot trip, and with their currents in the injections' rows the factor would be twice as large.
+    """
+    ends = np.array([network.branches.from_position, network.branches.to_position])
+    size_pu = np.abs(impedance_pu(network))
+    is_crowded = (np.bincount(ends.ravel())[ends] > _CROWDED_BRANCHES).all(axis=0)
+    return np.flatnonzero(is_crowded & (size_pu > _WEAK_FACTOR * np.median(size_pu)))
+
+
 class FillEquations:
     """What lasts from one anchor to the next: the equations, and each rung's factorisations."""
 
     def __init__(self, network: Network, points: Points, zero_injection: Bools) -> None:
-        self.structure = Structure(network, points, np.ones(len(network.buses), np.bool_))
+        everywhere = np.ones(len(network.buses), np.bool_)
+        self.structure = Structure(network, points, everywhere, _equivalent_branches(network))
         self.zero_injection = zero_injection
         self.factors = [Factorisations() for _ in RUNGS]
         self.errors = self.structure.meters.select(slice(len(points))).with_typical_ratings(network).errors
@@ -170,6 +184,7 @@ class Fill:
         sizes_pu = np.concatenate(
             [np.zeros(len(structure.points)), steps_pu, _OUTAGE_CURRENTS * self._drop_pu]
         )
+        sizes_pu[structure.first_law + structure.lawful] = 0
         # A switching that is known explains the jump, and a search for another cause would only do harm.
         self._event_sigma_pu = np.where(switched.any(), 0.0, sizes_pu)
 

@@ -7,7 +7,10 @@ import pytest
 
 from phasord.daemon._cluster.codec import pack, unpack
 from phasord.grid import PointKind
+from phasord.grid._core.equations import Structure
+from phasord.grid._core.rows import impedance_pu
 from phasord.grid._hybrid.conventions import explain_factor
+from phasord.grid._hybrid.fill import FillEquations
 from phasord.grid._hybrid.scan import Basis
 from phasord.grid._hybrid.slow_fit import fit_anchor
 from phasord.grid._hybrid.start import smooth_start
@@ -206,6 +209,25 @@ def test_the_start_spreads_the_angle_between_two_pmus_over_the_branches_between_
     )
     assert (across / branches.reactance_pu).max() < (true_across / branches.reactance_pu).max()
     assert np.abs(np.vdot(start_pu, step.truth.voltage_pu)) > 0.99 * np.abs(step.truth.voltage_pu).sum()
+
+
+def test_an_equivalents_branches_leave_the_factor_and_the_injections_stay_right():
+    """PEGASE 89 is the smallest case with a reduced neighbour."""
+    run = HybridRun("case89pegase", scada=None)
+    network, points, everywhere = run.file, run.field.channels.points, np.ones(89, bool)
+    fill = FillEquations(network, points, network.zero_injection())
+    plain = Structure(network, points, everywhere)
+    assert len(fill.structure.pattern.rows) < 0.8 * len(plain.pattern.rows)
+
+    model, voltage_pu = fill.at(network, run.live.may_charge), network.buses.voltage_pu
+    unknowns = np.zeros(len(plain.pattern.order), complex)
+    unknowns[fill.structure.bus_column] = voltage_pu
+    ends_pu = voltage_pu[np.column_stack([network.branches.from_position, network.branches.to_position])]
+    series_pu = (model.ends.by_current.conj() * ends_pu).sum(axis=1) / impedance_pu(network)
+    series_pu[fill.structure.lawful] = 0  # the injections must not need these
+    unknowns[fill.structure.branch_column] = series_pu / model.current_unit_pu
+    injections_pu = model.predict(unknowns)[len(points) : plain.first_law]
+    assert injections_pu == pytest.approx(network.bus_admittance() @ voltage_pu, abs=1e-9)
 
 
 def _over_seeds(network, name, count):
