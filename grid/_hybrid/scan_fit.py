@@ -39,7 +39,8 @@ BAD_SCORE = 4.0
 _GOOD_AGAIN_SCORE = 3.0
 _FREED_SCORE, _FREED_HANDICAP = 5.0, 0.9
 """Where a bad meter explains the residuals as well as a wrong branch does, the meter is the likelier."""
-_DRAWS = 12
+_DRAWS, _DRAWN_BUSES = (12, 32), 4000
+"""A small grid can afford more draws, and needs them, as its margin hangs on a few loads."""
 _MOST_STEPS = 40
 _LAST_JUDGED_STEP = 34
 _SHORT_STEP_PU, _SETTLED_STEP_PU = 0.02, 3e-4
@@ -299,14 +300,14 @@ def _better_scale(scale: float, residuals: Floats, shares: Floats, limits: tuple
 
 
 def _draw(projection: Projection, spread: Floats, voltage_pu: Complexes, priors: Floats) -> Draws:
-    random = np.random.default_rng(0)
+    random, count = np.random.default_rng(0), int(np.clip(_DRAWN_BUSES // len(voltage_pu), *_DRAWS))
     pairs = [
-        projection.draw(random, spread @ random.standard_normal(len(SCALE_SIGMAS))) for _ in range(_DRAWS)
+        projection.draw(random, spread @ random.standard_normal(len(SCALE_SIGMAS))) for _ in range(count)
     ]
     steps, deviations = (np.array(part) for part in zip(*pairs, strict=True))
     return Draws(
         (voltage_pu * (steps[:, 1::2] + 1j * steps[:, ::2])).astype(np.complex64),
-        (deviations.reshape(_DRAWS, *priors.shape) * priors).astype(np.float32),
+        (deviations.reshape(count, *priors.shape) * priors).astype(np.float32),
     )
 
 

@@ -15,7 +15,7 @@ from phasord.grid._power_flow import solve_power_flow
 from phasord.grid.placement import InstalledPmus
 from phasord.grid.security._continuation import Tracing, pv_curve
 from phasord.grid.security._margin_interval import margin_interval
-from phasord.grid.security._operating_point import case_from_estimate, unobserved_buses
+from phasord.grid.security._operating_point import case_from_estimate, unobserved_buses, with_likely_loads
 from phasord.grid.security._stability import Stability, assess_stability
 from phasord.grid.security._sweep import Sweep, SweepRules, advance_sweep
 from phasord.kernels._jit import Bools, Complexes
@@ -74,6 +74,8 @@ def run_study(request: Request) -> Findings:
         sigma_pu = float(np.sqrt(np.fmax.reduce(anchor.variance_pu)))
         if sweep and sweep.ranking is None:
             sweep = replace(sweep, network=network, voltage_pu=voltage_pu)
+    if draws:
+        network = with_likely_loads(network, voltage_pu)
     tracing = Tracing(rules.reactive_limits, precision=_PRECISION)
     stability = assess_stability(network, voltage_pu, tracing, is_estimate=True)
     is_observable = not unobserved_buses(network, voltage_pu).any()

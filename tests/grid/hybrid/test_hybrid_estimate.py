@@ -260,7 +260,7 @@ def test_the_fit_converges_on_other_grids_and_its_sigmas_hold(network, name):
 @pytest.mark.long
 @pytest.mark.parametrize("network", ["case118", "case_ACTIVSg500"])
 def test_the_margins_interval_holds_the_truth_on_assumed_loads(network):
-    truths, intervals = zip(*(margin_trial(case(network), seed) for seed in range(20)), strict=True)
+    truths, intervals = zip(*(margin_trial(case(network), seed) for seed in range(40)), strict=True)
     held = np.mean([interval.covers(truth) for truth, interval in zip(truths, intervals, strict=True)])
     print(f"{network}: {held:.0%}", np.round(np.column_stack([truths, intervals]), 1).tolist())
     assert held >= 0.85
