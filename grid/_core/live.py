@@ -150,7 +150,10 @@ class LiveGrid:
         mapped = self.channels.breakers
         if not self._is_heard(self._heard_ns[0][(mapped.position == branch) & (mapped.bus_position == bus)]):
             self._from_scada[False, branch, bus] = is_closed
-            self._note_breakers(self.reported, self._breakers.report(branch, bus, is_closed))
+            before = self.reported
+            self._note_breakers(before, self._breakers.report(branch, bus, is_closed))
+            if self.reported[branch] != before[branch]:
+                self._drop_guesses_at(branch)
 
     def report_tap(self, branch: int, bus: int, reading: float) -> None:
         """From SCADA. It means what a `tap` channel at `bus` would: a position, or else the ratio."""
@@ -358,6 +361,14 @@ class LiveGrid:
             self.found = {branch: found for branch, found in self.found.items() if self.contradicted[branch]}
             self._was_closed |= self._breakers.has_closed_end
             self._is_stale = True
+
+    def _drop_guesses_at(self, switched: int) -> None:
+        """SCADA is late, so the phasors may have blamed a neighbour meanwhile. If rightly, they will do so again."""
+        ends = np.column_stack([self.file.branches.from_position, self.file.branches.to_position])
+        for branch, found in list(self.found.items()):
+            is_alike = switched in found.rivals or np.isin(ends[branch], ends[switched]).any()
+            if is_alike and self._time_ns - self.changed_ns[branch] < _SILENT_NS:
+                self.contradict(found.proposer, branch)
 
     def _all_corrections(self) -> Collection[Correction]:
         return [correction for own in self._corrections.values() for correction in own]

@@ -87,6 +87,16 @@ def test_found_switching_ends_when_the_breaker_moves():
     assert show(live, 4, breaker=1).in_service[LINE]
 
 
+@pytest.mark.parametrize(("later_s", "stays"), [(4, False), (300, True)])
+def test_a_fresh_guess_gives_way_when_scada_reports_its_neighbour_open(later_s, stays):
+    live = live_grid()
+    live.contradict("state", OTHER_LINE)
+    show(live, 1)
+    show(live, later_s)
+    live.report_breaker(FILE.find_named_branch("8-9-1"), FILE.find_bus(9), False)
+    assert (OTHER_LINE in live.found) == stays
+
+
 def test_scada_counts_where_no_pmu_reports_the_same():
     live = live_grid(units=[Transformer(("1-5",), tap=TapChanger(1.25))])
     first_step_up, bus = FILE.find_named_branch("1-5"), FILE.find_bus
