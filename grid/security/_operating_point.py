@@ -72,8 +72,8 @@ def with_likely_loads(network: Network, voltage_pu: Complexes) -> Network:
 
 
 def _load_level(planned_pu: Complexes, injection_pu: Complexes, only_load: Bools) -> float:
-    planned_total_pu = planned_pu.real @ only_load
-    return float(max(-injection_pu.real @ only_load / planned_total_pu, 0.0)) if planned_total_pu > 0 else 1.0
+    planned_total_pu, total_pu = float(planned_pu.real @ only_load), float(-injection_pu.real @ only_load)
+    return max(total_pu / planned_total_pu, 0.0) if planned_total_pu > 0 else 1.0
 
 
 def scale_load(network: Network, factor: float) -> Network:
