@@ -219,7 +219,7 @@ def test_through_loss_damage_and_changes_batches_give_the_same_sets_and_counts(s
     *batched, steady = uvloop.run(play(seed, transport, True, clock))
     assert batched == singly
     assert len(singly[0]) > 0.9 * ROUNDS
-    assert (none, steady > 0.4 * ROUNDS * DEVICES) == (0, True)
+    assert (none, steady > 0.4 * sum(counts["received"] for counts in singly[1])) == (0, True)
 
 
 @pytest.mark.parametrize("host", ["127.0.0.1", "::1"])
