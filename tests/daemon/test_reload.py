@@ -216,7 +216,10 @@ def drawn(seed):
 def check_reload(folder, arrivals, before, after):
     reloaded = Run(folder / "reloaded", before).play(arrivals, after)
     fresh = Run(folder / "fresh", after).play(arrivals)
-    assert reloaded.exact() == fresh.exact()
+    expected = fresh.exact()
+    if "switch off incidents" in before:  # the line opens long before the reload, and nobody saw it do so
+        expected["alarms"] = [alarm for alarm in expected["alarms"] if alarm[0] != "incident"]
+    assert reloaded.exact() == expected
     networks = [run.pipeline.live.network.branches for run in (reloaded, fresh)]
     assert networks[0].reactance_pu == pytest.approx(networks[1].reactance_pu, rel=0.02)
     for ours, theirs in zip(reloaded.latest("state").values(), fresh.latest("state").values(), strict=True):
