@@ -139,12 +139,15 @@ def test_three_edges_a_centre_and_two_workers_give_the_states_of_one_daemon(tmp_
             daemon.wait_until_ready()
         eventually(lambda: all(daemon.metric("phasord_source_connected") for daemon in daemons))
         devices.play(600)
-        eventually(lambda: daemons[1].metric("phasord_sets_total", outcome="complete") > 100)
-        central, alone = (stream_messages(client, "state", prefix) for prefix in ("phasord", "alone"))
-        by_time = {state["time"]: state for state in alone}
-        both = [(state, by_time[state["time"]]) for state in central[-50:] if state["time"] in by_time]
-        assert len(both) > 30
-        for state, expected in both:  # the weights depend a little on which set each saw first
+
+        def states_of_both():
+            central, alone = (stream_messages(client, "state", prefix) for prefix in ("phasord", "alone"))
+            by_time = {state["time"]: state for state in alone}
+            both = [(state, by_time[state["time"]]) for state in central if state["time"] in by_time]
+            return len(both) > 100 and both[-50:]
+
+        # The weights depend a little on which set each saw first.
+        for state, expected in eventually(states_of_both, 60):
             assert state["vm_pu"] + state["va_deg"] == pytest.approx(
                 expected["vm_pu"] + expected["va_deg"], abs=1e-4
             )
