@@ -14,6 +14,7 @@ test-slow: compiled
 	$(BIN)/pytest -n 2 --dist worksteal -m 'slow and not long' $(ARGS)
 
 test-long: compiled
+	$(BIN)/pip install --quiet --editable '.[readers]'
 	$(BIN)/pytest -n 2 -m long --timeout 3600 $(ARGS)
 
 lint: .venv/.installed-for-development build/view/phasord
