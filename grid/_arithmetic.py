@@ -2,6 +2,7 @@
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import ndimage
 
 from phasord.kernels._jit import Floats
 
@@ -23,3 +24,12 @@ def known_median(values: Floats, axis: int = 0) -> Floats:
     ordered, count = np.sort(values, axis), (~np.isnan(values)).sum(axis, keepdims=True)
     lower, upper = (np.take_along_axis(ordered, middle, axis) for middle in ((count - 1) // 2, count // 2))
     return np.asarray((lower + upper).squeeze(axis) / 2)
+
+
+def running_median(values: Floats, reach: int) -> Floats:
+    """Of each value with `reach` neighbours on either side. The series is mirrored at its ends.
+
+    It is padded here: given a window longer than the series, scipy errs, and before 1.15.3 corrupts the heap.
+    """
+    padded = np.pad(values, reach, "reflect")
+    return np.asarray(ndimage.median_filter(padded, 2 * reach + 1)[reach : reach + len(values)])

@@ -7,9 +7,9 @@ close to the frequency of the centre of inertia, which does not swing.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import median_filter
 from scipy.sparse import csgraph
 
+from phasord.grid._arithmetic import running_median
 from phasord.grid._incidents._surroundings import electrical_graph, typical_ratings_pu
 from phasord.grid._network import Network
 from phasord.kernels._jit import Floats, Ints
@@ -85,4 +85,4 @@ def find_excursion(times_s: Floats, deviation_hz: Floats, least_hz: float) -> tu
 
 def _smoothed(times_s: Floats, values: Floats) -> Floats:
     reach = max(1, round(_SMOOTHING_S / 2 / np.median(np.diff(times_s))))
-    return np.asarray(median_filter(values, 2 * reach + 1, mode="mirror"))
+    return running_median(values, reach)

@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
+from phasord.grid._arithmetic import running_median
 from phasord.kernels._jit import Bools, Complexes, Floats
 
 BEFORE_S, AFTER_S = 5.0, 30.0
@@ -54,7 +54,7 @@ def busiest_stretch(record: TerminalRecord) -> TerminalRecord:
     if len(record.time_s) < 2:
         return record
     stretch = np.append(0, np.cumsum(np.diff(record.time_s) > _LONGEST_GAP_S))
-    power_pu = ndimage.median_filter(record.power_pu.real, 5)  # a lone bad frame is no disturbance
+    power_pu = running_median(record.power_pu.real, 2)  # a lone bad frame is no disturbance
     largest = int(np.argmax(np.abs(np.diff(power_pu)) * (np.diff(stretch) == 0)))
     since_s = record.time_s - record.time_s[largest]
     is_near = (since_s >= -BEFORE_S) & (since_s <= AFTER_S) | (np.ptp(since_s) <= BEFORE_S + AFTER_S)
@@ -76,7 +76,7 @@ def usable_frames(record: TerminalRecord, rating_pu: float) -> Bools:
         share = (time_s[1:-1] - time_s[:-2]) / (time_s[2:] - time_s[:-2])
         bends = np.pad(2 * (signal[1:-1] - (1 - share) * signal[:-2] - share * signal[2:]), 1, "edge")
         roughness = np.abs(np.diff(bends, prepend=bends[0]))
-        usual = ndimage.median_filter(roughness, round(2 / period_s) + 1)
+        usual = running_median(roughness, round(1 / period_s))
         is_jump |= roughness > np.maximum(_LEAST_JUMP_PU, _JUMP_OVER_USUAL * usual)
     jumps_s = time_s[is_jump]
     nearby = np.searchsorted(jumps_s, [time_s - _CUT_AFTER_S, time_s + _CUT_BEFORE_S])

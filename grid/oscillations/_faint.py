@@ -12,8 +12,9 @@ import math
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import fft, ndimage, special
+from scipy import fft, special
 
+from phasord.grid._arithmetic import running_median
 from phasord.grid.oscillations._conditioning import leave_out_jumps, principal_directions, sudden_jumps
 from phasord.grid.oscillations._steady import Line, refined_frequency, subtract_sinusoid
 from phasord.kernels._jit import Bools, Floats
@@ -46,12 +47,12 @@ def faint_lines(values: Floats, is_known: Bools, lowest: float, highest: float) 
     lines: list[Line] = []
     while len(lines) < _MOST_LINES:
         power = _periodograms(components)
-        likeliest = ((power / _running_median(power)).sum(axis=1) * in_band).argmax()
+        likeliest = ((power / _background(power)).sum(axis=1) * in_band).argmax()
         rest = components.copy()
         subtract_sinusoid(rest, is_known, _phase_rad(components, bins[likeliest]))
         whitened = _whitened(components, rest, is_known)
         summed = _periodograms(whitened).sum(axis=1, keepdims=True)
-        score = (summed / _running_median(summed))[:, 0] * special.gammainccinv(width, 0.5) * in_band
+        score = (summed / _background(summed))[:, 0] * special.gammainccinv(width, 0.5) * in_band
         if score.max() < threshold:
             break
         phase_rad = _phase_rad(whitened, bins[score.argmax()])
@@ -81,9 +82,8 @@ def _periodograms(components: Floats) -> Floats:
     return np.asarray(np.abs(fft.rfft(components, _PADDING * len(components), axis=0)) ** 2)
 
 
-def _running_median(power: Floats) -> Floats:
-    size = _MEDIAN_BINS * _PADDING + 1
-    medians = [ndimage.median_filter(column, size, mode="mirror") for column in power.T]
+def _background(power: Floats) -> Floats:
+    medians = [running_median(column, _MEDIAN_BINS * _PADDING // 2) for column in power.T]
     return np.asarray(np.column_stack(medians) + 1e-300)
 
 

@@ -3,7 +3,7 @@ import warnings
 import numpy as np
 import pytest
 
-from phasord.grid._arithmetic import known_median, wrapped_deg, wrapped_rad
+from phasord.grid._arithmetic import known_median, running_median, wrapped_deg, wrapped_rad
 
 
 def test_an_angle_is_wrapped_as_that_of_its_phasor_and_half_a_turn_is_positive():
@@ -20,3 +20,13 @@ def test_the_median_of_what_is_known_is_numpys(shape, axis):
     with warnings.catch_warnings(action="ignore"):
         expected = np.nanmedian(values, axis)
     np.testing.assert_array_equal(known_median(values, axis), expected)
+
+
+@pytest.mark.parametrize("count", [2, 3, 7, 40])
+def test_a_running_median_is_right_also_if_its_window_is_longer_than_the_series(count):
+    values = np.random.default_rng(count).normal(size=count)
+    there_and_back = np.append(values, values[-2:0:-1])
+    for reach in range(1, 60, 3):
+        windows = np.arange(count)[:, None] + np.arange(-reach, reach + 1)
+        expected = np.median(there_and_back.take(windows, mode="wrap"), axis=1)
+        assert running_median(values, reach).tolist() == expected.tolist()
