@@ -17,7 +17,7 @@ from phasord.grid._network import Network
 from phasord.kernels._jit import Bools, Floats, Ints
 
 POSITIVE_SEQUENCE = -1
-_TYPICAL_RATING_A = 2000.0
+TYPICAL_RATING_A = 2000.0
 """Transmission current transformers are rated from 1,200 to 3,000 A."""
 
 
@@ -118,6 +118,12 @@ class Meters:
         rating_pu = np.where(is_unrated, typical_rating_pu(network)[self.bus_position], self.errors.rating_pu)
         return replace(self, errors=self.errors._replace(rating_pu=rating_pu))
 
+    def typical_floors_pu(self, network: Network) -> Floats:
+        """The noise floors. A map that gives no rating may not say that a core is for protection either."""
+        rating_pu = np.nan_to_num(self.with_typical_ratings(network).errors.rating_pu)
+        likely_pu = PROTECTION_FLOOR * rating_pu * self.errors.accuracy_class
+        return np.where(np.isnan(self.errors.rating_pu), likely_pu, self.errors.floor_pu)
+
 
 _ARRAYS = tuple(field.name for field in fields(Meters) if field.name != "errors")
 
@@ -126,7 +132,7 @@ def typical_rating_pu(network: Network) -> Floats:
     """Per bus. No transformer is rated for much more than the whole load, which on a feeder is the less."""
     whole_load_pu = np.abs(network.buses.load_pu).sum() or np.inf
     with np.errstate(divide="ignore"):
-        return np.asarray(np.minimum(_TYPICAL_RATING_A / network.base_amperes(), 2 * whole_load_pu))
+        return np.asarray(np.minimum(TYPICAL_RATING_A / network.base_amperes(), 2 * whole_load_pu))
 
 
 def usable_points(network: Network, points: Points) -> Bools:

@@ -19,7 +19,6 @@ from phasord.grid._core.equations import Equations, Structure
 from phasord.grid._core.mistakes import turn_backwards
 from phasord.grid._core.rows import impedance_pu, is_jumper
 from phasord.grid._core.uncertainty import (
-    PROTECTION_FLOOR,
     InstrumentErrors,
     ModelError,
     VarianceLaw,
@@ -227,9 +226,7 @@ def _instrument_errors(network: Network, structure: Structure) -> tuple[Instrume
     classes = points.errors.accuracy_class * np.where(points.is_voltage, _VOLTAGE_CLASS_FACTOR, 1)
     points = replace(points, errors=points.errors._replace(accuracy_class=classes))
     declared, typical = points.errors, points.with_typical_ratings(network).errors
-    # A map that gives no rating may not say that a core is for protection either.
-    floor_pu = PROTECTION_FLOOR * np.nan_to_num(typical.rating_pu) * typical.accuracy_class
-    typical = typical._replace(floor_pu=np.where(np.isnan(declared.rating_pu), floor_pu, declared.floor_pu))
+    typical = typical._replace(floor_pu=points.typical_floors_pu(network))
     noise = np.maximum(declared.noise, _LEAST_SIGMA)
     return declared._replace(noise=noise), typical._replace(noise=noise)
 

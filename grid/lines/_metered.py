@@ -65,7 +65,8 @@ def find_metered_lines(network: Network, channels: ChannelMap) -> MeteredLines:
         points.channel_rows[chosen_points, 1] >= 0,
         network.base_amperes()[points.bus_position[chosen_points[:, 0]]],
     )
-    errors = Meters.of_points(network, points).errors
+    meters = Meters.of_points(network, points)
+    errors = meters.errors._replace(floor_pu=meters.typical_floors_pu(network))
     lines = [_design(network, errors, branch, chosen) for branch, chosen in found.items()]
     return MeteredLines(np.array(list(found), np.int64), lines, wiring, left_out)
 

@@ -14,7 +14,8 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from phasord.grid._core.uncertainty import UNREPORTED_CLOCK_RAD
+from phasord.grid._core.meters import TYPICAL_RATING_A
+from phasord.grid._core.uncertainty import UNREPORTED_CLOCK_RAD, class_sigma, current_transformer_sigmas
 from phasord.grid.lines._line import TYPICAL_SURGE_OHM, Blocks, Line, series_current
 from phasord.kernels._jit import Complexes, Floats
 
@@ -31,7 +32,8 @@ _THERMAL_LAG_S = 600.0
 _DRIFT = 1e-4
 _MAGNETISING = -1 + 1.8j
 """The direction in which every current transformer errs at a light load: it reads low, and leads."""
-_UNRATED_ANGLE = 2.0
+_UNRATED_CLASSES, _PROTECTION_CLASS = 1.5, 1.0
+"""A map that gives no rating may not say that a core is for protection either, so its class may be worse, up to that."""
 _INFERRED_REACTOR_DOUBT = 0.3
 
 _Term: TypeAlias = tuple[Floats | Complexes, Floats | Complexes]
@@ -119,8 +121,11 @@ def _instrument_terms(line: Line, blocks: Blocks, time_s: Floats) -> list[_Term]
         # At a light load the standard's limits grow as the load to the power of -1/2.
         shape = np.stack([0.4 * level, 0.1 * level**2], axis=1) * (1.0 if is_rated else 0.55)
         terms += [(effect, ratio[end] * shape), (1j * effect, angle[end] * shape)]
-        if not is_rated:  # its angle may be that of a light load. A changing load shows that much
-            terms += [(1j * unit[DI], _UNRATED_ANGLE * angle[end] * np.ones(len(level)))]
+        if not is_rated:  # its core may be as lightly loaded as most are. A changing load shows how far
+            stated = line.classes[2 + end]
+            classes = np.array(max(stated, min(_UNRATED_CLASSES * stated, _PROTECTION_CLASS)))
+            typical, _ = current_transformer_sigmas(classes, currents_a[:, end] / TYPICAL_RATING_A)
+            terms += [(_MAGNETISING * effect, typical - class_sigma(classes))]
     beyond_class = line.current_sigmas(currents_a)[0] - line.current_sigmas(np.full(2, np.inf))[0]
     terms += [(_MAGNETISING * _FACTOR_EFFECTS[2:].sum(axis=0), beyond_class.mean(axis=1))]
     drift = min(_DRIFT, voltages.max()) * _gauss_markov(time_s, 6 * 3600.0, 600.0, 25)

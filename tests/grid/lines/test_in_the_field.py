@@ -1,11 +1,12 @@
 """Lines with real instruments, reactors and series capacitors."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
+from phasord.grid import map_channels, meter_buses
 from phasord.grid.lines import Line, Recording, estimate_line
 from phasord.grid.lines._estimate import estimate_window
 from phasord.grid.lines._metered import find_metered_lines
@@ -118,27 +119,32 @@ def test_a_voltage_that_was_off_for_a_while_is_left_out_though_the_load_has_step
     ],
 )
 def test_the_intervals_hold_in_the_field(name, seeds, duration_s, rate):
-    covered, errors, statuses = [], [], Counter()
+    """Also with a plain map, which has no ratings and calls every transformer class 0.5."""
+    covered, errors, statuses = defaultdict(list), defaultdict(list), defaultdict(Counter)
     for seed in range(seeds):
         run = FieldRun(name, seed, rate=rate, load_scale=swinging_load(name, seed), solve_every_s=30)
         metered, truth = find_metered_lines(run.file, run.channels), run.network.branches
+        plain = find_metered_lines(run.file, map_channels(meter_buses(run.file), run.file))
         windows = Windows(metered.lines, metered.wiring, FrameLimits())
         for time_s, _, read, _ in run.frames(duration_s):
             arrays = read.phasor_pu, read.phases_pu, read.frequency_hz, read.time_error_s
             windows.add(np.array([time_s]), *(array[None] for array in arrays))
-        for index, (branch, line) in enumerate(zip(metered.branch_position, metered.lines, strict=True)):
-            estimate = estimate_window(line, windows.copy(index, time_s))
-            statuses[estimate.status] += 1
-            base_ohm = line.nominal_kv**2 / run.file.base_mva
+        for index, branch in enumerate(metered.branch_position):
+            base_ohm = metered.lines[index].nominal_kv ** 2 / run.file.base_mva
             per_unit = truth.resistance_pu[branch], truth.reactance_pu[branch], truth.charging_pu[branch]
             true = np.array(per_unit) * [base_ohm, base_ohm, 1e6 / base_ohm]
-            if estimate.x_ohm:
-                intervals = estimate.r_ohm, estimate.x_ohm, estimate.b_us
-                covered.append([one.covers(value) for one, value in zip(intervals, true, strict=True)])
-                errors.append(np.abs(np.array(intervals)[:, 0] / np.where(true, true, np.nan) - 1))
-    print(
-        name, rate, dict(statuses), np.mean(covered, axis=0).round(3), np.nanmedian(errors, axis=0).round(4)
-    )
-    assert np.mean(covered, axis=0).min() >= 0.9
-    assert statuses["ok"] + statuses["insufficient excitation"] >= 0.97 * statuses.total()
-    assert not statuses["wiring error"]
+            for kind, lines in (("full", metered.lines), ("plain", plain.lines)):
+                estimate = estimate_window(lines[index], windows.copy(index, time_s))
+                statuses[kind][estimate.status] += 1
+                if estimate.x_ohm:
+                    intervals = estimate.r_ohm, estimate.x_ohm, estimate.b_us
+                    covered[kind].append(
+                        [one.covers(value) for one, value in zip(intervals, true, strict=True)]
+                    )
+                    errors[kind].append(np.abs(np.array(intervals)[:, 0] / np.where(true, true, np.nan) - 1))
+    for kind, counts in statuses.items():
+        shares = np.mean(covered[kind], axis=0)
+        print(name, rate, kind, dict(counts), shares.round(3), np.nanmedian(errors[kind], axis=0).round(4))
+        assert shares.min() >= 0.9
+        assert counts["ok"] + counts["insufficient excitation"] >= 0.97 * counts.total()
+        assert not counts["wiring error"]

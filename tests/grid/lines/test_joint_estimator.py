@@ -128,13 +128,13 @@ def test_the_correction_factors_are_those_of_the_instruments():
     errors = case_errors("constant")
     trial = make_trial(np.random.default_rng(0), "P", errors, noise=THESIS_NOISE)
     found = estimate_line(trial.design(classes=(3,) * 4), trial.recording)
-    for factor, true in (
-        (found.voltage_factor, errors[0] / errors[1]),
-        (found.current_factor, errors[2] / errors[3]),
+    for factor, true, most_sigma in (
+        (found.voltage_factor, errors[0] / errors[1], 0.003),
+        (found.current_factor, errors[2] / errors[3], 0.004),  # with no rating, they may follow the load
     ):
         assert factor.magnitude.covers(abs(true))
         assert factor.angle_deg.covers(np.angle(true, deg=True))
-        assert factor.magnitude.sigma < 0.003
+        assert factor.magnitude.sigma < most_sigma
 
 
 def test_calibrated_instruments_need_no_change_of_load():
