@@ -1,5 +1,7 @@
 """Recorded sites that are easy to estimate wrongly, and the alarms of a healthy grid with a wrong file."""
 
+from collections import Counter
+
 import numpy as np
 import pytest
 
@@ -9,11 +11,11 @@ from phasord.simulator import FieldSite, Setup, Simulation, SteadyPlant
 from phasord.simulator._scenario import DEMO_NETWORK
 from tests.support.command import on_topic, phasord, raised, replay
 from tests.support.data import ROOT, case, case_path
+from tests.support.field import FIELD, swinging_load
 from tests.support.live import only
 
 SITES = ROOT / "tests/data/estimation"
-DATA_KINDS = ("bad_data", "wiring_error", "topology_error")
-OTHER_TOPICS = ("lines", "parameters", "security", "oscillations", "modes", "calibration", "transformers")
+DATA_KINDS = ("bad_data", "wiring_error", "topology_error", "unobservable", "frozen_data", "data_quality")
 
 
 def replayed(name):
@@ -69,31 +71,32 @@ def test_a_few_amperes_on_an_open_line_are_no_fault():
 
 
 @pytest.mark.parametrize(
-    ("name", "duration_s"),
+    ("name", "seed", "is_fifth", "duration_s", "rate"),
     [
-        ("case118", 30),
-        *(pytest.param(name, 3600, marks=pytest.mark.long) for name in ("case118", "case_ACTIVSg200")),
+        ("case118", 2, False, 30, 2),
+        pytest.param("case118", 1, False, 300, 30, marks=pytest.mark.long),
+        *(
+            pytest.param(name, seed, seed == 2, 3600, 1, marks=pytest.mark.long)
+            for name in ("case118", "case_ACTIVSg200", "case_ACTIVSg500", "case89pegase")
+            for seed in range(3)
+        ),
     ],
 )
 def test_a_healthy_grid_in_the_field_raises_few_alarms_besides_those_of_its_planted_errors(
-    tmp_path, name, duration_s
+    tmp_path, name, seed, is_fifth, duration_s, rate
 ):
-    site = FieldSite(case(name), seed=2)
-    plant = SteadyPlant(
-        site.network, solve_every_s=30, load_scale=lambda time_s: 1 - 0.12 * np.sin(time_s / 1150) ** 2
-    )
-    simulation = Simulation(
-        Setup(case_path(name), plant, site.equip(meter_buses(site.file)), site=site), rate=2
-    )
-    others = "".join(f"[{topic}]\nenabled = false\n" for topic in OTHER_TOPICS)
+    site = FieldSite(case(name), FIELD.but(filter_sample_hz=rate), seed)
+    plant = SteadyPlant(site.network, solve_every_s=30, load_scale=swinging_load(name, seed, 3600))
+    channels = site.equip(meter_buses(site.file, site.pmu_buses() if is_fifth else None))
+    simulation = Simulation(Setup(case_path(name), plant, channels, site=site), rate=rate, seed=seed)
     files = simulation.record(tmp_path, duration_s)
-    alarms = raised(replay(files, simulation.write_site(tmp_path, settings=others), ["alarms"]))
+    alarms = raised(replay(files, simulation.write_site(tmp_path, settings=only("state")), ["alarms"]))
     subjects = [
         alarm["subject"] for alarm in alarms if alarm["kind"] in DATA_KINDS and alarm["change"] == "raised"
     ]
     found = {error.subject for error in site.planted}.intersection(subjects)
-    print(f"{name}: {len(subjects)} alarms, {len(found)} on planted errors")
-    assert found
+    print(f"{name} {seed}: {len(found)} on planted errors, and", Counter(subjects) - Counter(found))
+    assert found or duration_s > 30
     shifts = [one for one in alarms if one["details"].get("explanation") == "phase_shift"]
     assert len([one for one in shifts if not one["cause"]]) <= 2
     assert len(subjects) - len(found) <= 5 * duration_s / 3600

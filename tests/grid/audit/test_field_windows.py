@@ -1,5 +1,6 @@
 """The live audit and the transformers' estimates on field-like windows."""
 
+from collections import Counter
 from functools import cache
 
 import numpy as np
@@ -53,6 +54,15 @@ def unplanted(run, result):
     return [one for one in suspects if f"branch:{one.branch}" not in planted] + meters
 
 
+def why_missed(result, name, branch, error_pu, reactance_pu):
+    if any(f"x of {name}" in one.alternatives for one in result.bad_meters) or any(
+        one.branch == name or f"x of {name}" in one.alternatives for one in result.suspects
+    ):
+        return "tied"
+    score = abs(error_pu) / np.hypot(result.sigma_pu[1, branch], result.model_error.x / 100 * reactance_pu)
+    return "untestable" if np.isnan(score) else "faint" if score < result.threshold + 2 else "overlooked"
+
+
 @pytest.mark.parametrize(
     ("name", "seeds", "factor", "pmus"),
     [
@@ -63,7 +73,7 @@ def unplanted(run, result):
     ],
 )
 def test_ordinary_errors_are_no_findings_and_wrong_reactances_are(name, seeds, factor, pmus):
-    false, covered, identified, tried = [], [], 0, 0
+    false, covered, outcomes = [], [], Counter()
     for seed in range(seeds):
         run, blocks = window(name, seed, FIELD.with_file_errors(factor), pmus)
         false += unplanted(run, audit(run, blocks, run.file))
@@ -76,16 +86,19 @@ def test_ordinary_errors_are_no_findings_and_wrong_reactances_are(name, seeds, f
             reactance_pu = run.file.branches.reactance_pu.copy()
             reactance_pu[wrong] = truth.reactance_pu[wrong] * random.choice([0.8, 1.2], WRONG_AT_ONCE)
             result = audit(run, blocks, run.file.with_branches(reactance_pu=reactance_pu))
-            tried += WRONG_AT_ONCE
-            for one in (one for one in result.suspects if one.parameter == "x"):
-                covered.append(one.estimate_pu.covers(truth.reactance_pu[one.branch_position]))
-                identified += one.status == "identified" and one.branch_position in wrong
-    print(
-        f"{name} {factor} {pmus}: {identified} of {tried}, {sum(covered)} of {len(covered)} cover; false: {false}"
-    )
+            suspects = {one.branch_position: one for one in result.suspects if one.parameter == "x"}
+            covered += [one.estimate_pu.covers(truth.reactance_pu[k]) for k, one in suspects.items()]
+            for k in wrong:
+                sizes_pu = reactance_pu[k] - truth.reactance_pu[k], reactance_pu[k]
+                is_found = k in suspects and suspects[k].status == "identified"
+                outcomes[
+                    "identified" if is_found else why_missed(result, run.file.branch_names[k], k, *sizes_pu)
+                ] += 1
+    print(f"{name} {factor} {pmus}: {dict(outcomes)}, {sum(covered)} of {len(covered)} cover; false: {false}")
+    assert not outcomes["overlooked"]
     assert len(false) <= seeds // 4
     assert np.mean(covered) >= (0.9 if seeds > 4 else 0.8)
-    assert identified >= (0.7 if factor <= 1 and pmus == "all" else 0.2) * tried
+    assert outcomes["identified"] >= (0.7 if factor <= 1 and pmus == "all" else 0.2) * outcomes.total()
 
 
 def test_the_file_taken_as_exact_would_raise_alarms_and_its_error_is_found():
