@@ -141,7 +141,11 @@ class Groups:
         """Of one kind, and raised together."""
         if not entries:
             return
-        count = self._floods.count_lately(entries[0].alarm.kind, len(entries), time_ns)
+        kind = entries[0].alarm.kind
+        # Those that name another of their kind as their cause have a head already, which says more than a flood's.
+        count = self._floods.count_lately(
+            kind, sum(kind not in dict(x.links.causes) for x in entries), time_ns
+        )
         for entry in entries:
             cause = self._cause(entry) or self._flood(entry, count, time_ns)
             entry.alarm = entry.alarm.but(cause=cause)

@@ -74,6 +74,7 @@ def test_a_few_amperes_on_an_open_line_are_no_fault():
     ("name", "seed", "is_fifth", "duration_s", "rate"),
     [
         ("case118", 2, False, 30, 2),
+        pytest.param("case_ACTIVSg200", 0, False, 3, 5, marks=pytest.mark.slow),
         pytest.param("case118", 1, False, 300, 30, marks=pytest.mark.long),
         *(
             pytest.param(name, seed, seed == 2, 3600, 1, marks=pytest.mark.long)
@@ -98,7 +99,7 @@ def test_a_healthy_grid_in_the_field_raises_few_alarms_besides_those_of_its_plan
     print(f"{name} {seed}: {len(found)} on planted errors, and", Counter(subjects) - Counter(found))
     assert found or duration_s > 30
     shifts = [one for one in alarms if one["details"].get("explanation") == "phase_shift"]
-    assert len([one for one in shifts if not one["cause"]]) <= 2
+    assert len([one for one in shifts if not one["cause"]]) in ((1, 2) if shifts else (0,))
     assert len(subjects) - len(found) <= 5 * duration_s / 3600
 
 
