@@ -33,7 +33,7 @@ _DRIFT = 1e-4
 _MAGNETISING = -1 + 1.8j
 """The direction in which every current transformer errs at a light load: it reads low, and leads."""
 _UNRATED_CLASSES, _PROTECTION_CLASS = 1.5, 1.0
-"""A map that gives no rating may not say that a core is for protection either, so its class may be worse, up to that."""
+"""A map without ratings may not say that a core is for protection either, so a class may be worse, up to that."""
 _INFERRED_REACTOR_DOUBT = 0.3
 
 _Term: TypeAlias = tuple[Floats | Complexes, Floats | Complexes]
