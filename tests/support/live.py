@@ -15,6 +15,7 @@ import orjson
 import redis
 
 from phasord.daemon._analytics import ANALYTICS
+from phasord.daemon._tasks import cancel
 from phasord.grid import meter_buses, read_network
 from phasord.simulator import Setup, Simulation, SteadyPlant
 from phasord.simulator._scenario import DEMO_NETWORK
@@ -194,10 +195,7 @@ def background_loop():
     thread.start()
 
     async def cancel_all():
-        tasks = asyncio.all_tasks() - {asyncio.current_task()}
-        for task in tasks:
-            task.cancel()
-        await asyncio.gather(*tasks, return_exceptions=True)
+        await cancel(asyncio.all_tasks() - {asyncio.current_task()})
 
     try:
         yield lambda coroutine: asyncio.run_coroutine_threadsafe(coroutine, loop)
