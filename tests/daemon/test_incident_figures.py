@@ -149,9 +149,13 @@ def trial(grid, folder, disturb, seed, before_s, after_s, settings):
             truth.voltage_pu[file.generators.bus_position[unit]] * truth.generator_current_pu[unit].conj()
         )
     else:
+        # A long line loses a twentieth of what it carries, so the truth is that of its metered ends.
         line = file.find_named_branch(name)
-        power_pu = truth.voltage_pu[file.branches.from_position[line]] * truth.from_current_pu[line].conj()
-    return disturbance._replace(power_mw=abs(power_pu.real) * file.base_mva), messages
+        ends = [file.branches.from_position[line], file.branches.to_position[line]]
+        power_pu = truth.voltage_pu[ends] * np.conj([truth.from_current_pu[line], truth.to_current_pu[line]])
+        is_metered = np.isin(file.buses.number[ends], grid.buses)
+        power_pu = power_pu[is_metered] if is_metered.any() else power_pu
+    return disturbance._replace(power_mw=np.mean(np.abs(power_pu.real)) * file.base_mva), messages
 
 
 @pytest.mark.parametrize("disturb", [random_fault, random_trip])

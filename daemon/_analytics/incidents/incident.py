@@ -27,7 +27,7 @@ MESSAGE_FIELDS = {
     "events.evidence": "A `breaker` bit, a `current` that vanished or came back, the `topology` that other events "
     "left, the `phasors` of other places, or the `frequency`",
     "events.duration_s": "Of a fault. It is `null` while the fault lasts",
-    "events.power_mw": "What was lost, or what the branch carried",
+    "events.power_mw": "What was lost, or what the branch carried, at its metered ends if it has any",
     "events.distance_percent": "Of a faulted line's length, from the first bus in its subject",
     "events.phases": "Of a fault, such as `AG`, `BC`, `CAG` or `ABC`, if a voltage nearby has three phases",
     "events.voltage_pu": "The lowest that a PMU saw in a fault, which was at `seen_at`",
