@@ -118,14 +118,32 @@ def _out_of_class(fit: JointFit, rows: PhasorRows, gains: Gains, departures: Com
     errors = fit.model.meters.with_typical_ratings(fit.model.network).errors
     limit = np.sqrt(3) * np.array(errors.steady_sigmas(fit.size_pu)).T + [0, 2 * UNREPORTED_CLOCK_RAD]
 
+    shared = _shared_errors(fit, gains)
+
     def is_beyond(error: Complexes, sigma: Floats, point: Ints) -> Ints:
-        excess = np.abs([error.real, error.imag]).T - _CERTAIN_SIGMAS * sigma - limit[point]
+        size = np.minimum(_parts(error), _parts(error - shared[point]))
+        excess = size - _CERTAIN_SIGMAS * sigma - limit[point]
         return np.asarray(point[(excess > 0).any(axis=1) & gains.is_fitted[point]])
 
     phase_sigma = np.hypot(gains.sigma[rows.point], _unbalance_sigma(fit, rows)[:, None])
     by_phase = is_beyond(departures - gains.log_gain[rows.point], phase_sigma, rows.point)
     by_phase = by_phase[fit.model.meters.is_voltage[by_phase]]
-    return np.union1d(is_beyond(gains.log_gain, gains.sigma, np.arange(len(limit))), by_phase)
+    return np.union1d(is_beyond(-gains.log_gain, gains.sigma, np.arange(len(limit))), by_phase)
+
+
+def _shared_errors(fit: JointFit, gains: Gains) -> Complexes:
+    """Per point: for a current, the error that the fit gives to most.
+
+    One factor on all currents fits as well as its inverse on all impedances, so it is no instrument's fault.
+    """
+    is_current = ~fit.model.meters.is_voltage[: len(gains.log_gain)]
+    errors = -gains.log_gain[is_current & gains.is_fitted]
+    typical = complex(np.median(errors.real), np.median(errors.imag)) if len(errors) >= _LEAST_BUSES else 0j
+    return np.asarray(is_current * typical, complex)
+
+
+def _parts(error: Complexes) -> Floats:
+    return np.asarray(np.abs([error.real, error.imag]).T)
 
 
 def _phase_changes(fit: JointFit, rows: PhasorRows, errors: Complexes) -> dict[int, Change]:

@@ -15,7 +15,15 @@ from tests.support.field import FIELD, swinging_load
 from tests.support.live import only
 
 SITES = ROOT / "tests/data/estimation"
-DATA_KINDS = ("bad_data", "wiring_error", "topology_error", "unobservable", "frozen_data", "data_quality")
+DATA_KINDS = (
+    "bad_data",
+    "wiring_error",
+    "topology_error",
+    "unobservable",
+    "frozen_data",
+    "data_quality",
+    "instrument",
+)
 
 
 def replayed(name):
@@ -91,7 +99,8 @@ def test_a_healthy_grid_in_the_field_raises_few_alarms_besides_those_of_its_plan
     channels = site.equip(meter_buses(site.file, site.pmu_buses() if is_fifth else None))
     simulation = Simulation(Setup(case_path(name), plant, channels, site=site), rate=rate, seed=seed)
     files = simulation.record(tmp_path, duration_s)
-    alarms = raised(replay(files, simulation.write_site(tmp_path, settings=only("state")), ["alarms"]))
+    topics = ["state", *["calibration"] * (name == "case118")]  # its fit is slow on the larger grids
+    alarms = raised(replay(files, simulation.write_site(tmp_path, settings=only(*topics)), ["alarms"]))
     subjects = [
         alarm["subject"] for alarm in alarms if alarm["kind"] in DATA_KINDS and alarm["change"] == "raised"
     ]
