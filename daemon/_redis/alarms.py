@@ -19,7 +19,6 @@ from collections.abc import Callable, Container, Iterable
 from contextlib import suppress
 from dataclasses import replace
 from itertools import islice
-from typing import Any
 
 import orjson
 from redis.exceptions import OutOfMemoryError
@@ -36,6 +35,15 @@ _BATCH = 200
 _LOOK_EVERY_S = 0.25
 _CHECK_EVERY_S = 1.0
 
+# A full Redis would allow a bare HDEL, and refuse the stream's entry. If the journal were then lost, nothing would
+# show that the clearing is still owed. So each alarm is written first, which a full Redis refuses too.
+_UPDATE_STANDING = """
+for at = 1, #ARGV, 3 do
+    local id, state, message = ARGV[at], ARGV[at + 1], ARGV[at + 2]
+    redis.call('HSET', KEYS[1], id, message)
+    if state == 'cleared' then redis.call('HDEL', KEYS[1], id) end
+end
+"""
 # Returns 0, having done nothing, if Redis lacks changes that come before these.
 _DELIVER = """
 local journal, position, length, version = ARGV[1], ARGV[2], ARGV[3], ARGV[4]
@@ -140,22 +148,18 @@ class AlarmDelivery:
         journal, keys = self._journal, self._keys
         batch = list(islice(journal.undelivered, _BATCH))
         await asyncio.to_thread(journal.sync)
-        commands: list[tuple[Any, ...]] = []
+        states: list[object] = []
         changes: list[object] = []
         for sequence, alarm in batch:
             message = to_json(alarm.as_message())
-            is_over = alarm.state == "cleared"
-            commands.append(
-                ("HDEL", keys.active_alarms, alarm.id)
-                if is_over
-                else ("HSET", keys.active_alarms, alarm.id, message)
-            )
+            states += alarm.id, alarm.state, message
             changes += journal.run_of(sequence), sequence, alarm.kind, message
         # The hash first, so that it agrees with any change that a subscriber has heard of.
         script = "EVAL", _DELIVER, 2, keys.topic("alarms"), keys.delivered
-        commands.append(
-            (*script, journal.id, journal.redis.position, self._history, STREAM_VERSION, *changes)
-        )
+        commands = [
+            ("EVAL", _UPDATE_STANDING, 1, keys.active_alarms, *states),
+            (*script, journal.id, journal.redis.position, self._history, STREAM_VERSION, *changes),
+        ]
         replies = await client.call_all(commands)
         for reply in replies:
             if isinstance(reply, Exception):

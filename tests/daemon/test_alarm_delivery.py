@@ -119,6 +119,21 @@ def test_our_own_streams_give_way_to_alarms_in_a_full_redis(tmp_path, server, st
     assert (len(server.standing()), server.client.xlen(f"phasord:{stream}") >= 1000) == (1, True)
 
 
+def test_a_clearing_that_a_full_redis_refused_is_published_although_the_journal_is_then_lost(
+    tmp_path, server
+):
+    with delivering(tmp_path, server.url) as delivery:
+        delivery.send(alarm(1))
+        delivery.wait()
+        server.client.config_set("maxmemory", 1)
+        delivery.send(alarm(1, "cleared"))
+        eventually(lambda: server.client.info("errorstats").get("errorstat_OOM"))
+    (tmp_path / "alarms.jsonl").unlink()
+    server.client.config_set("maxmemory", 0)
+    with delivering(tmp_path, server.url):
+        eventually(lambda: heard(server) == [(1, "raised"), (1, "cleared")], 10)
+
+
 def test_states_go_on_in_a_small_redis_and_leave_room(tmp_path, server):
     limit_memory(server, 3_000_000)
     with delivering(tmp_path, server.url) as delivery:
