@@ -76,7 +76,7 @@ class Surroundings:
 
         def is_ready():
             assert self.daemon.process.poll() is None, self.daemon.log()
-            with suppress(urllib.error.URLError, ConnectionError):
+            with suppress(urllib.error.URLError, ConnectionError, TimeoutError):
                 return self.daemon.get("/readyz")
 
         eventually(is_ready, START_TIMEOUT_S)
