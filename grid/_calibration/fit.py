@@ -9,6 +9,10 @@ Each step is followed by a new choice of weights, since none of these can be kno
 - which unknowns lie far outside their priors, and are let go. An instrument that is out of its class, or a
   stale tap, then keeps its error instead of spreading it over its neighbours.
 
+A current transformer's curve is a function of its own reading, noise included. A falling curve shrinks that noise,
+so plain least squares would find one in every channel whose load moves little. The pull that the noise alone gives
+is known, and is taken out of the gradient.
+
 The laws share noise, which is ignored. The intervals hold all the same; see docs/methods/calibration.md.
 """
 
@@ -147,7 +151,7 @@ class JointFit:
             self._entry_keys, links.col.astype(np.int64) * len(pattern.order) + links.row
         )
         self._lower[places] = links.data
-        gradient = precision @ self.values[pattern.order]
+        gradient = precision @ self.values[pattern.order] - self._pull_of_noise()[pattern.order]
         add_laws(
             self.now.residual,
             self._errors(self.wander),
@@ -219,11 +223,13 @@ class JointFit:
         laws, readings, errors, now = self.model.laws, self.readings, self.model.meters.errors, self.now
         squares = now.sizes**2
         declared = readings.variance_pu + errors.floor_pu[:, None] ** 2 / readings.frames
-        self._noise = laws.by_law @ (now.coefficients**2 * declared[laws.point])
+        self._term_noise = now.coefficients**2 * declared[laws.point]
+        self._noise = laws.by_law @ self._term_noise
         size = np.sqrt(laws.by_law @ squares)
         self._noise += (_LEAST_NOISE * np.fmax.reduce(size, axis=1, keepdims=True)) ** 2 + 1e-14
         slow_share = _SLOW_NOISE_S / (_SLOW_NOISE_S + (readings.end_ns - readings.start_ns) / 1e9)
-        self._slow = slow_share * (laws.by_law @ (errors.noise[laws.point, None] ** 2 * squares))
+        self._term_slow = slow_share * errors.noise[laws.point, None] ** 2 * squares
+        self._slow = laws.by_law @ self._term_slow
         largest = np.lexsort((-self._shares, laws.law))[laws.first_term]
         self._direction = np.exp(1j * np.angle(now.slopes[largest]))
         self._size, self._unlisted = size, np.zeros((len(laws), 1))
@@ -231,6 +237,19 @@ class JointFit:
         self._unlisted[idle] = _UNLISTED_SWING_MW / self.model.network.base_mva
         self._warmth, series = np.zeros_like(now.residual), laws.of_kind(LawKind.SERIES)
         self._warmth[series] = now.slopes[len(laws.law) + series] * self.model.branch_values.impedance_pu.real
+
+    def _pull_of_noise(self) -> Floats:
+        """Per unknown: the gradient's expected value at the truth.
+
+        For the slope of a curve, each block of each law adds that current's share of the law's variance.
+        """
+        laws, wander, pull = self.model.laws, self.wander, np.zeros(self.unknowns.count + 1)
+        own = self._term_noise + wander.slow_noise**2 * self._term_slow
+        own += (wander.current_drift * self.now.sizes) ** 2
+        weights = np.minimum(self.law_misfit, 1)[:, None] * ~self._is_outlier / self.variances()
+        shares = laws.by_point @ np.nan_to_num(own * weights[laws.law])
+        pull[self.unknowns.gain[:, 1:3, 0]] = np.einsum("pb,psb->ps", shares, self.shapes.steepness)
+        return pull[:-1]
 
     def _errors(self, wander: Wander, which: slice = slice(None), with_outliers: bool = False) -> LawErrors:
         is_out = self.excluded[which] | (self._is_outlier[which] & (not with_outliers))

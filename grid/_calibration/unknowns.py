@@ -196,6 +196,8 @@ class Shapes(NamedTuple):
     load: Floats
     """Per branch with a law: the square of its current over its peak."""
     weather: Floats
+    steepness: Floats
+    """Shape (points, 2, blocks): the two curves' derivatives by the logarithm of the reading. Not in `table`."""
 
     @classmethod
     def of(cls, laws: Laws, size_pu: Floats, start_s: float, time_s: Floats) -> "Shapes":
@@ -210,7 +212,11 @@ class Shapes(NamedTuple):
             np.cos(day_rad),
             *np.cos(np.outer([1, 2, 3], course_rad)),
         )
-        return cls(gain, _centred(share[laws.branch_points[:, 2]] ** 2), _centred(np.array(weather)))
+        steepness = (
+            np.stack([np.ones_like(share), 2 * logarithm], axis=1) * (share > _LIGHTEST_SHARE)[:, None]
+        )
+        load = _centred(share[laws.branch_points[:, 2]] ** 2)
+        return cls(gain, load, _centred(np.array(weather)), steepness)
 
     def table(self) -> Floats:
         return np.concatenate([self.gain.reshape(-1, self.weather.shape[1]), self.load, self.weather])

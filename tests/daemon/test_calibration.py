@@ -16,10 +16,13 @@ from phasord.daemon._recordings.frames import TableOptions
 from phasord.daemon._recordings.merge import merge_recordings
 from phasord.daemon._replay import Replay
 from phasord.grid import meter_buses, read_network, solve_power_flow
+from phasord.simulator import FieldConditions, FieldSite
 from phasord.simulator._plant import SteadyPlant
 from phasord.simulator._scenario import DEMO_NETWORK
 from phasord.simulator._simulation import Setup, Simulation
 from tests.support.command import on_topic, phasord, raised, replay
+from tests.support.data import case, case_path
+from tests.support.field import swinging_load
 from tests.support.live import only
 from tests.support.prometheus import dashboard_queries
 from tests.support.scada import scaled
@@ -118,6 +121,26 @@ def test_a_map_too_large_for_the_usual_memory_leaves_it_off_and_says_what_to_set
 
     assert "calibration" not in off(len(channels))
     assert "raise `max_phasors`" in off(len(channels) - 1)["calibration"]
+
+
+@pytest.mark.slow
+def test_in_an_hour_of_little_movement_noise_does_not_pass_for_the_currents_curves(tmp_path):
+    site = FieldSite(case("case118"), FieldConditions(filter_sample_hz=0), seed=4)
+    plant = SteadyPlant(site.network, solve_every_s=30, load_scale=swinging_load("case118", 4, 3600))
+    channels = site.equip(meter_buses(site.file))
+    simulation = Simulation(Setup(case_path("case118"), plant, channels, site=site), rate=1, seed=4)
+    files, config = (
+        simulation.record(tmp_path, 3600),
+        simulation.write_site(tmp_path, settings=only("calibration")),
+    )
+    fit = replay(files, config, ["calibration"])[-1]
+    held = [
+        covers(entry(fit, f"{channel.pmu}/{channel.channel}")["gain"], 1 / abs(error))
+        for channel, error in zip(channels, simulation.steady_errors, strict=True)
+        if channel.kind == "current"
+    ]
+    assert (fit["status"], fit["visits"]) == ("ok", [])
+    assert np.mean(held) > 0.9
 
 
 def test_constant_load_gives_the_priors_back(tmp_path):
