@@ -43,7 +43,7 @@ def made_up_frames(count: int) -> FrameSet:
         np.zeros(0),
         zeros[:0],
         np.where(layout.is_current, np.nan, 1000.0),
-        zeros,
+        np.full(len(phasors), -1),
     )
 
 

@@ -31,7 +31,8 @@ class _Keeper(Runner):
         self.surveys: dict[bool, Survey] = {}
 
     def start(self, name: str, key: str, argument: Any) -> None:
-        self.surveys[argument.mode_band_hz is not None] = argument
+        survey, _wiring = argument
+        self.surveys[survey.mode_band_hz is not None] = survey
         del self.running[name, key]
 
 
