@@ -25,6 +25,7 @@ from phasord.kernels._jit import Complexes, Floats, Ints
 from phasord.kernels._terminals import DEVIATION_HZ, SIGNALS, VOLTS
 
 _BAND_OVERLAP = 0.9
+_SLOWEST_MODE_HZ = 0.1
 _LEAST_SIZE = 0.01
 """Of the size for an alarm. Under it lie the ripple and the rounding of the PMUs themselves."""
 _MOST_METER_SITES = 96
@@ -166,10 +167,14 @@ def _amplitudes(survey: Survey, sighting: Sighting) -> Amplitudes:
 
 
 def _shares_of_alarm(survey: Survey, sighting: Sighting) -> tuple[Sizes, Floats]:
-    """Above 1 Hz, the limit in frequency is one on the angle: a fast swing of a few millihertz is none at all."""
+    """Above 1 Hz, the limit in frequency is one on the angle: a fast swing of a few millihertz is none at all.
+
+    Below the slowest modes it is one on ROCOF, and so on the power that drives the swing. The whole grid moves as
+    one there, and a healthy one wanders by tens of millihertz within its governors' dead bands.
+    """
     sizes = np.fmax.reduce(_amplitudes(survey, sighting).seen(), axis=1)
     shares = np.nan_to_num(sizes / survey.alarm_sizes)
-    shares[DEVIATION_HZ] /= max(sighting.frequency_hz, 1.0)
+    shares[DEVIATION_HZ] /= max(sighting.frequency_hz, 1.0, _SLOWEST_MODE_HZ / sighting.frequency_hz)
     return Sizes(*sizes.tolist()), shares
 
 

@@ -57,7 +57,9 @@ def test_kundurs_system_is_followed_through_a_fault_and_two_trips(tmp_path, brea
     assert states[-1]["switched"] == [{"branch": name, "closed": False} for name in tripped]
 
 
-@pytest.mark.parametrize(("duration_s", "rate"), [(10, 10), pytest.param(600, 60, marks=pytest.mark.long)])
+@pytest.mark.parametrize(
+    ("duration_s", "rate"), [(10, 10), (400, 1), pytest.param(600, 60, marks=pytest.mark.long)]
+)
 def test_a_healthy_grid_raises_no_alarm(tmp_path, duration_s, rate):
     network = case("case118")
     simulation = Simulation(

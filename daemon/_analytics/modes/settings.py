@@ -39,7 +39,8 @@ class ModesSettings(AnalyticSettings):
     alarm_amplitude_hz: float = Field(
         0.01,
         gt=0,
-        description="Or the least in frequency. Above 1 Hz it grows with the oscillation's frequency",
+        description="Or the least in frequency. Above 1 Hz it grows with the oscillation's frequency, "
+        "and below 0.1 Hz with its period",
     )
 
     @model_validator(mode="after")
